@@ -1,0 +1,1 @@
+"""The approximation: margins, an elliptical generator and a correlation structure."""

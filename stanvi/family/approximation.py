@@ -1,0 +1,79 @@
+"""The fitted distribution as users see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError
+from stanvi.family.member import Member
+
+_MARGINAL_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Approximation:
+    """A normalised distribution over the model's unconstrained parameters."""
+
+    _member: Member
+
+    @property
+    def dimension(self) -> int:
+        return self._member.copula.dimension
+
+    @property
+    def num_parameters(self) -> int:
+        """How many free variational parameters there are."""
+        copula, layer = self._member
+        return copula.num_parameters + (layer.num_parameters if layer else 0)
+
+    def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
+        """Independent draws, with shape (size, dimension)."""
+        if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 0:
+            raise StanVIError(f"size must be a whole number of draws, not {size!r}")
+        theta, filled = np.empty((size, self.dimension)), 0
+        for chunk, _ in self._member.chunks(size, np.random.default_rng(seed)):
+            theta[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
+        return theta
+
+    def log_density(self, theta: npt.ArrayLike) -> Array:
+        """At one point, or at each of an array of them along its last axis."""
+        points = np.asarray(theta, dtype=float)
+        if points.shape[-1:] != (self.dimension,):
+            raise StanVIError(
+                f"points need {self.dimension} values along their last axis; "
+                f"these have shape {points.shape}"
+            )
+        rows = points.reshape(-1, self.dimension)
+        result = np.empty(len(rows))
+        for start in range(0, len(rows), self._member.chunk_rows):
+            chunk = rows[start : start + self._member.chunk_rows]
+            result[start : start + len(chunk)] = self._member.log_density(chunk)
+        result[np.isnan(result) & ~np.isnan(rows).any(axis=1)] = -np.inf  # too far out to compute
+        return result.reshape(points.shape[:-1])[()]
+
+    def marginal_log_density(self, index: int, values: npt.ArrayLike) -> Array:
+        """Of unconstrained parameter `index`, counted from 0.
+
+        It is exact, except under a conditional layer: there it is the exact density given the
+        drivers, averaged over 4,000 fixed draws of them.
+        """
+        if not isinstance(index, int | np.integer) or not 0 <= index < self.dimension:
+            raise StanVIError(f"index must be from 0 to {self.dimension - 1}, not {index!r}")
+        points = np.asarray(values, dtype=float)
+        given, x = np.array([], dtype=int), np.zeros((1, self.dimension))
+        anchor = log_scale = shift = np.zeros((1, 1))
+        if (layer := self._member.layer) and index != layer.drivers[0]:
+            given = layer.drivers[: np.flatnonzero(np.append(layer.drivers, index) == index)[0]]
+            x = Approximation(Member(self._member.copula)).sample(_MARGINAL_DRAWS, seed=0)
+            features = layer.driver_features(x[:, layer.drivers])
+            anchor, log_scale, shift = layer.regressions(features, np.array([index]))
+        before = anchor - shift + (points.ravel() - anchor) * np.exp(-log_scale)
+        terms = self._member.copula.conditional_log_density(index, before, given, x) - log_scale
+        terms[np.isnan(terms) & ~np.isnan(before)] = -np.inf
+        return (np.logaddexp.reduce(terms, axis=0) - np.log(len(terms))).reshape(points.shape)[()]
+
+    def __repr__(self) -> str:
+        return f"<Approximation: {self.dimension} dimensions, {self.num_parameters} parameters>"

@@ -1,0 +1,155 @@
+"""The conditional layer: a triangular map that lets a few drivers move and rescale the rest.
+
+    θᵢ = aᵢ(u) + exp(sᵢ(u)) · (xᵢ + hᵢ(u) − aᵢ(u))
+
+Here x is a draw from the copula and u holds the standardised values of θ's drivers. The anchor a,
+the log scale s and the shift h are regressions on `Features` of u; a driver sees only the drivers
+before it. So the Jacobian is triangular, with log determinant Σ sᵢ, and s = h = 0 is the copula.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.family.features import Features
+
+
+class Coefficients(NamedTuple):
+    """A row for each feature that the term uses, and a column for each parameter."""
+
+    anchor: Array
+    log_scale: Array
+    shift: Array
+
+
+class Passage(NamedTuple):
+    """Draws after the layer, with what is needed to carry a gradient back through it."""
+
+    theta: Array
+    log_jacobian: Array
+    features: Array
+    stretch: Array  # exp(s)
+    offset: Array  # x + h − a
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalLayer:
+    drivers: AnyArray
+    center: Array
+    spread: Array
+    coefficients: Coefficients
+    curved: bool = False
+
+    @classmethod
+    def neutral(cls, drivers: AnyArray, center: Array, spread: Array, anchor: Array) -> Self:
+        """The layer with linear features that changes nothing."""
+        zeros = np.zeros_like(anchor)
+        return cls(drivers, center, spread, Coefficients(anchor, zeros, zeros))
+
+    def with_curvature(self, drivers: AnyArray, center: Array, spread: Array) -> Self:
+        """The same map, from linear features, with room for curved ones about a new centre.
+
+        `drivers` begins with the present ones.
+        """
+        count = len(self.drivers)
+        reframe = np.diag([1, *(spread[:count] / self.spread)])
+        reframe[0, 1:] = (center[:count] - self.center) / self.spread
+        wider = replace(self, drivers=drivers, center=center, spread=spread, curved=True)
+        blocks = []
+        for term, old in zip(wider.terms, self.coefficients, strict=True):
+            blocks.append(np.zeros((len(term), old.shape[1])))
+            blocks[-1][np.isin(term, wider.features.linear[: count + 1])] = reframe @ old
+        return wider.with_coefficients(Coefficients(*blocks))
+
+    @property
+    def features(self) -> Features:
+        return _features(len(self.drivers), self.curved)
+
+    @property
+    def terms(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Which features the anchor, the log scale and the shift use."""
+        features = self.features
+        return features.linear, features.tame, np.arange(len(features.levels))
+
+    @property
+    def masks(self) -> Coefficients:
+        """One where a coefficient is free, and zero where the order of the drivers forbids it."""
+        levels = np.full(self.coefficients.anchor.shape[1], len(self.drivers))
+        levels[self.drivers] = np.arange(len(self.drivers))
+        allowed = (self.features.levels[:, None] < levels) & (levels > 0)
+        return Coefficients(*(allowed[term].astype(float) for term in self.terms))
+
+    @property
+    def num_parameters(self) -> int:
+        return int(sum(mask.sum() for mask in self.masks))
+
+    def with_coefficients(self, coefficients: Coefficients) -> Self:
+        return replace(self, coefficients=coefficients)
+
+    def driver_features(self, x_drivers: Array) -> Array:
+        """The features, from the drivers' values before the layer."""
+        values = self.features.blank(len(x_drivers))
+        for level, coefficients in enumerate(self._driver_coefficients):
+            theta = x_drivers[:, level]
+            if level:
+                anchor, log_scale, shift = coefficients @ values.T
+                theta = anchor + np.exp(log_scale) * (theta + shift - anchor)
+            self.features.fill(values, level, (theta - self.center[level]) / self.spread[level])
+        return values
+
+    def forward(self, x: Array) -> Passage:
+        values = self.driver_features(x[:, self.drivers])
+        anchor, log_scale, shift = self.regressions(values)
+        stretch, offset = np.exp(log_scale), x + shift - anchor
+        return Passage(anchor + stretch * offset, log_scale.sum(axis=1), values, stretch, offset)
+
+    def inverse(self, theta: Array) -> tuple[Array, Array]:
+        """x, and the log Jacobian of the forward map there."""
+        values = self.features.blank(len(theta))
+        for level, u in enumerate(((theta[:, self.drivers] - self.center) / self.spread).T):
+            self.features.fill(values, level, u)
+        anchor, log_scale, shift = self.regressions(values)
+        return anchor - shift + (theta - anchor) * np.exp(-log_scale), log_scale.sum(axis=1)
+
+    def regressions(self, values: Array, columns: slice | AnyArray = slice(None)) -> list[Array]:
+        """a, s and h at these values of the features."""
+        pairs = zip(self.terms, self.coefficients, strict=True)
+        return [values[:, term] @ coefficients[:, columns] for term, coefficients in pairs]
+
+    def pull_back(self, passage: Passage, gradient: Array) -> Array:
+        """From the gradient of log p at θ, that of log p(θ(x)) + log |∂θ/∂x| at x."""
+        at_x = gradient * passage.stretch
+        by_term = (gradient - at_x, at_x * passage.offset + 1, at_x.copy())
+        cotangents = np.zeros_like(passage.features)
+        for term, coefficients, by in zip(self.terms, self.coefficients, by_term, strict=True):
+            by[:, self.drivers] = 0  # a driver's own gradient is not whole until the loop below
+            cotangents[:, term] += by @ coefficients.T
+        for level in reversed(range(len(self.drivers))):
+            driver = self.drivers[level]
+            through_u = self.features.pull_back(passage.features, level, cotangents)
+            whole = gradient[:, driver] + through_u / self.spread[level]
+            at_x[:, driver] = own = whole * passage.stretch[:, driver]
+            if level:
+                by_driver = np.array([whole - own, own * passage.offset[:, driver] + 1, own])
+                cotangents += by_driver.T @ self._driver_coefficients[level]
+        return at_x
+
+    def gradient(self, passage: Passage, residual: Array) -> Coefficients:
+        """The path derivative, summed over draws and unmasked, from that of log p − log q at x."""
+        fields = (residual * (1 / passage.stretch - 1), residual * passage.offset, residual)
+        pairs = zip(self.terms, fields, strict=True)
+        return Coefficients(*(passage.features[:, term].T @ field for term, field in pairs))
+
+    @cached_property
+    def _driver_coefficients(self) -> Array:
+        """For each driver, its three regressions on all the features."""
+        stacked = np.zeros((len(self.drivers), 3, len(self.features.levels)))
+        for row, (term, coefficients) in enumerate(zip(self.terms, self.coefficients, strict=True)):
+            stacked[:, row, term] = coefficients[:, self.drivers].T
+        return stacked
+
+
+_features = cache(Features)

@@ -1,0 +1,72 @@
+"""The maps between the elliptical vector ψ and the parameters θ, one margin at a time."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.family.transforms import Linearization, Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """θ = μ + σ t⁻¹(ψ), equation 7 of the paper: equally accurate at any location and scale."""
+
+    transform: Transform
+    location: Array
+    scale: Array
+    shape: Array
+
+    @property
+    def parameters(self) -> Array:
+        """The rows μ, log σ and shape, in the order of `Linearization.by_parameter`."""
+        return np.vstack([self.location, np.log(self.scale), self.shape])
+
+    def with_parameters(self, rows: Array) -> Self:
+        return type(self)(self.transform, rows[0], np.exp(rows[1]), rows[2:])
+
+    def select(self, indices: AnyArray) -> Self:
+        return type(self)(
+            self.transform, self.location[indices], self.scale[indices], self.shape[:, indices]
+        )
+
+    def to_psi(self, theta: Array) -> Array:
+        return self.transform.forward((theta - self.location) / self.scale, self.shape)
+
+    def to_theta(self, psi: Array) -> tuple[Array, Array]:
+        """θ and log dθ/dψ."""
+        x, log_slope = self.transform.inverse(psi, self.shape)
+        return self.location + self.scale * x, log_slope + np.log(self.scale)
+
+    def linearize(self, psi: Array) -> Linearization:
+        inner = self.transform.linearize(psi, self.shape)
+        offset = self.scale * inner.value
+        return Linearization(
+            self.location + offset,
+            inner.log_slope + np.log(self.scale),
+            inner.bend,
+            [np.ones_like(psi), offset, *(self.scale * change for change in inner.by_parameter)],
+        )
+
+
+class Margins2020(Margins):
+    """θ = t⁻¹(μ + σψ): Smith, Loaiza-Maya & Nott (2020), the paper's comparator."""
+
+    def to_psi(self, theta: Array) -> Array:
+        return (self.transform.forward(theta, self.shape) - self.location) / self.scale
+
+    def to_theta(self, psi: Array) -> tuple[Array, Array]:
+        theta, log_slope = self.transform.inverse(self.location + self.scale * psi, self.shape)
+        return theta, log_slope + np.log(self.scale)
+
+    def linearize(self, psi: Array) -> Linearization:
+        offset = self.scale * psi
+        outer = self.transform.linearize(self.location + offset, self.shape)
+        slope = np.exp(outer.log_slope)
+        return Linearization(
+            outer.value,
+            outer.log_slope + np.log(self.scale),
+            outer.bend * self.scale,
+            [slope, slope * offset, *outer.by_parameter],
+        )
