@@ -1,0 +1,23 @@
+"""What a fit needs of a model beyond the optimiser's `Target`."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from stanvi._typing import Array
+from stanvi.optimize.target import Target
+
+
+class Backend(Target, Protocol):
+    coordinates: list[str]  # the unconstrained parameters' dotted names
+    columns: list[str]  # the outputs' dotted names: parameters first
+    parameter_count: int  # how many of the columns are parameters
+    thread_safe: bool
+
+    def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
+        """A row of outputs for each point, and a message for each row that is left with NaNs."""
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Array:
+        """Raises RuntimeError where the values are incomplete or out of bounds."""
+
+    def rejection(self, point: Array) -> str | None:
+        """The model's own words for why it rejects a point."""

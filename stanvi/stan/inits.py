@@ -1,0 +1,59 @@
+"""Initial values on the constrained scale, complete or partial, as one unconstrained point."""
+
+from typing import Any
+
+import numpy as np
+import stanio
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError, listing
+from stanvi.stan.data import Values, to_stan
+from stanvi.stan.model import Model
+from stanvi.stan.names import variable_of
+
+_ATTEMPTS = 100
+
+
+def initial_point(model: Model, values: Values, rng: np.random.Generator) -> Array:
+    """Parameters that aren't given are drawn as Stan draws them, until the model accepts."""
+    backend = model._backend
+    columns = backend.columns[: backend.parameter_count]
+    layout = stanio.parse_header(",".join(columns)) if columns else {}
+    declared = model._program.declarations if model._program else None
+    # A whole draw may be passed back, with its derived quantities; anything else is a mistake.
+    known = {*map(variable_of, backend.columns), *(declared or ())}
+    if unknown := [name for name in values.by_name if name not in known and not name.endswith("__")]:
+        raise StanVIError(
+            f"{values.source}: the model has no parameter {listing(unknown)}; it has {listing(layout)}"
+        )
+    chosen = Values({n: v for n, v in values.by_name.items() if n in layout}, values.source)
+    given = to_stan(chosen, declared)
+    if bad := set(chosen.by_name) - set(given):
+        raise StanVIError(f"{values.source}: variable {listing(bad)} must hold numbers")
+    for name, value in given.items():
+        if layout[name].type.name == "SCALAR" and np.size(value) != layout[name].num_elts():
+            raise StanVIError(
+                f"{values.source}: variable {name} should have shape {layout[name].dimensions}, "
+                f"but has {np.shape(value)}"
+            )
+    problem = ""
+    for _ in range(1 if len(given) == len(layout) else _ATTEMPTS):
+        row = backend.constrain(rng.uniform(-2, 2, (1, backend.dimension)), seed=0)[0][0]
+        drawn: dict[str, Any] = {n: _plain(v.extract_reshape(row)) for n, v in layout.items()}
+        empty = {n: [] for n, d in (declared or {}).items() if d.block == "parameters"}
+        try:
+            point = backend.unconstrain(empty | to_stan(Values(drawn, ""), declared) | given)
+        except RuntimeError as error:
+            problem = str(error).strip()
+            continue
+        density, gradient = backend.log_density_gradient(point[None])
+        if np.isfinite(point).all() and np.isfinite(density[0] + gradient.sum()):
+            return point
+        edge = [backend.coordinates[i] for i in np.flatnonzero(~np.isfinite(point))]
+        problem = backend.rejection(point) or "the log density or its gradient is not finite there"
+        problem = f"{listing(edge)} is on or beyond its bound" if edge else problem
+    raise StanVIError(f"{values.source} can't start the fit: {problem}")
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if value.dtype == object else value
