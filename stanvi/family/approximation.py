@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
 from stanvi.family.member import Member
 
@@ -63,13 +63,16 @@ class Approximation:
         if not isinstance(index, int | np.integer) or not 0 <= index < self.dimension:
             raise StanVIError(f"index must be from 0 to {self.dimension - 1}, not {index!r}")
         points = np.asarray(values, dtype=float)
-        given, x = np.array([], dtype=int), np.zeros((1, self.dimension))
-        anchor = log_scale = shift = np.zeros((1, 1))
-        if (layer := self._member.layer) and index != layer.drivers[0]:
+        given: AnyArray = np.array([], dtype=int)
+        x: Array = np.zeros((1, self.dimension))
+        regressions: list[Array] = [np.zeros((1, 1))] * 3
+        layer = self._member.layer
+        if layer and index != layer.drivers[0]:
             given = layer.drivers[: np.flatnonzero(np.append(layer.drivers, index) == index)[0]]
             x = Approximation(Member(self._member.copula)).sample(_MARGINAL_DRAWS, seed=0)
             features = layer.driver_features(x[:, layer.drivers])
-            anchor, log_scale, shift = layer.regressions(features, np.array([index]))
+            regressions = layer.regressions(features, np.array([index]))
+        anchor, log_scale, shift = regressions
         before = anchor - shift + (points.ravel() - anchor) * np.exp(-log_scale)
         terms = self._member.copula.conditional_log_density(index, before, given, x) - log_scale
         terms[np.isnan(terms) & ~np.isnan(before)] = -np.inf

@@ -7,7 +7,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.correlation import Correlation
-from stanvi.family.generators import Generator
+from stanvi.family.generators import Gaussian, Generator
 from stanvi.family.margins import Margins
 
 
@@ -32,7 +32,9 @@ class Path(NamedTuple):
 
     def residual(self, target_gradient: Array) -> Array:
         """The gradient of log p − log q with respect to ψ: zero wherever q is exact."""
-        return target_gradient * self.slope - self.score
+        residual = target_gradient * self.slope
+        residual -= self.score
+        return residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,8 @@ class Copula:
     def path(self, noise: Noise) -> Path:
         psi, radial, solved, distance = self._elliptical(noise)
         mapped = self.margins.linearize(psi)
-        score = 2 * self.generator.log_density_slope(distance)[:, None] * solved - mapped.bend
+        score = 2 * self.generator.log_density_slope(distance)[:, None] * solved
+        score -= mapped.bend
         log_density = self._log_density(distance, mapped.log_slope)
         slope = np.exp(mapped.log_slope)
         return Path(
@@ -85,7 +88,9 @@ class Copula:
         """
         chosen = np.append(given, index)
         root = np.linalg.cholesky(self.correlation.columns(chosen)[:, chosen])
-        whitened = self.margins.select(given).to_psi(theta[:, given]) @ np.linalg.inv(root[:-1, :-1]).T
+        whitened = (
+            self.margins.select(given).to_psi(theta[:, given]) @ np.linalg.inv(root[:-1, :-1]).T
+        )
         known = _row_dot(whitened, whitened)[:, None]
         margin = self.margins.select(chosen[-1:])
         with np.errstate(all="ignore"):
@@ -101,6 +106,8 @@ class Copula:
         solved = self.correlation.solve(psi)
         distance = _row_dot(psi, solved)
         radial = np.exp(self.generator.log_scale(noise.uniforms))
+        if isinstance(self.generator, Gaussian):
+            return psi, radial[:, None], solved, distance
         if self.generator.sets_radius:
             radial /= np.sqrt(distance)
         column = radial[:, None]

@@ -53,6 +53,10 @@ class Correlation(ABC):
         """Σ⁻¹·vectors."""
 
     @abstractmethod
+    def columns(self, indices: AnyArray) -> Array:
+        """These columns of Σ, one to a row."""
+
+    @abstractmethod
     def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
         """The gradient of sum(cotangents · color(normals)) with respect to `rows`."""
 
@@ -64,11 +68,10 @@ class Correlation(ABC):
         """Σ·vectors."""
         return self.color(self.project(vectors))
 
-    def columns(self, indices: AnyArray) -> Array:
-        """These columns of Σ, one to a row."""
-        picks = np.zeros((len(indices), len(self.precision_diagonal)))
-        picks[np.arange(len(indices)), indices] = 1
-        return self.multiply(picks)
+    def squared_norms(self, vectors: Array) -> Array:
+        """v'Σv for each row v."""
+        projected = self.project(vectors)
+        return np.einsum("ni,ni->n", projected, projected)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,35 +115,56 @@ class FactorCorrelation(Correlation):
 
     def color(self, normals: Array) -> Array:
         rank = self.rank
-        return normals[:, :rank] @ self.loadings.T + normals[:, rank:] * self.specific
+        colored = normals[:, :rank] @ self.loadings.T
+        colored += normals[:, rank:] * self.specific
+        return colored
 
     def project(self, vectors: Array) -> Array:
         return np.hstack([vectors @ self.loadings, vectors * self.specific])
 
     def multiply(self, vectors: Array) -> Array:
-        return (vectors @ self.loadings) @ self.loadings.T + vectors * self.specific**2
+        product = (vectors @ self.loadings) @ self.loadings.T
+        product += vectors * self.specific**2
+        return product
+
+    def squared_norms(self, vectors: Array) -> Array:
+        common = vectors @ self.loadings
+        return (vectors * vectors) @ self.specific**2 + (common * common).sum(axis=1)
 
     def solve(self, vectors: Array) -> Array:
         basis = self._woodbury[0]
-        return vectors / self.specific**2 - (vectors @ basis) @ basis.T
+        solved = vectors * self.specific**-2
+        solved -= (vectors @ basis) @ basis.T
+        return solved
+
+    def columns(self, indices: AnyArray) -> Array:
+        columns = self.loadings[indices] @ self.loadings.T
+        columns[np.arange(len(indices)), indices] += self.specific[indices] ** 2
+        return columns
 
     def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
         by_specific = (cotangents * normals[:, self.rank :]).sum(axis=0)
         return np.column_stack([by_specific, cotangents.T @ normals[:, : self.rank]])
 
     def triangular(self) -> Self:
-        rotation, upper = np.linalg.qr(self.loadings[: self.rank].T)
-        rotation *= np.where(np.diag(upper) < 0, -1, 1)
+        if not np.triu(self.loadings, 1).any():
+            return self
+        rotation = np.linalg.qr(self.loadings[: self.rank].T)[0]
         return type(self)(np.tril(self.loadings @ rotation), self.specific)
 
+    @property
+    def factor_covariance(self) -> Array:
+        """Of the factors given ψ, which is I − B'Σ⁻¹B."""
+        return self._woodbury[2].T @ self._woodbury[2]
+
     @cached_property
-    def _woodbury(self) -> tuple[Array, float]:
-        """W with Σ⁻¹ = D⁻² − WW', and log|Σ|."""
-        scaled = self.loadings / self.specific[:, None]
-        root = np.linalg.cholesky(np.eye(self.rank) + scaled.T @ scaled)
-        basis = scaled @ np.linalg.inv(root).T / self.specific[:, None]
+    def _woodbury(self) -> tuple[Array, float, Array]:
+        """W with Σ⁻¹ = D⁻² − WW'; log|Σ|; and the inverse root of I + B'D⁻²B."""
+        weighted = self.loadings * (self.specific**-2)[:, None]
+        root = np.linalg.cholesky(np.eye(self.rank) + weighted.T @ self.loadings)
+        inverse = np.linalg.inv(root)
         log_determinant = np.log(np.abs(self.specific)).sum() + np.log(root.diagonal()).sum()
-        return basis, 2 * float(log_determinant)
+        return weighted @ inverse.T, 2 * float(log_determinant), inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +214,9 @@ class FullCorrelation(Correlation):
 
     def solve(self, vectors: Array) -> Array:
         return (vectors @ self.inverse_root.T) @ self.inverse_root
+
+    def columns(self, indices: AnyArray) -> Array:
+        return self.root[indices] @ self.root.T
 
     def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
         return _diagonal_first(cotangents.T @ normals)

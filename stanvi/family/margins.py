@@ -46,7 +46,11 @@ class Margins:
             self.location + offset,
             inner.log_slope + np.log(self.scale),
             inner.bend,
-            [np.ones_like(psi), offset, *(self.scale * change for change in inner.by_parameter)],
+            [
+                np.broadcast_to(1.0, psi.shape),
+                offset,
+                *(self.scale * change for change in inner.by_parameter),
+            ],
         )
 
 

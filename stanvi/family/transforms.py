@@ -63,22 +63,39 @@ class YeoJohnson:
         return sign * np.expm1(power * np.log1p(np.abs(x))) / power
 
     def inverse(self, psi: Array, shape: Array) -> tuple[Array, Array]:
-        sign = np.sign(psi)
-        power = 1 + sign * np.tanh(shape[0])
-        log_base = np.log1p(power * np.abs(psi))
-        exponent = log_base / power
-        return sign * np.expm1(exponent), exponent - log_base
+        signed_power = self._power(psi, np.tanh(shape[0]))
+        log_base = np.log1p(signed_power * psi)
+        exponent = log_base / np.abs(signed_power, out=signed_power)
+        x = np.expm1(exponent)
+        exponent -= log_base
+        return np.copysign(x, psi, out=x), exponent
 
     def linearize(self, psi: Array, shape: Array) -> Linearization:
-        tilt, sign, size = np.tanh(shape[0]), np.sign(psi), np.abs(psi)
-        power = 1 + sign * tilt
-        stretched = power * size
-        log_base = np.log1p(stretched)
-        exponent = log_base / power
-        magnitude = np.expm1(exponent)
-        base = stretched + 1
-        by_shape = (magnitude + 1) * (size / base - exponent) / power * (1 - tilt * tilt)
-        return Linearization(sign * magnitude, exponent - log_base, -tilt / base, [by_shape])
+        # This is much of a large model's step, so arrays are reused as they fall free.
+        tilt = np.tanh(shape[0])
+        power = self._power(psi, tilt)
+        base = power * psi
+        np.abs(power, out=power)
+        log_slope = np.log1p(base)
+        exponent = log_slope / power
+        x = np.expm1(exponent)
+        np.subtract(exponent, log_slope, out=log_slope)
+        base += 1
+        by_shape = np.abs(psi)
+        by_shape /= base
+        by_shape -= exponent
+        by_shape /= power
+        by_shape *= np.add(x, 1, out=exponent)
+        by_shape *= 1 - tilt * tilt
+        bend = np.divide(-tilt, base, out=base)
+        return Linearization(np.copysign(x, psi, out=x), log_slope, bend, [by_shape])
+
+    @staticmethod
+    def _power(psi: Array, tilt: Array) -> Array:
+        """With ψ's sign."""
+        power = np.copysign(1.0, psi)
+        power += tilt
+        return power
 
 
 class InverseGH:

@@ -1,0 +1,1 @@
+"""Stochastic gradient ascent on the ELBO: the start, the step rules and the stopping."""

@@ -1,0 +1,152 @@
+"""The SGA loop: windows of steps, rollback when one goes wrong, and the rule for stopping."""
+
+from collections import deque
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.copula import Noise
+from stanvi.family.correlation import FullCorrelation
+from stanvi.family.member import Member
+from stanvi.optimize.averaging import Average
+from stanvi.optimize.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.misfit import pairs_to_keep
+from stanvi.optimize.settings import Ending, Settings
+from stanvi.optimize.step import Stepper
+from stanvi.optimize.stopping import StoppingRule
+from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.window import Window, summarize
+
+_MAX_STEPS = 4000
+_MAX_PAIRS = 128
+_MAX_BATCH_ELEMENTS = 1_000_000
+_LONG_WINDOW = 60
+_MAX_ROLLBACKS = 10
+_RUNAWAY = 1e30
+
+
+class Halt(Exception):
+    """The ascent must end before it has converged."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
+class Ascent:
+    """`best` is always fit to be returned: the averaged iterate of the last good window."""
+
+    def __init__(
+        self, target: MeteredTarget, member: Member, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        self.trace: list[float] = []
+        self.restless: int | None = None
+        self._target, self._settings, self._rng = target, settings, rng
+        self._rollbacks = 0
+        self._pairs = 8
+        self.restart(member)
+
+    def restart(self, member: Member) -> None:
+        """Goes on from another member, whose structure may differ."""
+        self.best = self._member = member
+        self._stepper = Stepper()
+        self._window: Window | None = None
+        self._moved = np.inf  # in the last window that settled
+        copula, size = member.copula, member.copula.dimension
+        full = isinstance(copula.correlation, FullCorrelation)
+        self._rate = (0.5 if full or member.layer else 0.35) / 1.5**self._rollbacks
+        # A step's noise grows with the number of coefficients that each coordinate has.
+        needed = 8 + (size // 8 if full else (copula.correlation.noise_dimension - size) // 3)
+        needed += len(member.layer.features.levels) // 2 if member.layer else 0
+        needed *= 2 if member.layer and not full else 1  # which also spreads a step's fixed cost
+        self._most_pairs = max(4, min(_MAX_PAIRS, _MAX_BATCH_ELEMENTS // (2 * size)))
+        self._pairs = min(max(needed, self._pairs // 2), self._most_pairs)
+        self._steps = 10
+        self._profile_noise: Noise = mirrored_noise(
+            copula, min(64, 2 * self._most_pairs), self._rng
+        )
+
+    def survey(self) -> Window:
+        """One good window, however far from converged."""
+        while (window := self._run_window()) is None or self._worsened(window):
+            self._roll_back()
+        self.best, self._window = window.average, window
+        if (reach := window.deviations).max() > _RUNAWAY:
+            self.restless = int(reach.argmax())
+            raise Halt("runaway")
+        if ending := self._limit():  # a window cut short must not pass for a quiet one
+            raise Halt(ending)
+        return window
+
+    def settle(self, tolerance: float, confirm: bool = False) -> Window:
+        """Runs windows until the stopping rule is met.
+
+        Movement that keeps its direction gets more steps. Movement that doesn't is noise, and
+        gets larger batches.
+        """
+        if self._window and not confirm and self._moved < 0.75 * tolerance:
+            return self._window
+        rule = StoppingRule(self._window or self.survey(), tolerance, confirm)
+        while True:
+            window = self.survey()
+            reading = rule.read(window, self._target.gradient_evaluations, self._steps)
+            self.restless = reading.restless
+            if reading.settled:
+                self._moved = reading.moved
+                return window
+            if reading.rising or (reading.onward and self._steps < _LONG_WINDOW):
+                self._steps = max(self._steps, min(int(self._steps * 1.25), _LONG_WINDOW))
+            elif self._pairs < self._most_pairs:
+                self._pairs = min(2 * self._pairs, self._most_pairs)
+            else:
+                self._rate, self._steps = self._rate / 1.5, min(int(self._steps * 1.5), 200)
+
+    def _run_window(self) -> Window | None:
+        """None if the iterate stopped being a distribution."""
+        average, log_weights = Average(), []
+        kept = -(-pairs_to_keep(self._target.dimension) // self._pairs)
+        recent: deque[tuple[Array, Array]] = deque(maxlen=min(kept, (self._steps + 1) // 2))
+        if ending := self._limit():
+            raise Halt(ending)
+        try:
+            for step in range(self._steps):
+                if step and self._limit():
+                    break
+                if step % 20 == 0:
+                    self._stepper.refresh(self._member, self._rng)
+                noise = mirrored_noise(self._member.copula, self._pairs, self._rng)
+                batch = evaluate_batch(self._target, self._member, noise)
+                self._member = self._stepper.step(self._member, batch, self._rate)
+                average.add(self._member)
+                log_weights.append(batch.log_weights)
+                recent.append((batch.path.psi, batch.residual))
+                self._record(batch.log_weights)
+            return summarize(average.member(), np.array(log_weights), recent, self._profile_noise)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _record(self, log_weights: Array) -> None:
+        accepted = log_weights[log_weights > -np.inf]
+        share = len(accepted) / len(log_weights)
+        self.trace.append(
+            float(accepted.sum() / len(accepted) + np.log(share)) if share else np.nan
+        )
+        self._settings.report(len(self.trace), self.trace[-1])
+
+    def _limit(self) -> Ending | None:
+        if self._target.seconds_left <= 0:
+            return "interrupted" if self._target.interrupted else "timeout"
+        if len(self.trace) >= (self._settings.max_steps or _MAX_STEPS):
+            return "max_steps"
+        return None
+
+    def _worsened(self, window: Window) -> bool:
+        last = self._window
+        return last is not None and window.elbo < last.elbo - 1 - 4 * last.error - last.spread
+
+    def _roll_back(self) -> None:
+        self._rollbacks += 1
+        if self._rollbacks > _MAX_ROLLBACKS:
+            raise Halt("unstable")
+        self._member, self._stepper = self.best, Stepper()
+        self._rate /= 1.5
+        self._pairs = min(self._pairs * 3 // 2, self._most_pairs)

@@ -1,0 +1,52 @@
+"""What an optimiser is asked to do, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.member import Member
+
+Rank = int | Literal["full", "auto"]
+Ending = Literal["converged", "max_steps", "timeout", "interrupted", "runaway", "unstable"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    copula: str = "gaussian"
+    transform: tuple[str, ...] = ("yj",)
+    rank: Rank = "auto"
+    drivers: tuple[int, ...] | None = None  # None finds them; none at all leaves the layer out
+    inits: Array | None = None  # an unconstrained point that the model accepts
+    resume: Member | None = None
+    max_steps: int | None = None
+    report: Callable[[int, float], None] = lambda steps, elbo: None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    member: Member
+    ending: Ending
+    trace: Array  # each step's estimate of the ELBO
+    restless: int | None = None  # the coordinate that was moving most at the end
+    starts: list["Start"] = field(default_factory=list)  # the chosen one first
+
+
+@dataclass(frozen=True)
+class Start:
+    """A Gaussian with covariance diag(scale) · root · root' · diag(scale)."""
+
+    location: Array
+    scale: Array
+    elbo: float  # up to a constant that all starts share
+    root: Array | None = None  # None for independent coordinates
+
+    def offsets(self, normals: Array) -> Array:
+        return self.scale * (normals if self.root is None else normals @ self.root.T)
+
+    def is_near(self, point: Array) -> bool:
+        gap = (point - self.location) / self.scale
+        whitened = gap if self.root is None else np.linalg.solve(self.root, gap)
+        return bool(np.abs(whitened).max() < 1.5)

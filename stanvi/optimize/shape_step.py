@@ -1,0 +1,70 @@
+"""The natural gradient of the margins' shapes.
+
+A shape parameter also shifts and stretches its margin. The step takes those parts back out, so
+that a change of skew leaves the mean and the spread to their own steps.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from stanvi._typing import Array
+from stanvi.family.copula import Copula
+from stanvi.family.correlation import FullCorrelation
+
+_DEGREES = np.arange(5)
+_NODES, _WEIGHTS = hermite_e.hermegauss(8)
+_TO_HERMITE = (hermite_e.hermevander(_NODES, _DEGREES[-1]) * _WEIGHTS[:, None]).T / (
+    _WEIGHTS.sum() * np.sqrt([[math.factorial(degree)] for degree in _DEGREES])
+)
+_DAMPING = 0.05
+_DENSE_LIMIT = 120  # shape parameters; above it each margin is treated alone
+
+
+class ShapeMetric:
+    """The Fisher information of the shapes, were ψ Gaussian. It changes slowly, so is reused.
+
+    Moving ψ by an element-wise field v has information E[Σᵢ vᵢ′²] + E[v'Σ⁻¹v]. In Hermite
+    polynomials of degree k, both terms are sums, with Σᵢⱼᵏ as the covariance between margins.
+    """
+
+    def __init__(self, copula: Copula) -> None:
+        size = copula.dimension
+        mapped = copula.margins.linearize(np.repeat(_NODES[:, None], size, axis=1))
+        fields = _TO_HERMITE @ (np.array(mapped.by_parameter) * np.exp(-mapped.log_slope))
+        shift, stretch, shapes = fields[0], fields[1], fields[2:]
+        determinant = shift[0] * stretch[1] - shift[1] * stretch[0]
+        self._shift = (shapes[:, 0] * stretch[1] - shapes[:, 1] * stretch[0]) / determinant
+        self._stretch = (shapes[:, 1] * shift[0] - shapes[:, 0] * shift[1]) / determinant
+        pure = (shapes - self._shift[:, None] * shift - self._stretch[:, None] * stretch)[:, 2:]
+        correlation = copula.correlation
+        if isinstance(correlation, FullCorrelation) and len(pure) * size <= _DENSE_LIMIT:
+            information = _joint_information(pure, correlation)
+        else:
+            weights = _DEGREES[2:, None] + correlation.precision_diagonal
+            information = np.einsum("aki,bki,ki->iab", pure, pure, weights)
+        # Damping in proportion as well keeps the inverse sound at correlations near one.
+        identity = np.eye(information.shape[-1])
+        self._inverse = np.linalg.inv(information + identity * (_DAMPING + 1e-10 * information))
+
+    def direction(self, by_margin: Array) -> Array:
+        """The shapes' natural gradient, from the gradient of the rows μ, log σ and shape."""
+        gradient = by_margin[2:] - self._shift * by_margin[0] - self._stretch * by_margin[1]
+        if self._inverse.ndim == 2:
+            return (self._inverse @ gradient.ravel()).reshape(gradient.shape)
+        return np.einsum("iab,bi->ai", self._inverse, gradient)
+
+    def compensation(self, step: Array) -> tuple[Array, Array]:
+        """The changes of μ and log σ that go with this change of shape."""
+        return -(self._shift * step).sum(axis=0), -(self._stretch * step).sum(axis=0)
+
+
+def _joint_information(fields: Array, correlation: FullCorrelation) -> Array:
+    count, _, size = fields.shape
+    matrix = correlation.root @ correlation.root.T
+    precision = correlation.inverse_root.T @ correlation.inverse_root
+    degrees = _DEGREES[2:, None, None]
+    kernel = precision * matrix**degrees + degrees * np.eye(size)
+    information = np.einsum("aki,bkj,kij->aibj", fields, fields, kernel)
+    return information.reshape(count * size, count * size)

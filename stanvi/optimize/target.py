@@ -1,0 +1,68 @@
+"""What the optimisers ask of a posterior, and the meter that counts and times their calls."""
+
+import math
+import time
+from typing import Protocol
+
+import numpy as np
+
+from stanvi._typing import Array
+
+
+class Target(Protocol):
+    """An unnormalised log density on the whole of Rᵐ, evaluated a batch of rows at a time.
+
+    A point that the model rejects gets a value that is not finite; it never raises.
+    """
+
+    @property
+    def dimension(self) -> int: ...
+
+    def log_density(self, points: Array) -> Array: ...
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]: ...
+
+
+class MeteredTarget:
+    """Counts evaluations, keeps the deadline, and marks every rejection as −∞ with no gradient."""
+
+    def __init__(
+        self, target: Target, timeout: float | None = None, draws: int = 0, per_draw: float = 0.0
+    ) -> None:
+        """Time for the `draws` that follow the fit is kept back, up to half of `timeout`.
+
+        Each takes an evaluation and `per_draw` seconds more.
+        """
+        self._target = target
+        self.timeout, self._draws, self._per_draw = timeout or math.inf, draws, per_draw
+        self._seconds_per_call = 0.0
+        self.interrupted = False
+        self._deadline = math.inf if timeout is None else time.monotonic() + timeout
+        self.dimension = target.dimension
+        self.gradient_evaluations = 0
+        self.density_evaluations = 0
+
+    @property
+    def seconds_left(self) -> float:
+        if self.interrupted:
+            return 0.0
+        kept = self._draws * (self._seconds_per_call + self._per_draw + 2e-7 * self.dimension)
+        return self._deadline - time.monotonic() - min(kept, self.timeout / 2)
+
+    def log_density(self, points: Array) -> Array:
+        self.density_evaluations += len(points)
+        values = self._target.log_density(points)
+        values[~np.isfinite(values)] = -np.inf
+        return values
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
+        self.gradient_evaluations += len(points)
+        started = time.monotonic()
+        values, gradients = self._target.log_density_gradient(points)
+        seconds = time.monotonic() - started - self._seconds_per_call * len(points)
+        self._seconds_per_call += seconds / self.gradient_evaluations
+        rejected = ~np.isfinite(values + gradients.sum(axis=1))
+        if rejected.any():
+            values[rejected] = -np.inf
+            gradients[rejected] = 0.0
+        return values, gradients

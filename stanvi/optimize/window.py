@@ -1,0 +1,40 @@
+"""What a run of steps leaves behind: its averaged iterate, and measurements of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.copula import Noise
+from stanvi.family.member import Member
+from stanvi.optimize.misfit import Misfit
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    average: Member
+    elbo: float  # of the iterates, with the wildest log weights pulled in
+    error: float  # its standard error
+    spread: float  # the log weights' interquartile range
+    misfit: Misfit
+    means: Array
+    deviations: Array  # mean absolute ones, which heavy tails don't upset
+
+
+def summarize(
+    average: Member, log_weights: Array, recent: Sequence[tuple[Array, Array]], noise: Noise
+) -> Window | None:
+    """None if the iterates broke down. Windows that share `noise` can be compared closely."""
+    accepted = np.sort(log_weights[log_weights > -np.inf])
+    theta = average.draw(noise)[0]
+    means = theta.mean(axis=0)
+    deviations = np.abs(theta - means).mean(axis=0)
+    if len(accepted) < 4 or not (np.isfinite(deviations).all() and deviations.all()):
+        return None
+    low, middle, high = accepted[np.array([1, 2, 3]) * len(accepted) // 4]
+    pulled_in = np.maximum(accepted, middle - 1 - 6 * (high - low))
+    elbo = pulled_in.mean() + np.log(len(accepted) / log_weights.size)
+    error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
+    misfit = Misfit.from_pairs(average.copula.correlation, recent)
+    return Window(average, elbo, error, high - low, misfit, means, deviations)
