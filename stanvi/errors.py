@@ -32,7 +32,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     """An option's value, checked."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         bounds = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
         raise StanVIError(f"{name} must be a whole number {bounds}, not {value!r}")
     return int(value)

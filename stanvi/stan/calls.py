@@ -4,6 +4,7 @@ import ctypes
 import json
 from collections.abc import Callable, Mapping
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import bridgestan
@@ -15,7 +16,8 @@ from stanvi.stan.printing import route_prints
 from stanvi.stan.program import Program
 
 _WRAPPED = ("log_density", "log_density_gradient", "param_constrain")
-_ORIGINALS = {name: getattr(bridgestan.StanModel, name) for name in _WRAPPED}
+_methods = attrgetter(*_WRAPPED)
+_ORIGINALS = _methods(bridgestan.StanModel)
 _ADDRESS, _FLAG = ctypes.c_void_p, ctypes.c_bool
 
 
@@ -42,6 +44,8 @@ class StanCalls:
         names = model.param_unc_names() if self.dimension else []
         self.coordinates = in_storage_order(names, program.declarations if program else {})
         self.columns = [n for n in model.param_names(include_tp=True, include_gq=True) if n]
+        self.is_random = program is None or program.has_random_outputs
+        self._idle_rng = model.new_rng(0)
         route_prints(model.stanlib)
         self._density = self._function("bs_log_density", 3)
         self._gradient = self._function("bs_log_density_gradient", 4)
@@ -51,7 +55,12 @@ class StanCalls:
         if self._overridden():
             return self._through_methods(points)[0]
         points, values = self._prepared(points), np.empty(len(points))
-        call, handle, at, out = self._density, self._model.model, points.ctypes.data, values.ctypes.data
+        call, handle, at, out = (
+            self._density,
+            self._model.model,
+            points.ctypes.data,
+            values.ctypes.data,
+        )
         stride = 8 * self.dimension
         for row in range(len(points)):
             if call(handle, True, True, at + row * stride, out + 8 * row, None):
@@ -61,18 +70,29 @@ class StanCalls:
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
         if self._overridden():
             return self._through_methods(points)
-        points, values, gradients = self._prepared(points), np.empty(len(points)), np.zeros(points.shape)
+        points, values, gradients = (
+            self._prepared(points),
+            np.empty(len(points)),
+            np.zeros(points.shape),
+        )
         call, handle, stride = self._gradient, self._model.model, 8 * self.dimension
         at, out, slopes = points.ctypes.data, values.ctypes.data, gradients.ctypes.data
         for row in range(len(points)):
-            if call(handle, True, True, at + row * stride, out + 8 * row, slopes + row * stride, None):
+            if call(
+                handle, True, True, at + row * stride, out + 8 * row, slopes + row * stride, None
+            ):
                 values[row] = -np.inf
         return values, gradients
 
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         points, rows = self._prepared(points), np.empty((len(points), len(self.columns)))
-        rng, failures = self._model.new_rng(seed), list[str]()
-        call, handle, at, out = self._constrain, self._model.model, points.ctypes.data, rows.ctypes.data
+        rng, failures = self._model.new_rng(seed) if self.is_random else self._idle_rng, list[str]()
+        call, handle, at, out = (
+            self._constrain,
+            self._model.model,
+            points.ctypes.data,
+            rows.ctypes.data,
+        )
         stride, width, overridden = 8 * self.dimension, 8 * len(self.columns), self._overridden()
         message = ctypes.c_char_p()
         message_at = ctypes.addressof(message)
@@ -84,7 +104,9 @@ class StanCalls:
                     )
                 except RuntimeError as error:
                     failures.append(self._salvage(points[row], rows[row], str(error)))
-            elif call(handle, True, True, at + row * stride, out + row * width, rng.ptr, message_at):
+            elif call(
+                handle, True, True, at + row * stride, out + row * width, rng.ptr, message_at
+            ):
                 text = (message.value or b"").decode(errors="replace")
                 self._model.stanlib.bs_free_error_msg(message)
                 message.value = None
@@ -126,10 +148,8 @@ class StanCalls:
         return prototype((name, self._model.stanlib))
 
     def _overridden(self) -> bool:
-        return any(
-            getattr(getattr(self._model, name), "__func__", None) is not original
-            for name, original in _ORIGINALS.items()
-        )
+        kind, own = type(self._model), vars(self._model)
+        return _methods(kind) != _ORIGINALS or not own.keys().isdisjoint(_WRAPPED)
 
     def _through_methods(self, points: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)

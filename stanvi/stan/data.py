@@ -62,7 +62,9 @@ def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[
 
 def missing_variable(name: str, values: Values) -> StanVIError:
     similar = [key for key in values.by_name if key.strip().lower() == name.lower() and key != name]
-    hint = f" (there is {similar[0]!r}, but names must match exactly, in case too)" if similar else ""
+    hint = (
+        f" (there is {similar[0]!r}, but names must match exactly, in case too)" if similar else ""
+    )
     return StanVIError(f"{values.source}: variable {name} is missing{hint}")
 
 
@@ -123,7 +125,11 @@ def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
     if kind in ("int", None) and whole.all():
         return array.astype(np.int64).tolist()
     spelled = array.astype(object)
-    spelled[np.isnan(array)], spelled[array == np.inf], spelled[array == -np.inf] = "NaN", "Inf", "-Inf"
+    spelled[np.isnan(array)], spelled[array == np.inf], spelled[array == -np.inf] = (
+        "NaN",
+        "Inf",
+        "-Inf",
+    )
     return spelled.tolist()
 
 
@@ -136,11 +142,13 @@ def _holds_tuples(value: Any, depth: int) -> bool:
 
 
 def _numbers(value: Any) -> AnyArray:
-    inner, count = value, 1
+    inner: Any = value
+    count = 1
     for depth in range(_MAX_DEPTH + 1):
         if not (isinstance(inner, list | tuple | range) and inner):
             break
-        inner, count = inner[0], count * len(inner)
+        count *= len(inner)
+        inner = inner[0]
         if depth == _MAX_DEPTH:
             raise _BadValue(f"is nested more than {_MAX_DEPTH} deep")
     if count * (inner.size if isinstance(inner, np.ndarray) else 1) > _MAX_ELEMENTS:
@@ -176,5 +184,9 @@ def _is_number(item: Any) -> bool:
 def _first(array: AnyArray, bad: AnyArray) -> str:
     index = np.unravel_index(np.argmax(bad), bad.shape)
     item = array[index]
-    shown = "a missing value (null or NA)" if item is None else repr(getattr(item, "item", lambda: item)())
+    shown = (
+        "a missing value (null or NA)"
+        if item is None
+        else repr(getattr(item, "item", lambda: item)())
+    )
     return shown[:60] + (f" at [{','.join(str(i + 1) for i in index)}]" if index else "")

@@ -5,6 +5,7 @@ This reads only enough of the language for that, and leaves every error to Stan'
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", "generated quantities")
@@ -22,7 +23,11 @@ class Declaration(NamedTuple):
     block: str
     kind: str  # "int", "real", "complex" or "tuple"
     array_rank: int
-    rank: int  # the array's dimensions and those of what it holds
+    sizes: tuple[str, ...]  # expressions: the array's, then those of what it holds
+
+    @property
+    def rank(self) -> int:
+        return len(self.sizes)
 
 
 def blank_comments(code: str) -> str:
@@ -71,16 +76,26 @@ def _statements(tokens: list[str]) -> Iterator[list[tuple[str, list[str]]]]:
 
 
 def _declared(block: str, statement: list[tuple[str, list[str]]]) -> dict[str, Declaration]:
-    words, array_rank = [token for token, _ in statement], 0
-    if words[:2] == ["array", "["]:
-        array_rank = 1 + sum(token == "," for token, _ in _outermost(statement[1][1]))
-        words = words[2:]
+    outer: list[str] = []
+    if [token for token, _ in statement[:2]] == ["array", "["]:
+        outer, statement = _expressions(statement[1][1]), statement[2:]
+    words = [token for token, _ in statement]
     if len(words) < 2 or not _TYPE.fullmatch(words[0]):
         return {}
+    rest = statement[words.index(">") + 1 if words[1] == "<" and ">" in words else 1 :]
+    inner = _expressions(rest[0][1]) if rest and rest[0][0] == "[" else []
+    if len(inner) == 1 and ("matrix" in words[0] or "cholesky" in words[0]):
+        inner *= 2
     kind = next((k for k in ("int", "complex", "tuple") if words[0].startswith(k)), "real")
-    rest = words[words.index(">") + 1 :] if words[1] == "<" and ">" in words else words[1:]
-    rest = [",", *(word for word in rest if word not in "[(")]
-    names = [name for before, name in zip(rest, rest[1:], strict=False) if before == ","]
-    inner = 0 if words[0] in ("int", "real", "complex", "tuple") else 1
-    inner += "matrix" in words[0] or "cholesky" in words[0]
-    return dict.fromkeys(names, Declaration(block, kind, array_rank, array_rank + inner))
+    after = [",", *(token for token, _ in rest if token not in "[(")]
+    names = [name for before, name in pairwise(after) if before == ","]
+    return dict.fromkeys(names, Declaration(block, kind, len(outer), (*outer, *inner)))
+
+
+def _expressions(tokens: list[str]) -> list[str]:
+    closing = {"(": ")", "[": "]", "{": "}"}
+    parts = [
+        "\0" if token == "," else token + "".join(inside) + closing.get(token, "")
+        for token, inside in _outermost(tokens)
+    ]
+    return "".join(parts).split("\0")

@@ -44,13 +44,17 @@ def build_embedded(program: Program, data: dict[str, Any], seed: int) -> bridges
                 raise UnsupportedProgramError(str(error)[:300]) from None
             raise
     # When stanli can't run some of the outputs, it says so and then leaves them all out.
-    outputs = {name.partition(".")[0] for name in model.param_names(include_tp=True, include_gq=True)}
+    outputs = {
+        name.partition(".")[0] for name in model.param_names(include_tp=True, include_gq=True)
+    }
     derived = [name for name, d in program.declarations.items() if d.block in OUTPUT_BLOCKS[1:]]
     lines = "".join(printed).splitlines(keepends=True)
     notice = next((line for line in lines if "are unavailable" in line), None)
     if notice and derived and outputs.isdisjoint(derived):
         cause = re.search(r"every probe point \((.*)\), so", notice)
-        raise UnsupportedProgramError(f"it could not compute the outputs: {cause[1] if cause else notice}")
+        raise UnsupportedProgramError(
+            f"it could not compute the outputs: {cause[1] if cause else notice}"
+        )
     sys.stdout.writelines([line for line in lines if not line.startswith("stanli:")][:20])
     return model
 

@@ -12,7 +12,7 @@ _REJECTIONS = (ArithmeticError, ValueError)
 
 
 class FunctionCalls:
-    thread_safe = True
+    thread_safe, is_random = True, False
 
     def __init__(
         self,

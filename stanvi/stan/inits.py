@@ -22,25 +22,33 @@ def initial_point(model: Model, values: Values, rng: np.random.Generator) -> Arr
     declared = model._program.declarations if model._program else None
     # A whole draw may be passed back, with its derived quantities; anything else is a mistake.
     known = {*map(variable_of, backend.columns), *(declared or ())}
-    if unknown := [name for name in values.by_name if name not in known and not name.endswith("__")]:
+    if unknown := [
+        name for name in values.by_name if name not in known and not name.endswith("__")
+    ]:
         raise StanVIError(
-            f"{values.source}: the model has no parameter {listing(unknown)}; it has {listing(layout)}"
+            f"{values.source}: the model has no parameter {listing(unknown)}; "
+            f"it has {listing(layout)}"
         )
     chosen = Values({n: v for n, v in values.by_name.items() if n in layout}, values.source)
     given = to_stan(chosen, declared)
     if bad := set(chosen.by_name) - set(given):
         raise StanVIError(f"{values.source}: variable {listing(bad)} must hold numbers")
     for name, value in given.items():
-        if layout[name].type.name == "SCALAR" and np.size(value) != layout[name].num_elts():
-            raise StanVIError(
-                f"{values.source}: variable {name} should have shape {layout[name].dimensions}, "
-                f"but has {np.shape(value)}"
-            )
+        wanted = layout[name].dimensions
+        if layout[name].type.name == "SCALAR" and np.shape(value) != wanted:
+            if not np.size(value) == layout[name].num_elts() == 1:
+                raise StanVIError(
+                    f"{values.source}: variable {name} should have shape {wanted}, "
+                    f"but has {np.shape(value)}"
+                )
+            given[name] = np.reshape(value, wanted).tolist()
     problem = ""
     for _ in range(1 if len(given) == len(layout) else _ATTEMPTS):
         row = backend.constrain(rng.uniform(-2, 2, (1, backend.dimension)), seed=0)[0][0]
         drawn: dict[str, Any] = {n: _plain(v.extract_reshape(row)) for n, v in layout.items()}
-        empty = {n: [] for n, d in (declared or {}).items() if d.block == "parameters"}
+        empty: dict[str, Any] = {
+            n: [] for n, d in (declared or {}).items() if d.block == "parameters"
+        }
         try:
             point = backend.unconstrain(empty | to_stan(Values(drawn, ""), declared) | given)
         except RuntimeError as error:

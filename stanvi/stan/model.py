@@ -148,7 +148,9 @@ def as_model(model: Any, data: DataLike, engine: str | None = None) -> Model:
     if not isinstance(model, Model):
         return Model(model, data, engine=engine or "auto")
     if engine is not None and one_of("engine", engine, ENGINES) not in ("auto", model.engine):
-        raise StanVIError(f"this Model uses the {model.engine} engine; pass engine= to Model itself")
+        raise StanVIError(
+            f"this Model uses the {model.engine} engine; pass engine= to Model itself"
+        )
     if data is None:
         return model
     if model._recipe is None:

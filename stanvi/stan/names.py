@@ -18,7 +18,9 @@ def bracketed(column: str) -> str:
 
 
 def dotted(name: str) -> str:
-    return re.sub(r"\[([\d, ]+)\]", lambda match: "." + ".".join(re.findall(r"\d+", match[1])), name)
+    return re.sub(
+        r"\[([\d, ]+)\]", lambda match: "." + ".".join(re.findall(r"\d+", match[1])), name
+    )
 
 
 def indices_of(column: str) -> tuple[int, ...]:

@@ -59,7 +59,10 @@ def cached_build(
         if product.exists():
             return product
         # One lock for all builds: they share the toolchain's own object files.
-        with FileLock(folder / "build.lock"), tempfile.TemporaryDirectory(dir=_without_spaces()) as work:
+        with (
+            FileLock(folder / "build.lock"),
+            tempfile.TemporaryDirectory(dir=_without_spaces()) as work,
+        ):
             if not product.exists():
                 source = Path(work) / "model.stan"
                 source.write_text(program.code, encoding="utf-8")

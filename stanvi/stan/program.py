@@ -16,7 +16,9 @@ _MAX_BYTES = 16 * 2**20
 _MAX_INCLUDES = 1000
 _MAX_NESTING = 200
 _INCLUDE = re.compile(r'#include\s+(?:"([^"\n]+)"|<([^>\n]+)>|([^\s;]+))')
-_LOCATION = re.compile(r"'(?:string|[^'\n]*model\.stan)', line (\d+), column (\d+)(?: to [^,:)]*\d)*")
+_LOCATION = re.compile(
+    r"'(?:string|[^'\n]*model\.stan)', line (\d+), column (\d+)(?: to [^,:)]*\d)*"
+)
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,10 @@ class Program:
         )
         return bool(block and re.search(r"_rng\s*\(", block[0]))
 
+    @property
+    def has_random_outputs(self) -> bool:
+        return "_rng" in self.code[len(self.without_quantities().code) :]
+
     def without_quantities(self) -> Self:
         block = re.search(r"\bgenerated\s+quantities\s*\{", blank_comments(self.code))
         return replace(self, code=self.code[: block.start()]) if block else self
@@ -78,7 +84,9 @@ class Program:
             return f"{file}, line {line}, column {match[2]}"
 
         if (where := _LOCATION.search(message)) and 0 < int(where[1]) <= len(lines):
-            excerpt = f"\n    {lines[int(where[1]) - 1][:300]}\n    {' ' * min(int(where[2]), 300)}^\n"
+            excerpt = (
+                f"\n    {lines[int(where[1]) - 1][:300]}\n    {' ' * min(int(where[2]), 300)}^\n"
+            )
             message = re.sub(r"(?s)\n +-{20,}\n.*?\n +-{20,}\n+", lambda _: excerpt, message)
         return _LOCATION.sub(renumber, message).strip()
 
@@ -102,7 +110,9 @@ class _Expander:
         pairs = zip(code.split("\n"), blank_comments(code).split("\n"), strict=True)
         for number, (line, bare) in enumerate(pairs, start=1):
             while (start := bare.find("#include")) >= 0 and (match := _INCLUDE.match(line, start)):
-                included = self._find(match[1] or match[2] or match[3], file, f"{label}, line {number}")
+                included = self._find(
+                    match[1] or match[2] or match[3], file, f"{label}, line {number}"
+                )
                 if included.resolve() in parents:
                     raise StanVIError(f"{label}, line {number}: {included} includes itself")
                 self._includes += 1

@@ -12,8 +12,10 @@ from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.stan import native
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.data import Values, missing_variable, to_stan
+from stanvi.stan.declarations import Declaration
 from stanvi.stan.embedded import UnsupportedProgramError, build_embedded, check_syntax
 from stanvi.stan.program import Program
+from stanvi.stan.shapes import check_shapes, wrong_shape
 from stanvi.text import PathLike
 
 ENGINES = ("auto", "embedded", "native")
@@ -40,22 +42,31 @@ class Recipe:
     def name(self) -> str:
         return self.source.name if isinstance(self.source, Program) else self.source.stem
 
+    @property
+    def _declared(self) -> dict[str, Declaration] | None:
+        declarations = self.program.declarations if self.program else None
+        return (
+            None
+            if declarations is None
+            else {n: d for n, d in declarations.items() if d.block == "data"}
+        )
+
     def convert(self, values: Values) -> dict[str, Any]:
-        if self.program is None:
-            return to_stan(values, None)
-        declared = {n: d for n, d in self.program.declarations.items() if d.block == "data"}
         # Stan lets a container be left out if it is empty.
-        return {n: [] for n, d in declared.items() if d.rank} | to_stan(values, declared)
+        empty: dict[str, Any] = {n: [] for n, d in (self._declared or {}).items() if d.rank}
+        return empty | to_stan(values, self._declared)
 
     def build(self, values: Values | None = None) -> tuple[Self, StanCalls]:
         """With these data in place of its own. Also returns the recipe as it was carried out."""
         recipe = self if values is None else replace(self, data=self.convert(values))
         try:
             engine, calls = recipe._construct()
+            if values and self.program and engine == "embedded":
+                check_shapes(self.program, recipe.data, values.source)
         except RuntimeError as error:
             message = self.program.locate(str(error)) if self.program else str(error)
             values = values or Values(self.data, "the data")
-            raise _data_error(message, values, list(recipe.data)) from None
+            raise _data_error(message, values, list(self._declared or ())) from None
         return replace(recipe, engine=engine), calls
 
     def _construct(self) -> tuple[str, StanCalls]:
@@ -99,8 +110,7 @@ def _data_error(message: str, values: Values, declared: list[str]) -> StanVIErro
     if name and name not in values.by_name:
         return missing_variable(name, values)
     if shapes := re.search(r"dims declared=\((.*?)\); dims found=\((.*?)\)", message):
-        wanted, found = (f"shape ({shape})" if shape else "a single number" for shape in shapes.groups())
-        return StanVIError(f"{values.source}: variable {name} should be {wanted}, but is {found}")
+        return wrong_shape(values.source, str(name), *shapes.groups())
     for absent in (name for name in declared if name not in values.by_name):
         if re.search(rf"\b{absent}\b", message):
             return missing_variable(absent, values)

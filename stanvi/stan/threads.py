@@ -52,10 +52,14 @@ class ThreadedTarget:
         return work(0) + [result for other in others for result in other.result()]
 
     def _split(self, function: Callable[[Array], _Result], points: Array) -> list[_Result]:
-        count = min(self._threads, len(points), int(len(points) * self.seconds_per_call / _WORTH_A_THREAD))
+        count = min(
+            self._threads, len(points), int(len(points) * self.seconds_per_call / _WORTH_A_THREAD)
+        )
         count = count if self.seconds_per_call >= _CHEAP_CALL else 1
         started = time.perf_counter()
-        parts = self.map(function, np.array_split(points, count)) if count > 1 else [function(points)]
+        parts = (
+            self.map(function, np.array_split(points, count)) if count > 1 else [function(points)]
+        )
         if len(points):
             seconds = (time.perf_counter() - started) * len(parts) / len(points)
             self.seconds_per_call += 0.3 * (seconds - self.seconds_per_call)

@@ -1,0 +1,70 @@
+"""Variational inference for any Stan program."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from stanvi.errors import StanVIError, StanVIWarning
+
+if _TYPE_CHECKING:
+    from stanvi import examples
+    from stanvi.applications.correlation import CorrelationFit, fit_correlation
+    from stanvi.family.approximation import Approximation
+    from stanvi.fitting import fit
+    from stanvi.many import fit_many
+    from stanvi.reference.comparison import Comparison, compare
+    from stanvi.reference.sampler import NutsFit, nuts
+    from stanvi.results.diagnostics import Diagnostics
+    from stanvi.results.fit import Fit
+    from stanvi.results.storage import load
+    from stanvi.stan.model import Model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Approximation",
+    "Comparison",
+    "CorrelationFit",
+    "Diagnostics",
+    "Fit",
+    "Model",
+    "NutsFit",
+    "StanVIError",
+    "StanVIWarning",
+    "compare",
+    "examples",
+    "fit",
+    "fit_correlation",
+    "fit_many",
+    "load",
+    "nuts",
+]
+
+# Each is imported on first use, so that `import stanvi` and `stanvi --help` are instant.
+_HOMES = {
+    "Approximation": "family.approximation",
+    "Comparison": "reference.comparison",
+    "CorrelationFit": "applications.correlation",
+    "Diagnostics": "results.diagnostics",
+    "Fit": "results.fit",
+    "Model": "stan.model",
+    "NutsFit": "reference.sampler",
+    "compare": "reference.comparison",
+    "fit": "fitting",
+    "fit_correlation": "applications.correlation",
+    "fit_many": "many",
+    "load": "results.storage",
+    "nuts": "reference.sampler",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "examples":
+        return _import_module("stanvi.examples")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stanvi' has no attribute {name!r}")
+    globals()[name] = value = getattr(_import_module(f"stanvi.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

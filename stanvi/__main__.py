@@ -1,0 +1,3 @@
+from stanvi.cli import main
+
+raise SystemExit(main())

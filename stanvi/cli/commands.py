@@ -1,0 +1,153 @@
+"""What each command does."""
+
+import dataclasses
+import math
+import re
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import stanvi
+from stanvi.errors import StanVIError, warn
+from stanvi.fitting import Options
+from stanvi.results.files import check_writable
+from stanvi.results.fit import Fit
+
+_PRINTED_ROWS = 100
+
+
+class Output(NamedTuple):
+    text: str
+    record: dict[str, Any]
+    status: int = 0
+
+
+def fit(options: Namespace) -> Output:
+    _check_outputs(options, "output")
+    result = _run_fit(options, _open(options))
+    return _described(result, None)._replace(status=130 if _interrupted(result) else 0)
+
+
+def summary(options: Namespace) -> Output:
+    return _described(stanvi.load(options.fit), _split(options.variables))
+
+
+def compare(options: Namespace) -> Output:
+    from stanvi.reference.sources import as_source
+
+    _check_outputs(options, "output", "report", "save_reference")
+    if options.reference and options.save_reference:
+        raise StanVIError("--save-reference saves a new NUTS run, and --reference makes none")
+    reference: Any = as_source(options.reference) if options.reference else None
+    opened = _open(options)
+    result = opened if isinstance(opened, Fit) else _run_fit(options, opened)
+    if result is not opened and _interrupted(result):
+        raise KeyboardInterrupt
+    if reference is None:
+        reference = stanvi.nuts(
+            result._origin.model(),
+            seed=result.info.seed % 2**32,
+            adapt_delta=options.adapt_delta,
+            executable=options.executable,
+        )
+        if options.save_reference:
+            reference.save(options.save_reference)
+    report = stanvi.compare(result, reference, variables=_split(options.variables))
+    if options.report:
+        report.save_html(options.report)
+    record = _facts(result) | {
+        "worst_error": report.worst_error,
+        "mean_error": report.mean_error,
+        "overall": report.overall.to_dict("index"),
+        "table": report.table.to_dict("index"),
+    }
+    text = "\n".join(line for line in str(report).split("\n") if not line.startswith("Warning: "))
+    return Output(f"{text}\n\n{result}", _plain(record))
+
+
+def _open(options: Namespace) -> "stanvi.Model | Fit":
+    if Path(options.model).suffix == ".nc":
+        return stanvi.load(options.model)
+    engine, folders = options.engine or "auto", options.include_paths
+    return stanvi.Model(Path(options.model), options.data, engine=engine, include_paths=folders)
+
+
+def _run_fit(options: Namespace, opened: "stanvi.Model | Fit") -> Fit:
+    given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Options)}
+    given |= {name: _split(given[name]) for name in ("transform", "variables", "conditional")}
+    if given["conditional"] and len(given["conditional"]) == 1:
+        word = given["conditional"][0]
+        given["conditional"] = False if word.lower() == "false" else word
+    if options.rank and options.rank.lstrip("-").isdecimal():
+        given["rank"] = int(options.rank)
+    data = options.data if isinstance(opened, Fit) else None
+    result = stanvi.fit(opened, data, **{k: v for k, v in given.items() if v is not None})
+    if options.output:
+        _save(result, options.output)
+    return result
+
+
+def _save(result: Fit, path: str) -> None:
+    try:
+        result.save(path)
+    except StanVIError as error:
+        rescue = Path(tempfile.mkdtemp(prefix="stanvi-")) / Path(path).name
+        try:
+            result.save(rescue)
+        except StanVIError:
+            warn(f"The fit could not be saved. Its summary:\n{_described(result, None).text}")
+            raise error from None
+        raise StanVIError(f"{error}. The fit is saved as {rescue} instead") from None
+
+
+def _check_outputs(options: Namespace, *names: str) -> None:
+    inputs = [options.model, options.data, *(getattr(options, "reference", None) or ())]
+    taken = {
+        Path(path).resolve() for path in inputs if path and path[:1] != "{" and len(path) < 4000
+    }
+    if options.model.endswith(".nc"):  # continuing a fit in place is fine
+        taken.discard(Path(options.model).resolve() if options.command == "fit" else Path())
+    for path in filter(None, (getattr(options, name) for name in names)):
+        if Path(path).resolve() in taken:
+            raise StanVIError(f"cannot write {path}: this command also reads or writes it")
+        taken.add(Path(path).resolve())
+        check_writable(path)
+
+
+def _interrupted(result: Fit) -> bool:
+    return result.diagnostics.ending == "interrupted"
+
+
+def _split(words: list[str] | None) -> list[str] | None:
+    """Commas divide names too, except within an element's brackets."""
+    return words and [part for word in words for part in re.split(r",(?![^\[]*\])", word) if part]
+
+
+def _described(result: Fit, variables: list[str] | None) -> Output:
+    from stanvi.results.summary import format_number
+
+    frame = result.summary(variables)
+    shown, cut = frame, ""
+    if len(frame) > _PRINTED_ROWS and variables is None:
+        shown = frame.groupby(frame.index.str.replace(r"\[.*", "", regex=True), sort=False).head(10)
+        cut = "\n(the first 10 of each variable; `stanvi summary --variables NAME` shows all)"
+    table = shown.to_string(float_format=format_number)
+    text = f"{table}{cut * (len(shown) < len(frame))}\n\n{result}"
+    return Output(text, _plain(_facts(result) | {"summary": frame.to_dict("index")}))
+
+
+def _facts(result: Fit) -> dict[str, Any]:
+    diagnostics = dataclasses.asdict(result.diagnostics)
+    del diagnostics["elbo_trace"]
+    return {"info": dataclasses.asdict(result.info), "diagnostics": diagnostics}
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

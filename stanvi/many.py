@@ -1,0 +1,180 @@
+"""`fit_many`: one model on many data sets or seeds, on any executor."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanvi.errors import StanVIError, listing, warn, whole_number
+from stanvi.fitting import Options, read_inits, run_fit
+from stanvi.results.fit import Fit
+from stanvi.stan.data import DataLike, Values, read_values
+from stanvi.stan.model import Model, from_recipe
+from stanvi.stan.recipe import Recipe, read_source
+from stanvi.text import PathLike
+
+_Result = tuple[Fit, list[str]] | BaseException
+
+
+class _Job(NamedTuple):
+    """Holds no path: every file has been read, so a worker needs no disk in common with us."""
+
+    model: Recipe | Model
+    data: Values | None
+    options: Options
+
+
+def fit_many(
+    model: Model | PathLike,
+    data: Sequence[DataLike] | DataLike = None,
+    *,
+    seeds: Iterable[int] | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> list[Fit | StanVIError]:
+    """Fits one model many times, and returns the results in order.
+
+    A fit that fails leaves a `StanVIError` in its place, with a warning; the others are kept.
+
+    Parameters
+    ----------
+    data
+        A list of data sets, or one for every fit. By default, the model's own.
+    seeds
+        One for each fit. Without them, ``seed=`` gives each data set a seed of its own.
+    executor
+        Any ``concurrent.futures`` executor, or a Dask client. By default, a process for each core.
+    options
+        Those of `fit`.
+    """
+    engine = options.pop("engine", None)
+    known = [field.name for field in dataclasses.fields(Options)]
+    if unknown := sorted(set(options) - set(known)):
+        raise StanVIError(f"there is no option {listing(unknown)}; there are {listing(known, 20)}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise StanVIError(f"executor must have a submit method; {type(executor).__name__} has none")
+    shared = Options(**{"progress": False, **options, "inits": read_inits(options.get("inits"))})
+    template = _template(model, engine)
+    jobs: list[_Job | BaseException] = []
+    for given, seed in _pairs(data, seeds, shared.seed):
+        try:
+            if given is not None and isinstance(template, Model):
+                raise StanVIError(
+                    "this model has no Stan program or library, so its data are fixed"
+                )
+            values = (
+                None
+                if given is None and isinstance(model, Model)
+                else read_values(given, "the data")
+            )
+            if values and isinstance(template, Recipe):  # which drops what can't be pickled
+                converted = template.convert(values)
+                values = Values({k: converted.get(k) for k in values.by_name}, values.source)
+            jobs.append(_Job(template, values, dataclasses.replace(shared, seed=seed)))
+        except StanVIError as error:
+            jobs.append(error)
+    return _report(_run_locally(jobs) if executor is None else _run_on(executor, jobs))
+
+
+def _template(model: Model | PathLike, engine: str | None) -> Recipe | Model:
+    if not isinstance(model, Model):
+        return Recipe(read_source(model), engine or "auto")
+    if model._recipe is None:
+        return model
+    return dataclasses.replace(model._recipe, engine=engine or model.engine)
+
+
+def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tuple[Any, int]]:
+    several = (
+        isinstance(data, Iterable)
+        and not isinstance(data, str | os.PathLike)
+        and not hasattr(data, "keys")
+    )
+    sets = list(data) if several else [data]
+    if seeds is None:
+        if not several:
+            raise StanVIError("give a list of data sets, or seeds=, to say which fits to make")
+        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        seeds = rng.integers(2**32, size=len(sets)).tolist()
+    elif seed is not None or not isinstance(seeds, Iterable):
+        raise StanVIError("give seeds= as a list, or seed= as a number, and not both")
+    chosen = [whole_number("each seed", value, 0) for value in seeds]
+    if several and len(sets) != len(chosen):
+        raise StanVIError(f"there are {len(sets)} data sets but {len(chosen)} seeds")
+    return list(zip(sets if several else sets * len(chosen), chosen, strict=True))
+
+
+def _work(job: _Job) -> tuple[Fit, list[str]]:
+    model = from_recipe(job.model, job.data) if isinstance(job.model, Recipe) else job.model
+    return run_fit(model, job.options)
+
+
+def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result]:
+    futures: list[Any] = []
+    for job in jobs:
+        try:
+            futures.append(executor.submit(_work, job) if isinstance(job, _Job) else job)
+        except Exception as error:  # such as a pool that an earlier job broke
+            futures.append(error)
+    results: list[_Result] = []
+    try:
+        for future in futures:
+            try:
+                results.append(future if isinstance(future, BaseException) else future.result())
+            except Exception as error:
+                results.append(error)
+    except KeyboardInterrupt:
+        for future in futures[len(results) :]:
+            if isinstance(future, BaseException):
+                results.append(future)
+            elif future.done() and not future.cancelled() and future.exception() is None:
+                results.append(future.result())
+            else:
+                future.cancel()
+                results.append(StanVIError("it was interrupted"))
+    return results
+
+
+def _run_locally(jobs: Sequence[_Job | BaseException], alone: bool = False) -> list[_Result]:
+    """Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script."""
+    import loky
+
+    pool = loky.ProcessPoolExecutor(max(1, min(len(jobs), loky.cpu_count())))
+    try:
+        results = _run_on(pool, jobs)
+    finally:
+        pool.shutdown(kill_workers=True)
+    # A worker that dies takes every unfinished job with it. Alone, only the culprit fails again.
+    return [
+        _run_locally([job], alone=True)[0]
+        if isinstance(result, BrokenExecutor) and not alone
+        else result
+        for job, result in zip(jobs, results, strict=True)
+    ]
+
+
+def _report(results: list[_Result]) -> list[Fit | StanVIError]:
+    """One warning for the failures and one for the rest, however many fits there are."""
+    fits: list[Fit | StanVIError] = []
+    failures: dict[int, str] = {}
+    notes: dict[int, str] = {}
+    for position, result in enumerate(results):
+        if isinstance(result, BaseException):
+            error = result if isinstance(result, StanVIError) else StanVIError(repr(result))
+            error.__cause__ = None if error is result else result
+            fits.append(error)
+            failures[position] = str(error)
+        else:
+            fits.append(result[0])
+            notes |= {position: " ".join(result[1])} if result[1] else {}
+    for what, messages in (("failed", failures), ("came with warnings", notes)):
+        if messages:
+            first = next(iter(messages.values()))
+            warn(
+                f"{len(messages)} of {len(fits)} fits {what}, at positions {listing(messages)}. "
+                f"The first: {first}"
+            )
+    return fits

@@ -1,0 +1,42 @@
+"""The progress bar."""
+
+import math
+import statistics
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+
+_FORMAT = "{desc}: {n_fmt} steps [{elapsed}{postfix}]"
+
+
+@contextmanager
+def progress_bar(progress: bool | None, name: str) -> Iterator[Callable[[int, float], None]]:
+    """Yields a function of the step count and its ELBO. None means: if someone is watching."""
+    notebook = _in_notebook()
+    if not (progress if progress is not None else notebook or (sys.stderr and sys.stderr.isatty())):
+        yield lambda steps, elbo: None
+        return
+    bar_type = import_module(
+        "tqdm.notebook" if notebook and find_spec("ipywidgets") else "tqdm"
+    ).tqdm
+    recent: deque[float] = deque(maxlen=10)
+    stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr red
+    with bar_type(
+        desc=f"Fitting {name}", bar_format=_FORMAT, file=stream, postfix="starting"
+    ) as bar:
+
+        def report(steps: int, elbo: float) -> None:
+            if math.isfinite(elbo):
+                recent.append(elbo)
+                bar.set_postfix_str(f"ELBO {statistics.median(recent):.2f}", refresh=False)
+            bar.update(steps - bar.n)
+
+        yield report
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return getattr(shell, "kernel", None) is not None

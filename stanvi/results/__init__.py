@@ -1,0 +1,1 @@
+"""The fit, its diagnostics, ArviZ export and saving."""

@@ -1,0 +1,134 @@
+"""Draws from a fitted approximation, checked against the model and constrained, in chunks."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError
+from stanvi.family.member import Member
+from stanvi.results.table import Table
+from stanvi.stan.model import Model
+from stanvi.stan.threads import ThreadedTarget
+
+_DIAGNOSTIC_DRAWS = 1000
+_BLOCK = 256  # the most rows that share one random stream for generated quantities
+_CHUNK_VALUES = 2**21
+
+
+class Sample(NamedTuple):
+    table: Table
+    log_p: Array  # these may run on past the table's rows, for the diagnostics
+    log_q: Array
+    rejected_share: float
+    evaluations: int
+    notes: list[str]
+
+
+def plan_table(model: Model, draws: int, variables: str | Sequence[str] | None) -> Table:
+    """The table with no rows yet, once it is known that they will fit."""
+    table = Table.for_model(model)
+    table = table if variables is None else table.select(variables)
+    check_memory(
+        8 * draws * (len(table.columns) + 2),
+        f"{draws:,} draws of {len(table.columns):,} values",
+        "Ask for fewer draws, or name the ones to keep with variables=.",
+    )
+    return table
+
+
+def seconds_to_constrain(model: Model) -> float:
+    timings = []
+    for _ in range(2):  # the first call may set things up
+        started = time.perf_counter()
+        model._backend.constrain(np.full((1, model.dimension), 0.1), seed=0)
+        timings.append(time.perf_counter() - started)
+    return min(timings)
+
+
+def check_memory(needed: int, what: str, advice: str) -> None:
+    if needed > (available := _memory()):
+        raise StanVIError(
+            f"{what} would need {needed / 1e9:,.1f} GB, and this machine has "
+            f"{available / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def draw(
+    model: Model,
+    target: ThreadedTarget,
+    member: Member,
+    table: Table,
+    count: int,
+    rng: np.random.Generator,
+) -> Sample:
+    """Draws that the model rejects are replaced, and log q is that of what is left."""
+    backend, wanted = model._backend, max(count, _DIAGNOSTIC_DRAWS)
+    place = {column: position for position, column in enumerate(backend.columns)}
+    kept = slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
+    values, log_p, log_q = np.empty((count, len(table.columns))), np.empty(wanted), np.empty(wanted)
+    rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(place)))
+    filled = tried = 0
+    failures: list[str] = []
+    notes = []
+    try:
+        while filled < wanted and tried < 10 * _DIAGNOSTIC_DRAWS + 200 * filled:
+            size = rows if tried > 2 * filled else min(rows, wanted - filled)
+            theta, density = member.draw(member.copula.noise(size, rng))
+            target_density = target.log_density(theta)
+            valid = np.flatnonzero(np.isfinite(target_density - density))
+            tried += size if len(valid) <= wanted - filled else valid[wanted - filled]
+            valid = valid[: wanted - filled]
+            if filled < count and len(valid):
+                blocks = np.array_split(
+                    theta[valid], min(len(valid), 2 * -(-len(valid) // (2 * _BLOCK)))
+                )
+                seeds = rng.integers(2**32, size=len(blocks)).tolist()
+                parts = target.map(
+                    lambda job: backend.constrain(*job), [*zip(blocks, seeds, strict=True)]
+                )
+                outputs = np.concatenate([part for part, _ in parts])
+                failures += [message for _, messages in parts for message in messages][
+                    : count - filled
+                ]
+                finite = np.isfinite(outputs[:, : backend.parameter_count]).all(axis=1)
+                outputs, valid = outputs[finite][: count - filled], valid[finite]
+                values[filled : filled + len(outputs)] = outputs[:, kept]
+            log_p[filled : filled + len(valid)] = target_density[valid]
+            log_q[filled : filled + len(valid)] = density[valid]
+            filled += len(valid)
+        cause = "the model rejects nearly all of them"
+    except KeyboardInterrupt:
+        cause = "drawing was interrupted"
+    if filled < count:
+        notes.append(f"Only {filled} of {count} draws were made: {cause}.")
+    if failures:
+        notes.append(
+            f"Generated quantities failed in {len(failures)} of {min(filled, count)} draws, "
+            f"and are NaN there. The first said: {failures[0]}"
+        )
+    accepted = filled / tried if tried else 1.0
+    log_q = log_q[:filled] - np.log(accepted or 1.0)
+    return Sample(
+        replace(table, values=values[:filled]),
+        log_p[:filled],
+        log_q,
+        float(1 - accepted),
+        int(tried),
+        notes,
+    )
+
+
+def _memory() -> float:
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)

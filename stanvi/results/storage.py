@@ -1,0 +1,172 @@
+"""A fit as one netCDF file. docs/saved-fits.md describes the format."""
+
+import dataclasses
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import stanvi
+from stanvi.errors import StanVIError
+from stanvi.family.copula import Copula
+from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.generators import GENERATORS
+from stanvi.family.layer import Coefficients, ConditionalLayer
+from stanvi.family.margins import Margins
+from stanvi.family.member import Member
+from stanvi.family.transforms import build_transform
+from stanvi.results.diagnostics import Diagnostics
+from stanvi.results.draws import Draws
+from stanvi.results.export import Layout, safe_names, to_groups
+from stanvi.results.files import replacing
+from stanvi.results.fit import Fit, FitInfo, Origin
+from stanvi.results.table import Table
+from stanvi.stan.program import Program
+from stanvi.stan.recipe import Recipe
+from stanvi.text import PathLike
+
+FORMAT_VERSION = 1
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    arrays = _member_arrays(fit._member) | {"elbo_trace": fit.diagnostics.elbo_trace}
+    arrays["record"] = np.frombuffer(json.dumps(_record(fit)).encode(), dtype=np.uint8)
+    own = xr.Dataset(
+        {name: ([f"{name}_dim_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()}
+    )
+    root = xr.Dataset(attrs={"stanvi_format": FORMAT_VERSION, "stanvi_version": stanvi.__version__})
+    save_draws(fit, path, {"/": root, "stanvi": own})
+
+
+def save_draws(draws: Draws, path: PathLike, extra: dict[str, xr.Dataset] | None = None) -> None:
+    groups = to_groups(draws._table, draws._statistics, draws._attributes(), Layout(quiet=True))
+    groups |= extra or {}
+    for dataset in groups.values():
+        for name, variable in dataset.variables.items():
+            if variable.size:  # with a checksum, damage can't pass for numbers
+                variable.encoding = {"fletcher32": True, "zlib": name == "record"}
+    # HDF5 copes badly with a write that fails, so it only ever writes to memory.
+    buffer = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
+    with replacing(path) as stream:
+        stream.write(buffer.getbuffer())
+
+
+def load(path: PathLike) -> Fit:
+    """Opens a fit that `Fit.save` wrote. Nothing in the file is run."""
+    groups = read_groups(path)
+    version = groups["/"].attrs.get("stanvi_format")
+    if not isinstance(version, int | np.integer):
+        raise StanVIError(f"{path} is netCDF, but not a fit that stanvi saved")
+    if version > FORMAT_VERSION:
+        raise StanVIError(
+            f"{path} has format {version}, from stanvi {groups['/'].attrs.get('stanvi_version')}; "
+            f"this is stanvi {stanvi.__version__}, which reads up to format {FORMAT_VERSION}. "
+            "Upgrade stanvi to open it."
+        )
+    try:
+        return _rebuild(groups)
+    except (LookupError, ValueError, TypeError, RecursionError) as error:
+        raise StanVIError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+
+
+def is_netcdf(path: PathLike) -> bool:
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    except OSError as error:
+        raise StanVIError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
+    if not is_netcdf(path):
+        raise StanVIError(f"{path} is not a saved fit: it isn't a netCDF-4 file")
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="access")
+            loaded = {name: dataset.load() for name, dataset in groups.items()}
+            for dataset in groups.values():
+                dataset.close()
+    except Exception as error:  # HDF5 reports damage through exceptions of every kind
+        raise StanVIError(f"{path} is truncated or damaged: {error}") from None
+    return loaded
+
+
+def _record(fit: Fit) -> dict[str, Any]:
+    table, recipe = fit._table, fit._origin.recipe
+    diagnostics = dataclasses.asdict(fit.diagnostics)
+    del diagnostics["elbo_trace"]
+    model: dict[str, Any] | None = None
+    if recipe and recipe.program:  # never a library's path: that would be code to load
+        program = recipe.program
+        model = {"name": program.name, "code": program.code, "data": recipe.data}
+        model |= {"engine": recipe.engine, "seed": recipe.seed}
+    return {
+        "info": dataclasses.asdict(fit.info),
+        "diagnostics": diagnostics,
+        "columns": table.columns,
+        "parameters": table.parameters,
+        "integers": table.integers,
+        "empty": table.empty,
+        "coordinates": fit._origin.coordinates,
+        "curved": bool(fit._member.layer and fit._member.layer.curved),
+        "model": model,
+    }
+
+
+def _member_arrays(member: Member) -> dict[str, Any]:
+    copula, layer = member
+    margins, correlation = copula.margins, copula.correlation
+    arrays = {"location": margins.location, "scale": margins.scale, "shape": margins.shape}
+    arrays["generator"] = copula.generator.parameters
+    if isinstance(correlation, FullCorrelation):
+        arrays["root"] = correlation.root
+    else:
+        arrays["rows"] = correlation.rows
+    if layer:
+        arrays |= {"drivers": layer.drivers, "center": layer.center, "spread": layer.spread}
+        arrays |= layer.coefficients._asdict()
+    return arrays
+
+
+def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
+    arrays = {str(name): array.values for name, array in groups["/stanvi"].items()}
+    record = json.loads(arrays["record"].tobytes())
+    sequences = {key: tuple(record["info"][key]) for key in ("transform", "drivers")}
+    info = FitInfo(**(record["info"] | sequences))
+    statistics = {name: groups["/sample_stats"][name].values.ravel() for name in ("log_p", "log_q")}
+    values = np.empty((len(statistics["log_p"]), len(record["columns"])))
+    kinds = {key: record[key] for key in ("parameters", "integers", "empty")}
+    table = Table(record["columns"], values, **kinds)
+    rectangles = table.rectangles()
+    for name, stored in safe_names(rectangles).items():
+        group = groups["/log_likelihood" if name == "log_lik" else "/posterior"]
+        values[:, rectangles[name]] = group[stored].values[0]
+    recipe = None
+    if model := record["model"]:
+        program = Program(model["name"], model["code"])
+        recipe = Recipe(program, model["engine"], model["seed"], model["data"])
+    diagnostics = Diagnostics(**record["diagnostics"], elbo_trace=arrays["elbo_trace"])
+    member = _member(arrays, info, record["curved"])
+    return Fit(table, statistics, member, diagnostics, info, Origin(record["coordinates"], recipe))
+
+
+def _member(arrays: dict[str, Any], info: FitInfo, curved: bool) -> Member:
+    size = len(arrays["location"])
+    correlation: Correlation
+    if "root" in arrays:
+        correlation = FullCorrelation(arrays["root"])
+    else:
+        correlation = FactorCorrelation.independent(size).with_rows(arrays["rows"])
+    transform = build_transform(info.transform)
+    margins = Margins(transform, arrays["location"], arrays["scale"], arrays["shape"])
+    copula = Copula(margins, GENERATORS[info.copula](size, arrays["generator"]), correlation)
+    if "drivers" not in arrays:
+        return Member(copula)
+    coefficients = Coefficients(*(arrays[name] for name in Coefficients._fields))
+    frame = arrays["drivers"], arrays["center"], arrays["spread"]
+    return Member(copula, ConditionalLayer(*frame, coefficients, curved))

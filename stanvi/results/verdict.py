@@ -1,0 +1,102 @@
+"""One word for a fit, and a sentence on why and what to do next.
+
+The constants are calibrated on measured errors; docs/diagnostics.md has the figures.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.optimize.settings import Ending
+from stanvi.results.psis import Smoothed
+from stanvi.results.shortfall import Shortfall
+
+_GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
+_MOSTLY_REJECTED = 0.9
+_USE_NUTS = "use stanvi.nuts(model, start=fit)"
+_ENDINGS = {
+    "max_steps": "It reached max_steps before converging",
+    "timeout": "It reached its timeout before converging",
+    "interrupted": "It was interrupted before converging",
+}
+
+
+class Evidence(NamedTuple):
+    ending: Ending
+    restless: int | None
+    modes: int
+    rejected_share: float
+    smoothed: Smoothed
+    shortfall: Shortfall
+    names: list[str]
+    restricted: bool  # by the user's choice of rank, drivers or optimiser
+
+
+class Verdict(NamedTuple):
+    word: str
+    message: str
+    estimated_error: float
+
+
+def judge(evidence: Evidence) -> Verdict:
+    errors = _estimated_errors(evidence)
+    error, worst = float(errors.max()), evidence.names[errors.argmax()]
+    if problem := _disqualified(evidence):
+        return Verdict("unreliable", problem, error)
+    if error <= _GOOD:
+        return Verdict(
+            "good", "No marginal shows signs of being off by more than about 0.1 sd.", error
+        )
+    wider = "leave rank, conditional and optimizer at 'auto', or " if evidence.restricted else ""
+    if error <= _UNRELIABLE:
+        message = (
+            f"Some marginals are likely too narrow or shifted: {worst} most, by roughly "
+            f"{error:.1f} sd. That will do for exploring; for final results, {wider}{_USE_NUTS}."
+        )
+        return Verdict("approximate", message, error)
+    message = (
+        f"The approximation can't follow the posterior's shape: {worst} may be off by half a "
+        f"standard deviation or far more. Don't report it; {wider}{_USE_NUTS}."
+    )
+    return Verdict("unreliable", message, error)
+
+
+def _estimated_errors(evidence: Evidence) -> Array:
+    narrowness, shift = evidence.shortfall
+    errors = np.nan_to_num(0.7 * narrowness + 0.5 * shift, nan=np.inf)
+    weights = evidence.smoothed.weights
+    # No expectation moves by more sds than the weights' own sd, if the draws have seen them all.
+    if len(weights) and evidence.smoothed.k < 0.7:
+        errors = np.minimum(errors, 2 * len(weights) * weights.std())
+    return errors
+
+
+def _disqualified(evidence: Evidence) -> str | None:
+    ending = evidence.ending
+    restless = None if evidence.restless is None else evidence.names[evidence.restless]
+    if ending == "runaway":
+        return (
+            f"{restless} runs away without limit, so the posterior is probably improper. "
+            "Give it a proper prior."
+        )
+    if ending == "unstable":
+        where = f", with {restless} moving most" if restless else ""
+        return (
+            f"The optimiser kept diverging{where}. Check that the posterior is proper and its "
+            "density smooth, or use stanvi.nuts(model)."
+        )
+    if ending != "converged":
+        where = f", with {restless} moving most" if restless else ""
+        return f"{_ENDINGS[ending]}{where}. stanvi.fit(fit) goes on from here."
+    if evidence.modes > 1:
+        return (
+            f"Different starts found {evidence.modes} separate modes, and the fit covers only one. "
+            "If they are relabellings, order the components; otherwise fit each with inits."
+        )
+    if evidence.rejected_share > _MOSTLY_REJECTED:
+        return (
+            f"The model rejects {evidence.rejected_share:.0%} of the approximation's draws. "
+            "Declare the constraints as bounds on the parameters."
+        )
+    return None
