@@ -1,0 +1,1 @@
+"""NUTS, the comparison with it, and the plots."""

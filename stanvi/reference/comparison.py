@@ -1,0 +1,232 @@
+"""`compare`: fits against a reference."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError, listing, one_of, warn
+from stanvi.reference.convergence import mixing
+from stanvi.reference.measures import correlation_errors, marginal_errors, noise_floor
+from stanvi.reference.sources import Source, as_source
+from stanvi.results.summary import format_number
+from stanvi.results.table import Table
+from stanvi.stan.names import bracketed, variable_of
+from stanvi.text import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOTS = ("moments", "densities", "pairs", "elbo")
+_MAX_R_HAT, _MIN_EFFECTIVE = 1.05, 100
+_PRINTED_ROWS = 20
+
+
+class Comparison:
+    """Made by `stanvi.compare`. Errors are in the reference's standard deviations.
+
+    Attributes
+    ----------
+    table
+        A row for each parameter or, with several fits, for each fit and parameter.
+    overall
+        A row for each fit, and one for the reference: errors, noise floor and cost.
+    worst_error, mean_error, correlation_error, noise_floor
+        Those of the first fit.
+    warnings
+        What is wrong with the reference, and which variables didn't match.
+    """
+
+    def __init__(self, fits: list[Source], reference: Source, notes: list[str]) -> None:
+        """Every source has the same columns."""
+        self._fits, self._reference = fits, reference
+        truth = reference.table
+        r_hat, sizes = mixing(truth)
+        self.warnings = notes + _reference_problems(reference, r_hat, sizes)
+        index = pd.Index(truth.labels, name="parameter")
+        self._tables = {
+            fit.label: pd.DataFrame(marginal_errors(fit.table.values, truth.values), index=index)
+            for fit in fits
+        }
+        rows = {fit.label: self._overall(fit, sizes) | _cost(fit) for fit in fits}
+        self.overall = pd.DataFrame.from_dict(
+            rows | {reference.label: _cost(reference)}, orient="index"
+        )
+        first = rows[fits[0].label]
+        self.table = (
+            self._tables[fits[0].label]
+            if len(fits) == 1
+            else pd.concat(self._tables, names=["fit"])
+        )
+        self.worst_error: float = first["worst_error"]
+        self.mean_error: float = first["mean_error"]
+        self.correlation_error: float = first["correlation_error"]
+        self.noise_floor: float = first["noise_floor"]
+
+    def plot(self, kind: str = "moments", variables: str | Sequence[str] | None = None) -> "Figure":
+        """``"moments"``, ``"densities"``, ``"pairs"`` or ``"elbo"``.
+
+        `variables` takes names or elements, such as ``"theta[2]"``. Without it, densities and pairs
+        show the parameters with the largest errors.
+        """
+        import matplotlib.pyplot as plt
+
+        from stanvi.reference.plots import draw_plot
+
+        one_of("kind", kind, PLOTS)
+        return draw_plot(self, kind, variables, plt.figure)
+
+    def save_html(self, path: PathLike) -> None:
+        """Writes the tables and plots as one page that needs no other file."""
+        from stanvi.reference.report import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        table = self.table[
+            ["mean", "reference_mean", "mean_error", "sd_ratio", "skew", "reference_skew", "error"]
+        ]
+        parts = []
+        if len(table) > _PRINTED_ROWS:
+            parts.append(f"The {_PRINTED_ROWS} largest errors of {len(table):,}:")
+            table = table.nlargest(_PRINTED_ROWS, "error")
+        parts += [table.to_string(float_format=format_number), ""]
+        parts += [self._overall_text().to_string(), *(f"Warning: {note}" for note in self.warnings)]
+        return "\n".join(parts)
+
+    def _overall_text(self) -> pd.DataFrame:
+        return self.overall.T.map(
+            lambda cell: cell if isinstance(cell, str) else format_number(cell)
+        )
+
+    def _overall(self, fit: Source, sizes: Array) -> dict[str, Any]:
+        errors = self._tables[fit.label]["error"]
+        largest, typical = correlation_errors(fit.table.values, self._reference.table.values)
+        return {
+            "worst_error": float(errors.max()),
+            "worst_parameter": errors.fillna(-1).idxmax(),
+            "mean_error": float(errors.mean()),
+            "noise_floor": noise_floor(sizes, len(fit.table.values)),
+            "correlation_error": largest,
+            "correlation_rmse": typical,
+            "verdict": fit.fit.diagnostics.verdict if fit.fit else "",
+        }
+
+
+def compare(
+    fits: Any, reference: Any, *, variables: str | Sequence[str] | None = None
+) -> Comparison:
+    """Measures one fit or several against a reference.
+
+    Parameters
+    ----------
+    fits
+        One, a list, or a dict that labels them. Anything that can be a reference can be a fit, and
+        so can CmdStanPy's ADVI, Pathfinder and Laplace results.
+    reference
+        A result of `nuts` or CmdStanPy; ArviZ data or its netCDF file; CmdStan's CSV files (a list,
+        a folder or a pattern); or posteriordb's zipped draws.
+    variables
+        Which to compare. By default the parameters block, or, where the reference lacks some of
+        that, whatever both sides have.
+    """
+    truth = as_source(reference)
+    sources = _labelled(fits)
+    if truth.label in {source.label for source in sources}:
+        truth = replace(truth, label=f"{truth.label} (reference)")
+    for source in (*sources, truth):
+        if len(source.table.values) < 2:
+            raise StanVIError(f"{source.label} has too few draws to compare")
+    columns, notes = _shared_columns(sources, truth, variables)
+    result = Comparison([_only(s, columns) for s in sources], _only(truth, columns), notes)
+    for note in result.warnings:
+        warn(note)
+    return result
+
+
+def _labelled(fits: Any) -> list[Source]:
+    if isinstance(fits, Mapping) and not hasattr(fits, "posterior"):
+        sources = [replace(as_source(fit), label=str(label)) for label, fit in fits.items()]
+    else:
+        several = isinstance(fits, list | tuple) and not (
+            fits and all(isinstance(f, str | os.PathLike) and str(f).endswith(".csv") for f in fits)
+        )
+        sources = [as_source(fit) for fit in (fits if several else [fits])]
+    if not sources:
+        raise StanVIError("there is no fit to compare")
+    counts = Counter(source.label for source in sources)
+    return [
+        replace(source, label=f"{source.label} {n}") if counts[source.label] > 1 else source
+        for n, source in enumerate(sources, start=1)
+    ]
+
+
+def _shared_columns(
+    fits: list[Source], reference: Source, variables: str | Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    sources, notes = [*fits, reference], []
+    shapes = [
+        {n: {s.table.columns[i] for i in at} for n, at in s.table.variables.items() if at}
+        for s in sources
+    ]
+    names = list(dict.fromkeys(name for shape in shapes for name in shape))
+    everywhere = [name for name in names if all(name in shape for shape in shapes)]
+    matched = [name for name in everywhere if all(s[name] == shapes[0][name] for s in shapes)]
+    if differing := [name for name in everywhere if name not in matched]:
+        notes.append(f"Not compared, because their sizes differ: {listing(differing)}.")
+    parameters = next((s.table.parameters for s in sources if s.table.parameters), None)
+    if variables is not None:
+        wanted = [variables] if isinstance(variables, str) else list(variables)
+        if unknown := [name for name in wanted if name not in matched]:
+            raise StanVIError(
+                f"{listing(unknown)} can't be compared; both sides have {listing(matched, 20)}"
+            )
+    else:
+        wanted = list(parameters) if parameters and set(parameters) <= set(matched) else matched
+        for source, shape in zip(sources, shapes, strict=True):
+            # A reference may leave out derived quantities, but what it has, a fit should have too.
+            expected = [*(parameters or names), *(shapes[-1] if source is not reference else ())]
+            if absent := [n for n in dict.fromkeys(expected) if n not in shape and n in names]:
+                notes.append(f"Not compared, because {source.label} lacks them: {listing(absent)}.")
+    columns = [column for column in fits[0].table.columns if variable_of(column) in set(wanted)]
+    if not columns:
+        held = "; ".join(
+            f"{s.label} has {listing(shape)}" for s, shape in zip(sources, shapes, strict=True)
+        )
+        raise StanVIError(f"no variable has the same name and size on both sides: {held}")
+    return columns, notes
+
+
+def _only(source: Source, columns: list[str]) -> Source:
+    place = {column: position for position, column in enumerate(source.table.columns)}
+    values = source.table.values[:, [place[column] for column in columns]]
+    return replace(source, table=Table(columns, values, source.table.chains))
+
+
+def _cost(source: Source) -> dict[str, Any]:
+    return {
+        "draws": len(source.table.values),
+        "gradient_evaluations": source.gradient_evaluations,
+        "seconds": source.seconds,
+    }
+
+
+def _reference_problems(reference: Source, r_hat: Array, sizes: Array) -> list[str]:
+    problems, columns = [], reference.table.columns
+    if (r_hat > _MAX_R_HAT).any():
+        worst = int(np.nanargmax(r_hat))
+        problems.append(f"R-hat is {r_hat[worst]:.2f} for {bracketed(columns[worst])}")
+    if (sizes < _MIN_EFFECTIVE).any():
+        worst = int(np.nanargmin(sizes))
+        problems.append(f"the effective size is {sizes[worst]:.0f} for {bracketed(columns[worst])}")
+    if reference.divergences:
+        problems.append(f"it has {reference.divergences} divergent transitions")
+    advice = "Run it for longer, or with a higher adapt_delta."
+    return (
+        [f"The reference may itself be wrong: {'; '.join(problems)}. {advice}"] if problems else []
+    )
