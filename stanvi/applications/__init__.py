@@ -1,0 +1,1 @@
+"""The paper's examples as tools: tables in, and labelled results out."""
