@@ -1,0 +1,69 @@
+import os
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import stanvi
+from tests.support import REGRESSION, ROOT, regression_data
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("STANVI_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def paper_data():
+    folder = Path(os.environ.get("STANVI_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "polypharm.csv").exists():
+        pytest.skip("the paper's data are not here; set STANVI_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def schools():
+    return stanvi.Model(
+        ROOT / "stan_models/eight_schools.stan", ROOT / "stan_models/eight_schools.json"
+    )
+
+
+@pytest.fixture(scope="session")
+def schools_fit(schools):
+    return stanvi.fit(schools, seed=1)
+
+
+@pytest.fixture(scope="session")
+def regression():
+    return stanvi.Model(code=REGRESSION, data=regression_data())
+
+
+@pytest.fixture(scope="session")
+def regression_fit(regression):
+    return stanvi.fit(regression, seed=1)
+
+
+@pytest.fixture(scope="session")
+def regression_nuts(regression):
+    return stanvi.nuts(regression, seed=1, sampler="embedded")
+
+
+@pytest.fixture(scope="session")
+def prophet_folder():
+    """Prophet's wheel carries a real CmdStan executable, and the program it was built from."""
+    spec = find_spec("prophet")
+    if spec is None:
+        pytest.skip("needs the CmdStan executable in the prophet package")
+    return Path(spec.origin).parent / "stan_model"

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import stanvi
+from stanvi.results import psis
+from tests.support import error, fit_quietly, gaussian
+
+
+@pytest.mark.parametrize("k", [-0.3, 0.2, 0.6, 1.1])
+def test_pareto_k_of_weights_with_a_known_tail(k):
+    weights = 1 + stats.genpareto(k).rvs(100_000, random_state=0)
+    assert psis.smooth(np.log(weights) - 1e4).k == pytest.approx(k, abs=0.12)
+
+
+def test_equal_weights_and_too_few():
+    equal = psis.smooth(np.full(500, -3.0))
+    assert (equal.k, equal.effective_size) == (0, pytest.approx(500))
+    assert psis.smooth(np.arange(10.0)).k == np.inf
+    assert psis.smooth(np.arange(500.0) * 1e4).effective_size == pytest.approx(1)
+
+
+def test_elbo_is_the_log_evidence_of_a_conjugate_model():
+    code = """parameters { real<lower=0, upper=1> p; }
+        model { target += beta_lpdf(p | 2, 3) + binomial_lpmf(7 | 20, p); }"""
+    found = stanvi.fit(stanvi.Model(code=code), seed=1).diagnostics
+    evidence = np.log(special.comb(20, 7)) + special.betaln(9, 16) - special.betaln(2, 3)
+    assert found.elbo == pytest.approx(evidence, abs=0.003)
+    assert 0 < found.elbo_se < 0.002
+    assert (found.verdict, found.modes, found.rejected_share) == ("good", 1, 0)
+    assert found.importance_ess > 3900
+    assert found.elbo_trace.shape == (found.steps,)
+
+
+def test_evaluations_are_counted_truly():
+    counts = {"density": 0, "gradient": 0}
+
+    def counted(name, value):
+        counts[name] += 1
+        return value
+
+    model = stanvi.Model.from_function(
+        lambda x: counted("density", -x @ x), 2, gradient=lambda x: counted("gradient", -2 * x)
+    )
+    found = stanvi.fit(model, seed=1).diagnostics
+    assert found.gradient_evaluations == counts["gradient"]
+    assert found.density_evaluations == counts["density"] - counts["gradient"]
+
+
+def test_a_large_model_with_right_marginals_is_good_despite_pareto_k():
+    model = stanvi.Model(code="parameters { vector[1500] x; } model { x ~ logistic(0, 1); }")
+    fit = stanvi.fit(model, seed=1)
+    assert max(error(draws, stats.logistic()) for draws in fit.stan_variable("x").T[:100]) < 0.15
+    assert fit.diagnostics.pareto_k > 0.7
+    assert fit.diagnostics.verdict == "good"
+
+
+@pytest.mark.parametrize(
+    ("correlation", "verdict"), [(0.1, "good"), (0.75, "approximate"), (0.99, "unreliable")]
+)
+def test_verdict_tracks_the_error_of_a_mean_field_fit(correlation, verdict):
+    model = gaussian(np.zeros(2), np.array([[1, correlation], [correlation, 1]]))
+    assert fit_quietly(model, rank=0, conditional=False).diagnostics.verdict == verdict
+
+
+def test_resampling_corrects_a_narrow_fit():
+    model = gaussian(np.zeros(2), np.array([[1, 0.5], [0.5, 1]]))
+    fit = fit_quietly(model, rank=0, conditional=False, draws=20_000)
+    resampled = fit.resample(5000, seed=1)
+    assert abs(np.corrcoef(fit.stan_variable("theta").T)[0, 1]) < 0.03
+    assert np.corrcoef(resampled.stan_variable("theta").T)[0, 1] == pytest.approx(0.5, abs=0.06)
+    assert resampled.info.resampled
+    with pytest.raises(stanvi.StanVIError, match="already resampled"):
+        resampled.resample()
+
+
+def test_resampling_warns_rather_than_return_copies():
+    model = gaussian(np.zeros(60), np.kron(np.eye(30), [[1, 0.9], [0.9, 1]]))
+    fit = fit_quietly(model, rank=0, conditional=False)
+    with pytest.warns(stanvi.StanVIWarning, match="not resampled"):
+        same = fit.resample(seed=1)
+    np.testing.assert_array_equal(same.stan_variable("theta"), fit.stan_variable("theta"))
+    assert not same.info.resampled

@@ -1,0 +1,120 @@
+"""The native engine. Most of these use a small C stand-in for BridgeStan's toolchain."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import stanvi
+from stanvi import StanVIError
+from stanvi.stan import native
+from tests.support import ROOT, fit_quietly
+from tests.test_programs import NORMAL, mode
+
+STAND_IN = ROOT / "tests/files/toolchain"
+BEYOND_EMBEDDED = [
+    NORMAL % 4 + "generated quantities { complex z = to_complex(mu, 1); }",
+    NORMAL % 4 + "generated quantities { real y; { tuple(real, int) t = (mu, 1); y = t.1; } }",
+]
+needs_compiler = pytest.mark.skipif(
+    not (shutil.which("cc") and shutil.which("make")), reason="needs cc and make"
+)
+
+
+@pytest.fixture
+def toolchain(tmp_path, monkeypatch):
+    monkeypatch.setenv("BRIDGESTAN", str(shutil.copytree(STAND_IN, tmp_path / "toolchain")))
+    return tmp_path / "toolchain"
+
+
+def build(path, mean, minor=9):
+    path.unlink(missing_ok=True)
+    flags = ["-shared", "-fPIC", f"-DMEAN={mean}", f"-DMINOR={minor}"]
+    subprocess.run(["cc", *flags, STAND_IN / "model.c", "-o", path], check=True)
+    return path
+
+
+def builds(toolchain):
+    return len((toolchain / "builds.log").read_text().splitlines())
+
+
+@pytest.mark.parametrize(
+    ("code", "engine"),
+    [(NORMAL % 0, "native"), *((code, "auto") for code in BEYOND_EMBEDDED)],
+    ids=range(3),
+)
+def test_without_a_toolchain_the_message_says_how_to_get_one(code, engine, tmp_path, monkeypatch):
+    monkeypatch.setenv("BRIDGESTAN", str(tmp_path))
+    with pytest.raises(StanVIError, match=r"To set it up.*BRIDGESTAN"):
+        stanvi.Model(code=code, engine=engine)
+
+
+@needs_compiler
+def test_a_library_rebuilt_in_place_uses_the_new_code(tmp_path):
+    for mean in (3, 7):
+        fit = stanvi.fit(build(tmp_path / "my model.so", mean), seed=1, draws=1000)
+        assert fit.stan_variable("mu").mean() == pytest.approx(mean, abs=0.15)
+        assert fit.info.engine == "native"
+
+
+@needs_compiler
+def test_a_wrong_version_and_a_foreign_library_are_named(tmp_path):
+    with pytest.raises(StanVIError, match=r"built with BridgeStan 2\.7"):
+        stanvi.Model(build(tmp_path / "old.so", 0, minor=7))
+    (tmp_path / "text.so").write_text("not a library")
+    with pytest.raises(StanVIError, match="not a BridgeStan library"):
+        stanvi.Model(tmp_path / "text.so")
+
+
+@needs_compiler
+def test_a_library_without_thread_support_is_never_called_from_two(tmp_path):
+    fit = stanvi.fit(build(tmp_path / "m.so", 0), seed=1, threads=2)
+    assert fit.diagnostics.rejected_share == 0
+
+
+@needs_compiler
+def test_builds_are_cached_by_source_includes_and_flags(toolchain, tmp_path, monkeypatch):
+    folder = tmp_path / "my models"
+    folder.mkdir()
+    (folder / "m.stan").write_text("#include body.stan")
+    for mean, flags, total in ((1, "", 1), (1, "", 1), (2, "", 2), (2, "-O1", 3), (1, "", 3)):
+        (folder / "body.stan").write_text(NORMAL % mean, "utf-8")
+        monkeypatch.setenv("CXXFLAGS", flags)
+        assert mode(stanvi.Model(folder / "m.stan", engine="native")) == mean
+        assert builds(toolchain) == total
+    assert len(list(folder.iterdir())) == 2
+
+
+@needs_compiler
+def test_two_processes_build_once(toolchain):
+    script = f"import stanvi; stanvi.Model(code={NORMAL % 5!a}, engine='native')"
+    processes = [subprocess.Popen([sys.executable, "-c", script]) for _ in range(2)]
+    assert [process.wait(120) for process in processes] == [0, 0]
+    assert builds(toolchain) == 1
+
+
+@needs_compiler
+@pytest.mark.parametrize("code", BEYOND_EMBEDDED, ids=range(2))
+def test_what_the_embedded_engine_cannot_run_goes_to_the_native(toolchain, code):
+    assert stanvi.Model(code=code).engine == "native"
+    with pytest.raises(StanVIError, match="embedded engine can't run"):
+        stanvi.Model(code=code, engine="embedded")
+
+
+@pytest.mark.skipif(native.toolchain() is None, reason="needs BridgeStan's sources; set BRIDGESTAN")
+def test_tuples_and_complex_numbers_with_the_real_toolchain(tmp_path):
+    code = """
+        data { tuple(real, array[2] int) d; complex c; }
+        parameters { tuple(real, vector[2]) t; complex z; }
+        model { t.1 ~ normal(d.1, 0.01); t.2 ~ normal(d.2, 0.01);
+                get_real(z) ~ normal(get_real(c), 0.01); get_imag(z) ~ normal(get_imag(c), 0.01); }
+        generated quantities { array[2] complex w = {z, 2 * z};
+                               array[2] tuple(real, int) p = {(1.5, 2), (3.5, 4)}; }"""
+    model = stanvi.Model(code=code, data={"d": (1.5, [3, 4]), "c": 5 + 6j})
+    fit_quietly(model, inits={"z": 5 + 6j}).save(tmp_path / "fit.nc")
+    fit = stanvi.load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(fit.stan_variable("w").mean(axis=0), [5 + 6j, 10 + 12j], atol=0.01)
+    np.testing.assert_allclose(fit.stan_variable("t")[0][1], [3, 4], atol=0.06)
+    assert fit.to_arviz().posterior["p:2"][0, 0].values.tolist() == [2, 4]

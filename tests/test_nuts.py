@@ -1,0 +1,136 @@
+"""Both samplers. The CmdStan one runs a real CmdStan executable."""
+
+import json
+import subprocess
+
+import cmdstanpy
+import numpy as np
+import pytest
+
+import stanvi
+from stanvi import StanVIError
+from stanvi.reference import runs
+from stanvi.reference.csv_files import read_stan_csv
+from tests.support import (
+    REGRESSION,
+    error,
+    exact_regression,
+    fit_quietly,
+    gaussian,
+    regression_data,
+)
+
+
+@pytest.fixture(scope="module")
+def prophet(prophet_folder):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 80)
+    x = rng.normal(size=(80, 2))
+    data = {"T": 80, "K": 2, "t": t, "cap": 0 * t, "S": 1, "t_change": [0.5], "X": x, "tau": 1}
+    data |= {"y": 1 + t + x @ [0.3, -0.2] + rng.normal(0, 0.1, 80), "sigmas": [5, 5]}
+    data |= {"trend_indicator": 0, "s_a": [1, 1], "s_m": [0, 0]}
+    model = stanvi.Model(prophet_folder / "prophet.stan", data)
+    executable = prophet_folder / "prophet_model.bin"
+    return model, executable, data, stanvi.fit(model, seed=1)
+
+
+def test_embedded_nuts_matches_the_exact_posterior(regression_nuts):
+    betas, _ = exact_regression(regression_data())
+    assert error(regression_nuts.stan_variable("beta")[:, 1], betas[1]) < 0.06
+    assert regression_nuts.sampler == "embedded"
+    assert (
+        regression_nuts.gradient_evaluations > 1.5 * regression_nuts.sample_stats["n_steps"].sum()
+    )
+    assert regression_nuts.summary()["r_hat"].max() < 1.01
+
+
+def test_starting_from_a_fit_saves_gradients():
+    model = stanvi.Model(code=REGRESSION, data=regression_data(offset=30))
+    cold = stanvi.nuts(model, seed=1, sampler="embedded")
+    warm = stanvi.nuts(model, seed=1, sampler="embedded", start=stanvi.fit(model, seed=1))
+    assert warm.gradient_evaluations < cold.gradient_evaluations / 5
+    assert warm.summary("beta")["ess_bulk"].min() > cold.summary("beta")["ess_bulk"].min()
+    assert stanvi.compare(warm, cold).worst_error < 0.12
+
+
+def test_cmdstan_from_an_executable_cold_and_from_a_fit(prophet):
+    model, executable, _, fit = prophet
+    cold = stanvi.nuts(model, seed=1, executable=executable)
+    warm = stanvi.nuts(model, seed=1, executable=executable, start=fit)
+    assert (cold.sampler, cold.stan_variable("trend").shape) == ("cmdstan", (4000, 80))
+    assert cold.sample_stats["tree_depth"].shape == (4, 1000)
+    assert warm.gradient_evaluations < cold.gradient_evaluations / 3
+    assert stanvi.compare([fit, warm], cold).overall["worst_error"].max() < 0.15
+
+
+def test_an_installed_cmdstan_is_preferred(prophet, monkeypatch):
+    model, executable, _, _ = prophet
+    monkeypatch.setattr(runs, "installed_cmdstan", lambda: "somewhere")
+    monkeypatch.setattr(runs, "compile_cmdstan", lambda *_: executable)  # it has no compiler here
+    assert stanvi.nuts(model, seed=1, draws=10, warmup=20).sampler == "cmdstan"
+
+
+def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
+    _, executable, data, fit = prophet
+    compiled, common = cmdstanpy.CmdStanModel(exe_file=executable), {"data": data, "seed": 1}
+    mcmc = compiled.sample(
+        **common,
+        inits=fit.create_inits(seed=1),
+        output_dir=tmp_path,
+        save_warmup=True,
+        show_progress=False,
+    )
+    others = [
+        compiled.variational(**common, inits=0.1, require_converged=False),
+        compiled.pathfinder(**common),
+        compiled.laplace_sample(**common),
+    ]
+    report = stanvi.compare([fit, *others], mcmc)
+    assert list(report.overall.index) == ["stanvi", "ADVI", "Pathfinder", "Laplace", "NUTS"]
+    assert report.overall["draws"].tolist() == [4000, 1000, 1000, 1000, 4000]
+    assert report.table.loc[("ADVI", "k"), "mean"] == pytest.approx(
+        others[0].variational_sample_pd["k"].mean()
+    )
+    assert report.worst_error < 0.15
+    files = sorted(tmp_path.glob("*.csv"))
+    for reference in (files, tmp_path, str(tmp_path / "*.csv")):
+        assert stanvi.compare(fit, reference).worst_error == pytest.approx(report.worst_error)
+
+
+def test_generate_quantities_accepts_our_csv(prophet, tmp_path):
+    model, executable, _, fit = prophet
+    fit.write_csv(tmp_path / "fit.csv")
+    (tmp_path / "data.json").write_text(json.dumps(model._recipe.data))
+    assert "Not MCMC" in (tmp_path / "fit.csv").read_text().splitlines()[0]
+    np.testing.assert_array_equal(
+        read_stan_csv(tmp_path / "fit.csv").values[:, 3], fit.stan_variable("k")
+    )
+
+    def generate(name):
+        command = ["generate_quantities", f"fitted_params={name}", "data", "file=data.json"]
+        result = subprocess.run(
+            [executable, *command], cwd=tmp_path, capture_output=True, text=True
+        )
+        return result.stdout + result.stderr
+
+    # This program has no generated quantities, which CmdStan finds only once the file has passed.
+    assert "doesn't generate any quantities" in generate("fit.csv")
+    (tmp_path / "bad.csv").write_text(
+        (tmp_path / "fit.csv").read_text().replace("beta.1", "beta[1]x")
+    )
+    assert "Mismatch" in generate("bad.csv")
+
+
+def test_what_nuts_cannot_do(schools, regression_fit, prophet, monkeypatch):
+    monkeypatch.setattr(runs, "installed_cmdstan", lambda: None)
+    simple = stanvi.Model(code="parameters { real x; } model { x ~ std_normal(); }")
+    for model, options, message in (
+        (gaussian(np.zeros(1), np.eye(1)), {}, "Stan program"),
+        (schools, {"sampler": "cmdstan"}, "not installed"),
+        (schools, {"executable": "absent"}, "not an executable"),
+        (simple, {"executable": prophet[1]}, "CmdStan failed"),
+        (schools, {"start": regression_fit}, "not those of this fit"),
+        (schools, {"adapt_delta": 2.0}, "between 0 and 1"),
+    ):
+        with pytest.raises(StanVIError, match=message):
+            stanvi.nuts(model, **options)
+    assert fit_quietly(simple, draws=2).create_inits(chains=3)[2].keys() == {"x"}

@@ -1,0 +1,221 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import stanvi
+from stanvi.family.approximation import Approximation
+from stanvi.family.generators import GENERATORS
+from stanvi.family.margins import Margins2020
+from stanvi.family.transforms import TRANSFORMS
+from stanvi.optimize import adadelta
+from stanvi.optimize.settings import Settings
+from stanvi.optimize.target import MeteredTarget
+from tests.support import (
+    FUNNEL,
+    REGRESSION,
+    ROOT,
+    error,
+    exact_regression,
+    fit_quietly,
+    gaussian,
+    python,
+    regression_data,
+)
+
+SHAPE = 5.0875
+
+
+def skew_normal(mean):
+    unit = stats.skewnorm(SHAPE)
+    scale = 1 / unit.std()
+    location = mean - scale * unit.mean()
+
+    def log_density(x):
+        z = (x[0] - location) / scale
+        log_tail = special.log_ndtr(SHAPE * z)
+        mills = np.sqrt(2 / np.pi) / special.erfcx(-SHAPE * z / np.sqrt(2))
+        value = np.log(2 / scale) - (z * z + np.log(2 * np.pi)) / 2 + log_tail
+        return value, [(SHAPE * mills - z) / scale]
+
+    return stanvi.Model.from_function(log_density, 1)
+
+
+def divergence(approximation, model, mean):
+    grid, spacing = np.linspace(mean - 8, mean + 25, 3301, retstep=True)
+    log_q = approximation.log_density(grid[:, None])
+    return np.sum(np.exp(log_q) * (log_q - model._backend.log_density(grid[:, None]))) * spacing
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("mean", [0, 15, 60])
+def test_skew_normal_is_fitted_equally_well_anywhere(mean, seed):
+    model = skew_normal(mean)
+    fit = stanvi.fit(model, seed=seed, copula="gaussian", transform="yj")
+    assert 0.0093 < divergence(fit.approximation, model, mean) <= 0.015
+
+
+def test_the_2020_family_is_worse_away_from_zero():
+    found = {}
+    for mean in (0, 15):
+        model, rng = skew_normal(mean), np.random.default_rng(1)
+        settings = Settings(rank=0, max_steps=5000, inits=np.array([float(mean)]))
+        outcome = adadelta.optimize(MeteredTarget(model._backend), settings, rng, Margins2020)
+        found[mean] = divergence(Approximation(outcome.member), model, mean)
+    assert found[0] < 0.04 < 0.07 < found[15] < 0.25
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e4)])
+def test_regression_matches_the_exact_posterior_in_any_units(scale, offset):
+    data = regression_data(scale, offset)
+    fit = stanvi.fit(stanvi.Model(code=REGRESSION, data=data), seed=1)
+    betas, variance = exact_regression(data)
+    for draws, exact in zip(fit.stan_variable("beta").T, betas, strict=True):
+        assert error(draws, exact) < 0.07
+    assert error(fit.stan_variable("sigma") ** 2, variance) < 0.07
+
+
+@pytest.mark.parametrize("transform", [*TRANSFORMS, ("yj", "igh")], ids=str)
+@pytest.mark.parametrize("copula", GENERATORS)
+def test_every_family_finds_a_correlated_gaussian(copula, transform):
+    mean, scales = np.array([100.0, -3.0, 0.0]), np.array([10.0, 0.01, 1.0])
+    covariance = np.array([[1, 0.9, 0], [0.9, 1, -0.3], [0, -0.3, 1]]) * np.outer(scales, scales)
+    fit = fit_quietly(
+        gaussian(mean, covariance), copula=copula, transform=transform, conditional=False
+    )
+    draws = fit.stan_variable("theta")
+    assert fit.diagnostics.converged
+    assert -(0.4 if copula == "laplace" else 0.02) < fit.diagnostics.elbo < 0.01
+    np.testing.assert_allclose((draws.mean(axis=0) - mean) / scales, 0, atol=0.1)
+    assert np.corrcoef(draws.T)[0, 1] == pytest.approx(0.9, abs=0.03)
+
+
+def test_t_copula_learns_its_degrees_of_freedom():
+    model = stanvi.Model(
+        code="""parameters { vector[6] x; }
+        model { target += multi_student_t_lpdf(x | 4, zeros_vector(6), identity_matrix(6)); }"""
+    )
+    fit = stanvi.fit(model, seed=1, copula="t", conditional=False)
+    assert fit._member.copula.generator.nu == pytest.approx(4, rel=0.15)
+    assert fit.diagnostics.elbo > -0.01
+
+
+def test_mean_field_finds_the_conditional_spread_and_says_that_it_is_wrong():
+    model = gaussian(np.zeros(2), np.array([[1, 0.99], [0.99, 1]]))
+    with pytest.warns(stanvi.StanVIWarning, match="rank"):
+        fit = stanvi.fit(model, seed=1, rank=0, transform="identity", conditional=False)
+    np.testing.assert_allclose(
+        fit.stan_variable("theta").std(axis=0), np.sqrt(1 - 0.99**2), rtol=0.1
+    )
+    assert fit.diagnostics.verdict == "unreliable"
+    assert fit.approximation.num_parameters == 4
+
+
+@pytest.mark.parametrize("rank", [3, "auto", "full"])
+def test_factor_structure_is_recovered(rank):
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(80, 3))
+    model = gaussian(rng.normal(size=80), loadings @ loadings.T + np.eye(80))
+    fit = stanvi.fit(model, seed=1, rank=rank)
+    assert fit.diagnostics.elbo > -0.1
+    assert rank in ("auto", fit.info.rank)
+
+
+def test_many_local_correlations_get_full_rank():
+    covariance = np.kron(np.eye(50), [[1, 0.9], [0.9, 1]])
+    fit = stanvi.fit(gaussian(np.zeros(100), covariance), seed=1)
+    assert fit.info.rank == "full"
+    assert fit.diagnostics.elbo > -0.1
+
+
+@pytest.mark.parametrize("constant", [0, 1e7, -1e7])
+def test_stopping_ignores_the_level_of_the_elbo(constant):
+    code = f"""parameters {{ real<lower=0> x; }}
+        model {{ target += gamma_lpdf(x | 3, 2) + {constant}; }}"""
+    fit = stanvi.fit(stanvi.Model(code=code), seed=1)
+    assert fit.diagnostics.elbo - constant == pytest.approx(0, abs=0.01)
+    assert error(fit.stan_variable("x"), stats.gamma(3, scale=0.5)) < 0.06
+
+
+def test_recovers_from_a_stretch_of_corrupt_gradients():
+    calls = [0]
+
+    def log_density(x):
+        calls[0] += 1
+        return -0.5 * x @ x, -x + (1e3 if 450 < calls[0] < 650 else 0)
+
+    fit = stanvi.fit(stanvi.Model.from_function(log_density, 3), seed=1)
+    assert max(error(draws, stats.norm()) for draws in fit.stan_variable("theta").T) < 0.06
+
+
+@pytest.mark.parametrize("rank", [0, 1, "full"])
+def test_adadelta_reaches_the_same_optimum(rank):
+    covariance = np.array([[1, 0.6], [0.6, 1]])
+    model = gaussian(np.array([1.0, -2.0]), covariance)
+    fit = fit_quietly(model, optimizer="adadelta", rank=rank, max_steps=4000)
+    best = 0.5 * np.log(1 - 0.6**2) if rank == 0 else 0
+    assert fit.diagnostics.elbo == pytest.approx(best, abs=0.03)
+    assert fit.diagnostics.converged
+    assert (fit.diagnostics.steps, fit.info.drivers) == (4000, ())
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_funnel_gets_its_full_width(seed):
+    fit = stanvi.fit(stanvi.Model(code=FUNNEL), seed=seed)
+    assert fit.stan_variable("v").std() == pytest.approx(3, rel=0.05)
+    assert fit.info.drivers[0] == "v"
+    assert "Drivers: v" in repr(fit.summary())
+
+
+def test_conditional_false_is_the_papers_family_and_names_pick_the_drivers():
+    model = stanvi.Model(code=FUNNEL)
+    plain = fit_quietly(model, conditional=False)
+    assert plain.approximation.num_parameters == 3 * 10 + 45
+    assert plain.stan_variable("v").std() < 1
+    assert plain.diagnostics.verdict == "unreliable"
+    assert fit_quietly(model, conditional=["v", "x[2]"], max_steps=600).info.drivers == (
+        "v",
+        "x[2]",
+    )
+
+
+def test_no_layer_where_it_gains_nothing():
+    assert stanvi.fit(gaussian(np.zeros(5), np.eye(5) + 0.5), seed=1).info.drivers == ()
+
+
+@pytest.fixture(scope="module")
+def polypharmacy(paper_data):
+    data = stanvi.examples.read_polypharmacy(paper_data / "polypharm.csv")
+    return stanvi.Model(ROOT / "stan_models/mixed_logistic.stan", data)
+
+
+def test_example_1_reaches_the_authors_bound_in_their_family(polypharmacy):
+    fit = fit_quietly(polypharmacy, copula="t", transform="yj", rank=5, conditional=False)
+    assert fit.diagnostics.elbo >= -1396.8
+
+
+def test_example_1_matches_the_authors_mcmc(polypharmacy, paper_data):
+    fit = fit_quietly(polypharmacy)
+    mcmc, ours = (
+        pd.read_csv(paper_data / "polypharm_mcmc_summary.csv"),
+        fit.summary(["beta", "zeta"]),
+    )
+    assert fit.diagnostics.elbo >= -1395
+    assert (np.abs(ours["mean"].to_numpy() - mcmc["mean"]) / mcmc["sd"]).max() < 0.2
+    assert ours.loc["zeta", "sd"] == pytest.approx(mcmc["sd"].iloc[-1], rel=0.15)
+
+
+def test_a_seed_fixes_the_draws_in_another_process_too(schools, schools_fit, tmp_path):
+    script = (
+        "import sys, numpy, stanvi\n"
+        "fit = stanvi.fit(*sys.argv[1:3], seed=1)\n"
+        "numpy.save(sys.argv[3], fit.stan_variable('theta'))"
+    )
+    files = [ROOT / "stan_models" / f"eight_schools.{end}" for end in ("stan", "json")]
+    assert python("-c", script, *files, tmp_path / "theta.npy").returncode == 0
+    theta = schools_fit.stan_variable("theta")
+    np.testing.assert_array_equal(np.load(tmp_path / "theta.npy"), theta)
+    unseeded = fit_quietly(schools, seed=None)
+    assert not np.array_equal(unseeded.stan_variable("theta"), theta)
+    again = fit_quietly(schools, seed=unseeded.info.seed)
+    np.testing.assert_array_equal(again.stan_variable("theta"), unseeded.stan_variable("theta"))

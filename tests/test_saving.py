@@ -1,0 +1,151 @@
+import os
+import pickle
+import signal
+
+import arviz as az
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stanvi
+from stanvi import StanVIError
+from stanvi.family.generators import GENERATORS
+from stanvi.family.transforms import TRANSFORMS
+from tests.support import FUNNEL, ROOT, fit_quietly, gaussian, python
+
+NAMES = ["draw", "chain", "draw_", "a_dim_0", "log_lik", "log_p", "record"]
+TYPES = ["real", "vector[0]", "vector[1]", "matrix[2, 3]", "array[2] vector[2]"]
+
+
+def assert_same(one, other):
+    assert (one.diagnostics, one.info) == (other.diagnostics, other.info)
+    np.testing.assert_array_equal(one.diagnostics.elbo_trace, other.diagnostics.elbo_trace)
+    assert list(one.stan_variables()) == list(other.stan_variables())
+    for name, draws in one.stan_variables().items():
+        np.testing.assert_array_equal(draws, other.stan_variable(name), strict=True)
+    points = one.approximation.sample(5, seed=2)
+    np.testing.assert_array_equal(points, other.approximation.sample(5, seed=2))
+    np.testing.assert_array_equal(
+        one.approximation.log_density(points), other.approximation.log_density(points)
+    )
+
+
+@settings(max_examples=25)
+@given(
+    copula=st.sampled_from(list(GENERATORS)),
+    transform=st.lists(st.sampled_from(list(TRANSFORMS)), min_size=1, max_size=2),
+    rank=st.sampled_from([0, 1, "full"]),
+    conditional=st.sampled_from([False, ["s"], ["s", "a[1]"]]),
+    outputs=st.dictionaries(st.sampled_from(NAMES), st.sampled_from(TYPES), max_size=3),
+    seed=st.integers(0, 2**80),
+    draws=st.integers(1, 9),
+)
+def test_any_fit_comes_back_whole(tmp_path, outputs, **options):
+    declared = " ".join(f"{kind} {name};" for name, kind in outputs.items())
+    code = f"""parameters {{ real<lower=0> s; vector[2] a; }}
+        model {{ s ~ lognormal(0, 0.3); a ~ normal(0, s); }}
+        generated quantities {{ int k = poisson_rng(s); {declared} }}"""
+    fit = fit_quietly(stanvi.Model(code=code), max_steps=90, **options)
+    fit.save(tmp_path / "é fit.nc")
+    assert_same(fit, stanvi.load(tmp_path / "é fit.nc"))
+    assert_same(fit, pickle.loads(pickle.dumps(fit)))
+
+
+def test_the_version_1_file_opens():
+    """This file and these figures never change: every later release must open it."""
+    fit = stanvi.load(ROOT / "tests/files/format-1.nc")
+    assert (fit.info.copula, fit.info.transform, fit.info.rank) == ("t", ("yj", "igh"), 1)
+    assert fit.info.drivers == ("tau", "mu")
+    assert fit.stan_variable("theta").shape == (20, 8)
+    theta, points = (
+        fit.stan_variable("theta"),
+        np.column_stack(
+            [fit.stan_variable("mu"), np.log(fit.stan_variable("tau")), fit.stan_variable("eta")]
+        ),
+    )
+    np.testing.assert_allclose(theta, points[:, :1] + np.exp(points[:, 1:2]) * points[:, 2:])
+    stored = fit.to_arviz().sample_stats["log_q"].values[0]
+    np.testing.assert_allclose(fit.approximation.log_density(points), stored, rtol=1e-9)
+    assert fit.redraw(seed=1).stan_variable("mu").mean() == pytest.approx(4.4, abs=0.4)
+
+
+def test_arviz_opens_the_file(regression_fit, tmp_path):
+    regression_fit.save(tmp_path / "fit.nc")
+    opened = az.from_netcdf(str(tmp_path / "fit.nc"))
+    np.testing.assert_array_equal(opened.posterior["beta"][0], regression_fit.stan_variable("beta"))
+    assert opened.log_likelihood["log_lik"].shape == (1, 4000, 60)
+    assert opened.posterior.attrs["verdict"] == "good"
+
+
+def test_a_saved_fit_continues_and_makes_more_draws(tmp_path):
+    early = fit_quietly(stanvi.Model(code=FUNNEL), max_steps=30, draws=10, transform="identity")
+    early.save(tmp_path / "fit.nc")
+    loaded = stanvi.load(tmp_path / "fit.nc")
+    assert loaded.redraw(500, seed=1).stan_variable("x").shape == (500, 9)
+    finished = stanvi.fit(loaded, seed=2)
+    assert finished.diagnostics.converged
+    assert finished.info.transform == ("identity",)
+    assert finished.stan_variable("v").std() == pytest.approx(3, rel=0.05)
+    again = stanvi.fit(finished, seed=3)
+    assert again.diagnostics.gradient_evaluations < finished.diagnostics.gradient_evaluations / 2
+
+
+def test_a_python_model_is_asked_for_again(tmp_path):
+    model = gaussian(np.zeros(2), np.eye(2))
+    stanvi.fit(model, seed=1).save(tmp_path / "fit.nc")
+    loaded = stanvi.load(tmp_path / "fit.nc")
+    with pytest.raises(StanVIError, match=r"needs the stanvi\.Model"):
+        loaded.redraw()
+    with pytest.raises(StanVIError, match="not those of this fit"):
+        loaded.redraw(model=gaussian(np.zeros(3), np.eye(3)))
+    assert loaded.redraw(7, model=model).stan_variable("theta").shape == (7, 2)
+
+
+def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts, tmp_path):
+    file = tmp_path / "fit.nc"
+    schools_fit.save(file)
+    whole = file.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(schools_fit.stan_variable("mu")[:4].tobytes()) + 3] ^= 1
+    for content, message in (
+        (whole[: len(whole) // 2], "truncated or damaged"),
+        (whole[:20], "truncated or damaged"),
+        (flipped, "truncated or damaged"),
+        (b"", "not a saved fit"),
+        (pickle.dumps(print), "not a saved fit"),
+    ):
+        file.write_bytes(content)
+        with pytest.raises(StanVIError, match=message):
+            stanvi.load(file)
+    file.write_bytes(whole)
+    with h5py.File(file, "r+") as stored:
+        stored.attrs["stanvi_format"] = 2
+    with pytest.raises(StanVIError, match=r"format 2.*Upgrade"):
+        stanvi.load(file)
+    regression_nuts.save(file)
+    with pytest.raises(StanVIError, match="not a fit that stanvi saved"):
+        stanvi.load(file)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX resource limits and signals")
+@pytest.mark.parametrize("handler", ["SIG_IGN", "SIG_DFL"], ids=["full disk", "killed"])
+def test_a_failed_save_leaves_the_old_file_whole(schools_fit, tmp_path, handler):
+    file = tmp_path / "fit.nc"
+    schools_fit.save(file)
+    before = file.read_bytes()
+    script = f"""
+import resource, signal, sys, stanvi
+fit = stanvi.load(sys.argv[1]).redraw(seed=5)
+signal.signal(signal.SIGXFSZ, signal.{handler})
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+fit.save(sys.argv[1])"""
+    result = python("-B", "-c", script, file)
+    assert file.read_bytes() == before
+    if handler == "SIG_IGN":
+        assert "StanVIError: cannot write" in result.stderr
+        assert list(tmp_path.iterdir()) == [file]
+    else:
+        assert result.returncode == -signal.SIGXFSZ
