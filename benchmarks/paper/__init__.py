@@ -1,0 +1,1 @@
+"""The figures and table of Smith & Loaiza-Maya, with `conditional=False` throughout."""

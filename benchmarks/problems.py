@@ -1,0 +1,121 @@
+"""The posteriors that are benchmarked, each with the quantiles that count as the truth."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import stanvi
+from benchmarks.harness import Record, isolated
+from benchmarks.posteriordb import HIERARCHICAL, read_posteriors
+from stanvi.reference.convergence import mixing
+from stanvi.reference.measures import LEVELS
+from stanvi.results.summary import quantiles
+from stanvi.results.table import Table
+
+SUITES = ("reference", "hierarchical", "volatility", "others")
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    suite: str
+    stan_file: Path
+    data: Callable[[], dict[str, Any]]
+    published: Callable[[], dict[str, np.ndarray]] | None = None
+
+    def model(self) -> stanvi.Model:
+        return stanvi.Model(self.stan_file, self.data())
+
+
+class Truth:
+    def __init__(self, file: Path) -> None:
+        with np.load(file) as stored:
+            varying = stored["sd"] > 1e-12  # not the fixed elements of a constrained matrix
+            self.names = stored["names"][varying].tolist()
+            self._quantiles, self._sd = stored["quantiles"][:, varying], stored["sd"][varying]
+            self.r_hat, self.effective_size = float(stored["r_hat"]), float(stored["ess"])
+            self.divergent = float(stored["divergent"])
+
+    @property
+    def is_sound(self) -> bool:
+        return self.r_hat < 1.03 and self.effective_size > 200 and self.divergent < 0.005
+
+    def errors(self, labels: list[str], values: np.ndarray) -> Record:
+        place = {label: position for position, label in enumerate(labels)}
+        draws = values[:, [place[name] for name in self.names]]
+        errors = np.abs(quantiles(draws, LEVELS) - self._quantiles).mean(axis=0) / self._sd
+        errors[np.isnan(errors)] = np.inf
+        return {
+            "worst_error": float(errors.max()),
+            "mean_error": float(errors.mean()),
+            "worst_parameter": self.names[errors.argmax()],
+        }
+
+
+def add_selection(parser: argparse.ArgumentParser, default: list[str]) -> None:
+    parser.add_argument("posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=default)
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="names that contain any of these")
+
+
+def select(options: argparse.Namespace) -> list[Problem]:
+    problems = []
+    for name, posterior in read_posteriors(options.posteriordb).items():
+        published = posterior.reference_draws if posterior.draws_file else None
+        suite = "reference" if published else "hierarchical" if name in HIERARCHICAL else "others"
+        problems.append(Problem(name, suite, posterior.stan_file, posterior.data, published))
+    program = Path(__file__).parent / "models" / "stochastic_volatility.stan"
+    for length in (500, 2000):  # on either side of the largest size that may get full rank
+        returns = partial(_simulated_returns, length)
+        problems.append(Problem(f"stochastic_volatility_{length}", "volatility", program, returns))
+    wanted = options.only or [""]
+    return [p for p in problems if p.suite in options.suites and any(t in p.name for t in wanted)]
+
+
+def truth(problem: Problem, folder: Path, limit: float) -> Truth | None:
+    """Published draws, or a NUTS run that is kept. None if that takes more than `limit` seconds."""
+    file, failed = (folder / "references" / f"{problem.name}{end}" for end in (".npz", ".failed"))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if not (file.exists() or failed.exists()):
+        record = isolated(
+            partial(_summarize, problem), limit if problem.suite == "others" else 7200
+        )
+        if "failure" in record:
+            failed.write_text(record["failure"])
+        else:
+            np.savez(file, **record)
+    return Truth(file) if file.exists() else None
+
+
+def _summarize(problem: Problem) -> Record:
+    if problem.published:
+        published = problem.published()
+        names, values = list(published), np.column_stack(list(published.values()))
+        quality = {"r_hat": 1.0, "ess": len(values), "divergent": 0.0}
+    else:
+        draws, delta = (1500, 0.9) if problem.suite == "others" else (5000, 0.95)
+        run = stanvi.nuts(
+            problem.model(), seed=1, draws=draws, adapt_delta=delta, sampler="embedded", threads=1
+        )
+        table: Table = run._table.select(run._table.parameters or ())
+        names, values, (r_hat, sizes) = table.labels, table.values, mixing(table)
+        quality = {"r_hat": np.nanmax(r_hat), "ess": np.nanmin(sizes)}
+        quality["divergent"] = run.divergences / len(values)
+    return {
+        "names": names,
+        "quantiles": quantiles(values, LEVELS),
+        "sd": values.std(axis=0),
+    } | quality
+
+
+def _simulated_returns(length: int) -> dict[str, Any]:
+    rng, mean, persistence, shock = np.random.default_rng(1), -1.0, 0.95, 0.25
+    log_variance = [mean + shock / np.sqrt(1 - persistence**2) * rng.normal()]
+    for _ in range(length - 1):
+        log_variance.append(mean + persistence * (log_variance[-1] - mean) + shock * rng.normal())
+    return {"T": length, "y": np.exp(np.array(log_variance) / 2) * rng.normal(size=length)}

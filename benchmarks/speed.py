@@ -1,0 +1,267 @@
+"""Speed and memory, as ratios measured side by side. Run it with nothing else on the machine."""
+
+import resource
+import subprocess
+import sys
+import time
+import tracemalloc
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+import stanvi
+from benchmarks import harness, peers, problems
+from benchmarks.examples import example_1, example_2
+from benchmarks.harness import Record, markdown, timed
+from stanvi.optimize import auto, growth
+from stanvi.optimize.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.settings import Settings, Start
+from stanvi.optimize.step import Stepper
+from stanvi.optimize.target import MeteredTarget
+
+PARTS = ("suites", "examples", "imports", "scale", "threads", "warm_start", "adadelta")
+_SLOW_NUTS = 5.0
+_LADDER = (2000, 8000, 32_000)
+_GROUPS = """
+data { int J; vector[J] y; }
+parameters { real mu; real<lower=0> tau; vector[J] theta; }
+model { tau ~ normal(0, 2); theta ~ normal(mu, tau); y ~ normal(theta, 1); }
+"""
+
+
+class StopwatchTarget:
+    """Adds up the CPU time spent inside Stan."""
+
+    def __init__(self, model: stanvi.Model) -> None:
+        self._backend, self.dimension, self.seconds = model._backend, model.dimension, 0.0
+
+    def log_density(self, points):
+        return self._time(self._backend.log_density, points)
+
+    def log_density_gradient(self, points):
+        return self._time(self._backend.log_density_gradient, points)
+
+    def _time(self, function, points):
+        result, seconds = timed(partial(function, points))
+        self.seconds += seconds
+        return result
+
+
+def race(make_model) -> Record:
+    """A whole default fit against Stan's NUTS and nutpie, on one model in one process."""
+    model = make_model()
+    stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
+    fit, seconds = timed(lambda: stanvi.fit(model, seed=1))
+    record = {"seconds": seconds, "gradients": fit.diagnostics.gradient_evaluations}
+    record["nuts"] = peers.nuts(model, 1)[2]["seconds"]
+    if find_spec("nutpie"):
+        record["nutpie"] = peers.nutpie_seconds(model, 1)
+    return record
+
+
+def overhead(make_model, **settings) -> Record:
+    target = StopwatchTarget(make_model())
+    with np.errstate(all="ignore"):
+        arguments = MeteredTarget(target), Settings(**settings), np.random.default_rng(1)
+        seconds = timed(lambda: auto.optimize(*arguments))[1]
+    return {"ratio": seconds / target.seconds}
+
+
+def imports() -> Record:
+    def fastest(*arguments: str) -> float:
+        timings = []
+        for _ in range(3):
+            before = resource.getrusage(resource.RUSAGE_CHILDREN)
+            subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+            after = resource.getrusage(resource.RUSAGE_CHILDREN)
+            timings.append(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
+        return min(timings)
+
+    arviz = fastest("-c", "import arviz")
+    return {
+        "import": fastest("-c", "import stanvi") / arviz,
+        "help": fastest("-m", "stanvi", "--help") / arviz,
+    }
+
+
+def grouped_model(size: int) -> stanvi.Model:
+    y = np.random.default_rng(0).normal(1, 2, size - 2)
+    return stanvi.Model(code=_GROUPS, data={"J": len(y), "y": y})
+
+
+def step_growth() -> Record:
+    """A step of 8 draws at K = 10, at m = 100,000 over m = 10,000."""
+    costs = []
+    for size in (10_000, 100_000):
+        rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
+        start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
+        member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
+        stepper = Stepper()
+        stepper.refresh(member, rng)
+
+        def step(target=target, member=member, stepper=stepper, rng=rng):
+            batch = evaluate_batch(target, member, mirrored_noise(member.copula, 4, rng))
+            return stepper.step(member, batch, 0.1)
+
+        seconds = np.median([timed(step)[1] for _ in range(30)])
+        tracemalloc.start()
+        step()
+        costs.append((seconds, tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+    return {"time": costs[1][0] / costs[0][0], "memory": costs[1][1] / costs[0][1]}
+
+
+def large_fit() -> Record:
+    fit = stanvi.fit(grouped_model(100_000), seed=1, rank=10, draws=100)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {"gigabytes": peak / 1e9, "converged": fit.diagnostics.converged}
+
+
+def threads(problem: problems.Problem) -> Record:
+    model, walls, draws = problem.model(), [], []
+    for count in (1, 2):
+        started = time.perf_counter()
+        fit = stanvi.fit(model, seed=1, threads=count)
+        walls.append(time.perf_counter() - started)
+        draws.append(fit._table.values)
+    return {"ratio": walls[0] / walls[1], "identical": bool(np.array_equal(*draws))}
+
+
+def warm_start(problem: problems.Problem) -> Record:
+    """Gradients for each effective draw, cold over warm. The fit's own count against the warm."""
+    model = problem.model()
+    fit, costs = stanvi.fit(model, seed=1), []
+    for start in (None, fit):
+        run = stanvi.nuts(model, seed=1, start=start, sampler="embedded", threads=1)
+        spent = run.gradient_evaluations + (fit.diagnostics.gradient_evaluations if start else 0)
+        costs.append(spent / run.summary(run._table.parameters)["ess_bulk"].min())
+    return {"ratio": costs[0] / costs[1]}
+
+
+def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
+    """The time of the shortest run that is as accurate as the default fit, or within 0.1."""
+
+    def attempt(**options) -> tuple[float, float]:
+        fit, seconds = timed(lambda: stanvi.fit(model, seed=1, timeout=30, **options))
+        return truth.errors(fit._table.labels, fit._table.values)["worst_error"], seconds
+
+    model = problem.model()
+    error, ours = attempt()
+    for steps in _LADDER:
+        theirs, seconds = attempt(optimizer="adadelta", max_steps=steps)
+        if theirs <= max(error, 0.1):
+            break
+    return {"reached": theirs <= max(error, 0.1), "ratio": seconds / ours}
+
+
+def median(records: list[Record], numerator: str, denominator: str | None = None) -> float:
+    values = [
+        r[numerator] / (r[denominator] if denominator else 1) for r in records if numerator in r
+    ]
+    return float(np.median(values)) if values else np.nan
+
+
+def race_rows(name: str, records: list[Record], nutpie_target: str = "") -> list[list[object]]:
+    return [
+        [f"{name}: times faster than Stan's NUTS", median(records, "nuts", "seconds"), "≥ 12"],
+        [f"{name}: times faster than nutpie", median(records, "nutpie", "seconds"), nutpie_target],
+    ]
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    problems.add_selection(parser, ["reference", "hierarchical"])
+    parser.add_argument("--data", type=Path, help="the folder with the paper's data")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    get, chosen, rows = (
+        harness.Journal(options.results / "speed.jsonl").get,
+        problems.select(options),
+        [],
+    )
+    reference = [problem for problem in chosen if problem.suite == "reference"]
+
+    if "suites" in options.parts:
+        races = {p: get(f"race {p.name}", partial(race, p.model)) for p in chosen}
+        small = [races[problem] for problem in reference]
+        slow = [
+            r
+            for p, r in races.items()
+            if p.suite == "hierarchical" and r.get("nuts", 0) > _SLOW_NUTS
+        ]
+        rows += race_rows(f"{len(small)} reference posteriors, median", small)
+        rows.append(
+            [
+                f"{len(small)} reference posteriors, median: gradients",
+                median(small, "gradients"),
+                "≤ 4,000",
+            ]
+        )
+        rows += race_rows(f"{len(slow)} hierarchical ones where NUTS takes over 5 s, median", slow)
+    if "examples" in options.parts and options.data:
+        first, second = partial(example_1, options.data), partial(example_2, options.data)
+        rows += race_rows("Example 1", [get("race example 1", partial(race, first))], "≥ 3")
+        for name, work, bound in (
+            ("Example 1", partial(overhead, first), "≤ 1.6"),
+            ("Example 2 (K = 10)", partial(overhead, second, rank=10), "≤ 2.5"),
+        ):
+            rows.append(
+                [
+                    f"{name}: the optimiser's time over its Stan calls'",
+                    get(f"overhead {name}", work).get("ratio"),
+                    bound,
+                ]
+            )
+    if "imports" in options.parts:
+        found = get("imports", imports)
+        rows.append(["`import stanvi` over `import arviz`", found.get("import"), "≤ 0.25"])
+        rows.append(["`stanvi --help` over `import arviz`", found.get("help"), "≤ 0.25"])
+    if "scale" in options.parts:
+        found = get("step growth", step_growth)
+        rows += [
+            [f"a step's {key}, m = 100,000 over 10,000", found.get(key), "≤ 12"]
+            for key in ("time", "memory")
+        ]
+        rows.append(
+            [
+                "peak GB of a fit at m = 100,000, 100 draws",
+                get("large fit", large_fit).get("gigabytes"),
+                "< 1",
+            ]
+        )
+    if "threads" in options.parts:
+        options.suites, options.only = ["others"], ["election88"]
+        found = get("threads", partial(threads, problems.select(options)[0]))
+        rows.append(["election88: wall time on one thread over two", found.get("ratio"), "≥ 1.6"])
+        rows.append(["election88: the same draws on both", found.get("identical"), "yes"])
+    if "warm_start" in options.parts:
+        for suite in dict.fromkeys(problem.suite for problem in chosen):
+            records = [
+                get(f"warm {p.name}", partial(warm_start, p)) for p in chosen if p.suite == suite
+            ]
+            label = f"{len(records)} {suite} posteriors, median: NUTS's gradients for an "
+            label += "effective draw, cold over started from a fit"
+            rows.append([label, median(records, "ratio"), ""])
+    if "adadelta" in options.parts:
+        truths = {problem: problems.truth(problem, options.results, 60) for problem in reference}
+        records = [
+            get(f"adadelta {p.name}", partial(adadelta, p, truth)) for p, truth in truths.items()
+        ]
+        reached = [record for record in records if record.get("reached")]
+        rows.append(
+            [
+                f"ADADELTA as accurate within {_LADDER[-1]:,} steps",
+                f"{len(reached)} of {len(records)}",
+                "",
+            ]
+        )
+        rows.append(["on those, median: its time over ours", median(reached, "ratio"), ""])
+    print(f"\n{markdown(['measure', 'found', 'target'], rows)}\n\n{harness.machine()}")
+
+
+if __name__ == "__main__":
+    main()
