@@ -87,7 +87,8 @@ def test_every_family_finds_a_correlated_gaussian(copula, transform):
     assert fit.diagnostics.converged
     assert -(0.4 if copula == "laplace" else 0.02) < fit.diagnostics.elbo < 0.01
     np.testing.assert_allclose((draws.mean(axis=0) - mean) / scales, 0, atol=0.1)
-    assert np.corrcoef(draws.T)[0, 1] == pytest.approx(0.9, abs=0.03)
+    tau = stats.kendalltau(draws[:, 0], draws[:, 1]).statistic
+    assert np.sin(np.pi / 2 * tau) == pytest.approx(0.9, abs=0.03)
 
 
 def test_t_copula_learns_its_degrees_of_freedom():

@@ -1,5 +1,6 @@
 """The SGA loop: windows of steps, rollback when one goes wrong, and the rule for stopping."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -21,6 +22,7 @@ _MAX_STEPS = 4000
 _MAX_PAIRS = 128
 _MAX_BATCH_ELEMENTS = 1_000_000
 _LONG_WINDOW = 60
+_SLOWEST = 0.02
 _MAX_ROLLBACKS = 10
 _RUNAWAY = 1e30
 
@@ -43,19 +45,20 @@ class Ascent:
         self._target, self._settings, self._rng = target, settings, rng
         self._rollbacks = 0
         self._pairs = 8
+        self._baseline: Window | None = None  # the last good window, whatever its structure
         self.restart(member)
 
     def restart(self, member: Member) -> None:
         """Goes on from another member, whose structure may differ."""
         self.best = self._member = member
-        self._stepper = Stepper()
+        self._stepper = Stepper(member)
         self._window: Window | None = None
         self._moved = np.inf  # in the last window that settled
         copula, size = member.copula, member.copula.dimension
         full = isinstance(copula.correlation, FullCorrelation)
         self._rate = (0.5 if full or member.layer else 0.35) / 1.5**self._rollbacks
         # A step's noise grows with the number of coefficients that each coordinate has.
-        needed = 8 + (size // 8 if full else (copula.correlation.noise_dimension - size) // 3)
+        needed = 8 + (size // 5 if full else (copula.correlation.noise_dimension - size) // 3)
         needed += len(member.layer.features.levels) // 2 if member.layer else 0
         needed *= 2 if member.layer and not full else 1  # which also spreads a step's fixed cost
         self._most_pairs = max(4, min(_MAX_PAIRS, _MAX_BATCH_ELEMENTS // (2 * size)))
@@ -69,7 +72,11 @@ class Ascent:
         """One good window, however far from converged."""
         while (window := self._run_window()) is None or self._worsened(window):
             self._roll_back()
-        self.best, self._window = window.average, window
+        if (last := self._window) and window.elbo < last.elbo - 3 * np.hypot(
+            window.error, last.error
+        ):
+            self._rate = max(self._rate / 1.3, _SLOWEST)
+        self.best, self._window, self._baseline = window.average, window, window
         if (reach := window.deviations).max() > _RUNAWAY:
             self.restless = int(reach.argmax())
             raise Halt("runaway")
@@ -77,21 +84,25 @@ class Ascent:
             raise Halt(ending)
         return window
 
-    def settle(self, tolerance: float, confirm: bool = False) -> Window:
-        """Runs windows until the stopping rule is met.
-
-        Movement that keeps its direction gets more steps. Movement that doesn't is noise, and
-        gets larger batches.
-        """
-        if self._window and not confirm and self._moved < 0.75 * tolerance:
+    def approach(self, tolerance: float, windows: int) -> Window:
+        """Gets near the optimum, or gives up after a few windows: the structure may yet change."""
+        if self._window and self._moved < 0.75 * tolerance:
             return self._window
-        rule = StoppingRule(self._window or self.survey(), tolerance, confirm)
+        return self._run(StoppingRule(self._window or self.survey(), tolerance, False), windows)
+
+    def settle(self, tolerance: float) -> Window:
+        return self._run(StoppingRule(self._window or self.survey(), tolerance, True), math.inf)
+
+    def _run(self, rule: StoppingRule, windows: float) -> Window:
+        """Movement that keeps its direction gets more steps. Movement that doesn't is noise, and
+        gets larger batches."""
         while True:
+            windows -= 1
             window = self.survey()
             reading = rule.read(window, self._target.gradient_evaluations, self._steps)
             self.restless = reading.restless
-            if reading.settled:
-                self._moved = reading.moved
+            if reading.settled or windows == 0:
+                self._moved = reading.moved if reading.settled else np.inf
                 return window
             if reading.rising or (reading.onward and self._steps < _LONG_WINDOW):
                 self._steps = max(self._steps, min(int(self._steps * 1.25), _LONG_WINDOW))
@@ -101,7 +112,7 @@ class Ascent:
                 self._rate, self._steps = self._rate / 1.5, min(int(self._steps * 1.5), 200)
 
     def _run_window(self) -> Window | None:
-        """None if the iterate stopped being a distribution."""
+        """None if the iterates broke down."""
         average, log_weights = Average(), []
         kept = -(-pairs_to_keep(self._target.dimension) // self._pairs)
         recent: deque[tuple[Array, Array]] = deque(maxlen=min(kept, (self._steps + 1) // 2))
@@ -120,6 +131,8 @@ class Ascent:
                 log_weights.append(batch.log_weights)
                 recent.append((batch.path.psi, batch.residual))
                 self._record(batch.log_weights)
+                if _collapsed(log_weights[0], batch.log_weights):
+                    return None
             return summarize(average.member(), np.array(log_weights), recent, self._profile_noise)
         except np.linalg.LinAlgError:
             return None
@@ -140,13 +153,25 @@ class Ascent:
         return None
 
     def _worsened(self, window: Window) -> bool:
-        last = self._window
-        return last is not None and window.elbo < last.elbo - 1 - 4 * last.error - last.spread
+        last = self._baseline
+        if last is None:
+            return False
+        # A new structure begins with smaller batches and more to learn, so with more noise.
+        slack = 1 if self._window else 3
+        return window.elbo < last.elbo - slack * (1 + 4 * last.error + last.spread)
 
     def _roll_back(self) -> None:
         self._rollbacks += 1
         if self._rollbacks > _MAX_ROLLBACKS:
             raise Halt("unstable")
-        self._member, self._stepper = self.best, Stepper()
+        self._member, self._stepper = self.best, Stepper(self.best)
         self._rate /= 1.5
         self._pairs = min(self._pairs * 3 // 2, self._most_pairs)
+
+
+def _collapsed(first: Array, latest: Array) -> bool:
+    """Whether most of a batch lies far below anything in the window's first one."""
+    first, latest = first[first > -np.inf], latest[latest > -np.inf]
+    if len(first) < 4 or len(latest) < 4:
+        return False
+    return bool(np.sort(latest)[len(latest) // 2] < first.min() - 20 - 10 * np.ptp(first))

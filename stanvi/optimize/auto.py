@@ -38,6 +38,8 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
         ending = halt.ending
     except KeyboardInterrupt:
         ending = "interrupted"
+    except np.linalg.LinAlgError:  # a correlation too near one to grow the structure on
+        ending = "unstable"
     return Outcome(
         _padded(ascent.best, settings), ending, np.array(ascent.trace), ascent.restless, starts
     )
@@ -61,7 +63,10 @@ def _choose_rank(ascent: Ascent, window: Window, settings: Settings) -> Window:
         coupling = window.misfit.unexplained_coupling()
         coupling[correlation.specific**2 * correlation.precision_diagonal < 0.3] = 0  # has a factor
         if settings.rank == "auto":
-            if correlation.rank and size <= _MAX_AUTO_FULL and missing > 0.2 + size / 400:
+            # Far too much for a few factors, or else more than they have managed to take up.
+            if size <= _MAX_AUTO_FULL and missing > (
+                0.2 + size / 400 if correlation.rank else size / 5
+            ):
                 ascent.restart(growth.with_full_rank(ascent.best))
                 return ascent.survey()
             strong = int(np.count_nonzero(coupling > max(0.03, 2 * float(np.median(coupling)))))
@@ -70,28 +75,31 @@ def _choose_rank(ascent: Ascent, window: Window, settings: Settings) -> Window:
         if room <= 0:
             return window
         ascent.restart(growth.with_factors(ascent.best, np.argsort(-coupling)[:room]))
-        window = ascent.settle(1.5 * _ROUGH)
+        window = ascent.approach(1.5 * _ROUGH, windows=6)
 
 
 def _add_layer(
     ascent: Ascent, target: MeteredTarget, settings: Settings, rng: np.random.Generator
 ) -> None:
-    window = ascent.settle(_ROUGH)
+    window = ascent.approach(_ROUGH, windows=12)
     plain = ascent.best
     most = min(_MAX_DRIVERS, max(1, 50_000 // target.dimension))
     drivers = np.array(settings.drivers or window.misfit.drivers(most, _WEAKEST_DRIVER), dtype=int)
     if len(drivers):
-        # Linear features come first. They extrapolate safely while a driver's spread grows,
-        # whereas curves fitted to a narrow range would hold it there.
-        ascent.restart(growth.with_layer(plain, drivers))
-        spread, window = window.spread, ascent.settle(_ROUGH)
-        if window.spread < 0.55 * spread:  # lines may be all that it needs
-            window = ascent.settle(_FINE)
-        if len(window.misfit.drivers(1, _WEAKEST_DRIVER / 4)):
+        layered, curved = growth.with_layer(plain, drivers), True
+        if not window.misfit.is_mostly_curved(drivers[0]):
+            # Lines come first. They extrapolate safely while a driver's spread grows, whereas
+            # curves fitted to a narrow range would hold it there.
+            ascent.restart(layered)
+            spread, window = window.spread, ascent.approach(_ROUGH, windows=12)
+            if window.spread < 0.55 * spread:  # lines may be all that it needs
+                window = ascent.approach(_FINE, windows=20)
+            layered, curved = ascent.best, len(window.misfit.drivers(1, _WEAKEST_DRIVER / 4)) > 0
             if not settings.drivers:
                 drivers = window.misfit.drivers(most, _WEAKEST_DRIVER, list(drivers))
-            ascent.restart(growth.with_curvature(ascent.best, drivers, rng))
-        ascent.settle(_FINE, confirm=True)
+        if curved:
+            ascent.restart(growth.with_curvature(layered, drivers, rng))
+        ascent.settle(_FINE)
         if settings.drivers or _gains(target, ascent.best, plain, rng):
             return
         ascent.restart(plain)

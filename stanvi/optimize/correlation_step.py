@@ -12,6 +12,7 @@ from stanvi.optimize.batch import Batch
 from stanvi.optimize.brake import QuietPace
 
 _MAX_CHANGE = 0.8  # of the variance in any one direction, as a fraction
+_TYPICAL_CHANGE = 0.2
 _WEAK_FACTOR = 0.1
 _EXACT_LIMIT = 128
 
@@ -37,6 +38,8 @@ def _step_full(
     root = correlation.root
     change = (residual @ root).T @ (batch.noise.normals * batch.path.radial)
     change = 0.5 * (change + change.T) + (root.T * excess) @ root
+    # n pairs see n of the m directions. Any faster, and the error put into the rest would grow.
+    rate = min(rate, 0.9 / (1 + len(root) / len(residual)))
     change *= min(rate, _MAX_CHANGE / _largest_eigenvalue(change))
     diagonal = np.exp(0.5 * change.diagonal())
     update = np.tril(change)
@@ -57,7 +60,10 @@ def _step_factor(
     loadings, solved = correlation.loadings, batch.path.solved
     precision, variance = correlation.precision_diagonal, correlation.specific**2
     relative = (np.einsum("ni,ni->i", residual, solved) + excess) / precision
-    change = np.clip(rate * relative, -_MAX_CHANGE / 2, _MAX_CHANGE) / precision
+    # Where the posterior is far stiffer than q, this is mostly noise, which must not add spread.
+    typical = np.sqrt(np.mean(np.minimum(relative * relative, 1e6))) + 1e-300
+    change = min(rate, _TYPICAL_CHANGE / typical) * relative
+    change = np.clip(change, -_MAX_CHANGE / 2, _MAX_CHANGE / 2) / precision
     variance = np.maximum(variance + change, np.maximum(variance / 2, 1e-3 / precision))
     if correlation.rank:
         loadings = loadings + _loadings_step(correlation, solved, residual, excess, rate, pace)

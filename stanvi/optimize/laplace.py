@@ -26,7 +26,7 @@ def laplace_start(
         hessian = (gradient - gradients) @ frame / _WIDTH
         if target.seconds_left <= 0:
             return None
-        if not (np.isfinite(values).all() and np.isfinite(hessian).all()):
+        if not (np.isfinite(values).all() and np.abs(hessian).max() < 1e100):
             frame = frame / 10
             continue
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
@@ -55,4 +55,4 @@ def _checked(
     upper = np.linalg.qr((frame / scale[:, None]).T).R
     root = upper.T * np.sign(upper.diagonal())
     elbo = float(values.mean() + np.log(scale * root.diagonal()).sum())
-    return Start(point, scale, elbo, root)
+    return Start(point, scale, elbo, root) if np.isfinite(elbo) else None

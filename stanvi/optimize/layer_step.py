@@ -103,9 +103,13 @@ class LayerMetric:
         shift = correlation.multiply(by_shift) - (by_shift @ explained.T * seen) @ explained
         pace.observe(np.vstack([by_scale, by_shift]), np.vstack([log_scale, shift]))
 
-        anchor, log_scale = _capped(anchor, rate), _capped(log_scale, rate)
+        anchor = _capped(anchor, rate)
         undone = np.einsum("iaf,ai->fi", self._undo, anchor)
-        steps = (anchor * scale, log_scale, (_capped(shift, rate) * masks.shift - undone) * scale)
+        steps = (
+            anchor * scale,
+            _capped(log_scale, rate),
+            (_capped(shift, rate) * masks.shift - undone) * scale,
+        )
         parts = zip(layer.coefficients, self._whiten, steps, strict=True)
         return layer.with_coefficients(
             Coefficients(*(old + whiten.T @ step for old, whiten, step in parts))

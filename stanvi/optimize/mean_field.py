@@ -5,6 +5,8 @@ The mode of a hierarchical model is the neck of a funnel, where there is no mass
 the way out.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from stanvi._typing import Array
@@ -19,7 +21,7 @@ _RATES = np.array([[1.0], [0.3]])  # for μ in units of σ, and for log σ
 def mean_field_start(
     target: MeteredTarget, waypoints: list[Waypoint], rng: np.random.Generator
 ) -> Start:
-    return _relax(target, _best_along(target, waypoints, rng), rng)
+    return _narrowed(target, _relax(target, _best_along(target, waypoints, rng), rng), rng)
 
 
 def _best_along(
@@ -93,6 +95,19 @@ def _relax(target: MeteredTarget, best: Start, rng: np.random.Generator) -> Star
         if (moved[0] / best.scale).max() < 1.5 and moved[1].max() < 0.4:
             break
     return best
+
+
+def _narrowed(target: MeteredTarget, start: Start, rng: np.random.Generator) -> Start:
+    """Signs have no tails. Where the posterior has walls, normal draws need a smaller scale."""
+    normals, best = rng.standard_normal((3, target.dimension)), -np.inf
+    normals, scale = np.vstack([normals, -normals]), start.scale
+    for factor in 0.6 ** np.arange(6):
+        values = target.log_density(start.location + factor * start.scale * normals)
+        elbo = np.sort(values)[2:].mean() + target.dimension * np.log(factor)
+        if elbo < best + 1:
+            break
+        best, scale = elbo, factor * start.scale
+    return replace(start, scale=scale)
 
 
 def _signs(size: int, rng: np.random.Generator) -> Array:

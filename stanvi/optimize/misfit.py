@@ -62,6 +62,18 @@ class Misfit:
         even, odd = self.correlation.multiply(self.even), self.correlation.multiply(self.odd)
         return (even * even + odd * odd).mean(axis=0)
 
+    def is_mostly_curved(self, driver: int) -> bool:
+        """Whether a driver bends the others more than it rescales them."""
+        u, pull = self.psi[:, [driver]], self.correlation.multiply(self.even)
+        slopes = self.correlation.columns(np.array([driver]))[0]
+        rest, pull = self.psi - u * slopes, pull - pull[:, [driver]] * slopes
+        bend, stretch = (
+            (pull * field).sum(axis=0) ** 2 / ((field * field).sum(axis=0) + 1e-300)
+            for field in (u * u - 1, u * rest)
+        )
+        weights = self.correlation.precision_diagonal
+        return bool(bend @ weights > 2 * stretch @ weights)
+
     def drivers(self, most: int, threshold: float, given: Sequence[int] = ()) -> AnyArray:
         """The coordinates that others' spreads and curves depend on, after those `given`.
 

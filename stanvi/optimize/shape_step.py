@@ -44,9 +44,10 @@ class ShapeMetric:
         else:
             weights = _DEGREES[2:, None] + correlation.precision_diagonal
             information = np.einsum("aki,bki,ki->iab", pure, pure, weights)
-        # Damping in proportion as well keeps the inverse sound at correlations near one.
+        # On a very narrow ridge, margins could bend together at no cost to first order, but every
+        # later step would then leave the ridge. Damping in proportion holds them straight there.
         identity = np.eye(information.shape[-1])
-        self._inverse = np.linalg.inv(information + identity * (_DAMPING + 1e-10 * information))
+        self._inverse = np.linalg.inv(information + identity * (_DAMPING + 3e-5 * information))
 
     def direction(self, by_margin: Array) -> Array:
         """The shapes' natural gradient, from the gradient of the rows μ, log σ and shape."""

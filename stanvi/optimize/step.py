@@ -10,6 +10,7 @@ from stanvi.family.member import Member
 from stanvi.optimize.batch import Batch
 from stanvi.optimize.brake import Brake, QuietPace
 from stanvi.optimize.correlation_step import step_correlation
+from stanvi.optimize.coupling import coupling
 from stanvi.optimize.layer_step import LayerMetric
 from stanvi.optimize.shape_step import ShapeMetric
 
@@ -20,15 +21,18 @@ _MAX_SHAPE = 2.0
 class Stepper:
     """Remembers what the safeguards need from past steps."""
 
-    def __init__(self) -> None:
+    def __init__(self, member: Member) -> None:
         self._typical_size = self._rejected_share = 0.0
         self._reach, self._location_brake = 1.0, Brake(floor=0.02)
-        self._layer_pace, self._loadings_pace = QuietPace(0.004), QuietPace(0.006)
+        # Factors must be free to turn until there is a layer, whose drivers their noise narrows.
+        self._layer_pace = QuietPace(0.004)
+        self._loadings_pace = QuietPace(0.006 if member.layer else 0.05)
         self._generator_moments = np.zeros((2, 1))
 
     def refresh(self, member: Member, rng: np.random.Generator) -> None:
         """Recomputes the slowly changing metrics."""
         copula, layer = member
+        self._coupling = coupling(copula.correlation)
         self._shapes = ShapeMetric(copula) if len(copula.margins.shape) else None
         self._layer = LayerMetric(copula, layer, rng) if layer else None
 
@@ -48,14 +52,17 @@ class Stepper:
             copula.correlation, batch, residual, excess, rate, self._loadings_pace
         )
         scale, shape = margins.scale * growth, margins.shape
+        stable = len(residual) / (5 * self._coupling)
         if self._shapes:
             change = self._shapes.direction(by_margin)
-            change *= min(rate, _MAX_SHAPE_STEP / max(np.abs(change).max(), 1e-300))
+            change *= min(rate, stable, _MAX_SHAPE_STEP / max(np.abs(change).max(), 1e-300))
             shape = np.clip(shape + change, -_MAX_SHAPE, _MAX_SHAPE)
             shift, log_stretch = self._shapes.compensation(shape - margins.shape)
             location, scale = location + shift, scale * np.exp(log_stretch)
         if self._layer and layer and batch.passage:
-            layer = self._layer.step(copula, layer, batch.passage, at_theta, rate, self._layer_pace)
+            layer = self._layer.step(
+                copula, layer, batch.passage, at_theta, min(rate, stable), self._layer_pace
+            )
         generator = self._step_generator(copula.generator, batch, residual, rate)
         margins = Margins(margins.transform, location, scale, shape)
         return Member(Copula(margins, generator, correlation), layer)

@@ -12,7 +12,7 @@ from stanvi._typing import Array
 from stanvi.optimize.window import Window
 
 _PATIENCE = 50_000  # gradients of a small model
-_SLOW_DEFICIT = 0.1
+_SLOW_DEFICIT, _HOPELESS_DEFICIT = 0.1, 1.5
 
 
 class Reading(NamedTuple):
@@ -29,6 +29,7 @@ class StoppingRule:
         and so has slow directions, must be quiet over two windows."""
         self._last, self._tolerance, self._confirm = first, tolerance, confirm
         self._change: Array | None = None
+        self._deficit = 3.0
         self._highest, self._stalls = first.elbo, 0
 
     def read(self, window: Window, gradients: int, steps: int) -> Reading:
@@ -36,14 +37,15 @@ class StoppingRule:
         shift = (window.means - last.means) / (1.25 * window.deviations)
         change = np.concatenate([shift, np.log(window.deviations / last.deviations)])
         worst = int(np.abs(change).argmax())
-        deficit = min(float(window.misfit.variance_deficit().max()), 3.0)
+        # The least so far: more than that is the iterates' noise, and no reason to ask for less.
+        self._deficit = deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
         allowed = self._allowed(window, deficit, min(1.0, gradients * (1 + size / 300) / _PATIENCE))
         # Among thousands of poorly matched margins, a few always move.
         excused = int(len(change) * deficit / 1000)
         moved = np.sort(np.abs(change))[-1 - excused]
         onward = self._change is None or self._change[worst] / change[worst] > 0.3
         quiet = moved < allowed * (0.5 if onward and steps < 30 else 1)
-        if self._confirm and deficit > _SLOW_DEFICIT:
+        if self._confirm and _SLOW_DEFICIT < deficit < _HOPELESS_DEFICIT:
             both = np.abs(change + (np.inf if self._change is None else self._change))
             quiet = quiet and np.sort(both)[-1 - excused] < 1.3 * allowed
         rising = window.elbo - last.elbo > 2 * np.hypot(window.error, last.error) + allowed / 2

@@ -91,7 +91,8 @@ def _disqualified(evidence: Evidence) -> str | None:
         return f"{_ENDINGS[ending]}{where}. stanvi.fit(fit) goes on from here."
     if evidence.modes > 1:
         return (
-            f"Different starts found {evidence.modes} separate modes, and the fit covers only one. "
+            f"Different starts found what look like {evidence.modes} separate modes, and the fit "
+            f"covers only one. "
             "If they are relabellings, order the components; otherwise fit each with inits."
         )
     if evidence.rejected_share > _MOSTLY_REJECTED:
