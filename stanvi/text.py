@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from stanvi.errors import StanVIError
@@ -56,6 +57,11 @@ def decode(content: bytes, name: str) -> str:
     if "\0" in text:
         raise StanVIError(f"{name} is not a text file")
     return tidy(text)
+
+
+def is_comment(line: str) -> bool:
+    """In a table. A spreadsheet's error in the first column, such as #N/A, is not one."""
+    return line.lstrip('"').startswith("#") and not re.match(r'"?#[A-Z/0]+[!?]?"?([,;\t]|$)', line)
 
 
 def tidy(text: str) -> str:

@@ -111,6 +111,7 @@ def test_csv_files_however_they_were_saved(tmp_path, encoding, semicolons):
     ("text", "message"),
     [
         ("x,y\n1,2\n3", "line 3.*cut short"),
+        ("x,y\n#N/A,1", "line 2: x is '#N/A'"),
         ("x,y\n1,two", "line 2: y is 'two'"),
         ("# only\nx,y", "no draws"),
         ("1,2\n3,4", "column names"),

@@ -182,6 +182,12 @@ def test_missing_values_and_text_are_left_out_with_a_warning(table):
         assert score_table(table.assign(name="x")).shape == (400, 3)
 
 
+def test_labels_in_another_code_page_are_flagged(table, tmp_path):
+    table.set_axis(["рост", "b", "c"], axis=1).to_csv(tmp_path / "t.csv", encoding="cp1251")
+    with pytest.warns(StanVIWarning, match="not UTF-8.*line 1"):
+        np.testing.assert_allclose(score_table(tmp_path / "t.csv"), score_table(table))
+
+
 def test_tables_that_cannot_work(table, tmp_path):
     (tmp_path / "t.csv").write_text('a,b\n1,2\n3,"1,234"\n')
     for given, message in (
@@ -189,6 +195,7 @@ def test_tables_that_cannot_work(table, tmp_path):
         (table.assign(d=-2 * table["c"]), "c and d are the same"),
         (table.assign(d=np.inf), "d has infinite"),
         (table.head(6).T, "3 complete rows are too few for 6 columns"),
+        (pd.concat([table, table.sum().to_frame().T]), "last row is the total"),
         (table[["b"]], "from 2 to"),
         (tmp_path / "t.csv", "line 3: b is '1,234'"),
     ):

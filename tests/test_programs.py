@@ -62,11 +62,12 @@ def test_an_edited_program_or_include_is_read_again(tmp_path):
         ("#include b.stan\nmodel {}", "parameters {\n reel x;\n}", r"b\.stan, line 2"),
         ("parameters { real x[3]; }", "", r"(?s)a\.stan, line 1.*array\[3\] real x"),
         ("\n#include absent.stan", "", r"a\.stan, line 2: cannot find .*absent\.stan"),
+        ("model {\n target += \x1b1; }", "", r"a\.stan, line 2, column 11"),
         ("#include b.stan", "#include b.stan", "includes itself"),
         ("#include b.stan\n" * 2000, "", "past a limit"),
         ("model { target += " + "(" * 10**5 + "1" + ")" * 10**5 + "; }", "", "nests brackets"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_errors_point_at_the_users_own_file_and_line(tmp_path, main, included, message):
     (tmp_path / "a.stan").write_text(main)

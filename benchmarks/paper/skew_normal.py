@@ -72,7 +72,7 @@ def run(data: Path, folder: Path, journal: Journal) -> str:
     for family, style in ((FAMILIES[0], "k-"), (FAMILIES[2], "k--")):
         axes.plot(means, [best(family, mean, 1)[0] for mean in means], style, label=family)
     axes.set(xlabel="the target's mean", ylabel="KL divergence", ylim=(0, None))
-    axes.legend(frameon=False, fontsize=8)
+    figure.legend(loc="outside right center", frameon=False, fontsize=8)
     figure.savefig(folder / "figure_2.png", dpi=100)
     rows = [[family, *(best(family, mean, 1)[0] for mean in (0, 15, 60))] for family in FAMILIES]
     return markdown(["KL at sd 1", "mean 0", "mean 15", "mean 60"], rows)

@@ -109,6 +109,8 @@ def score_table(table: Any, columns: Sequence[Hashable] | None = None) -> pd.Dat
         )
     if constant := list(complete.columns[complete.nunique() == 1]):
         raise StanVIError(f"column {listing(constant)} is constant; leave it out with columns=")
+    if np.allclose(frame.iloc[-1], frame.iloc[:-1].sum(), rtol=1e-4, atol=0):
+        raise StanVIError("the last row is the total of the others; remove it")
     scores = complete.apply(lambda column: normal_scores(column.to_numpy()))
     for first, second in np.argwhere(np.triu(np.abs(scores.corr().to_numpy()) > 1 - 1e-9, 1)):
         raise StanVIError(

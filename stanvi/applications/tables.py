@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from stanvi.errors import StanVIError, listing
-from stanvi.text import PathLike, decode, read_bytes
+from stanvi.errors import StanVIError, listing, warn
+from stanvi.text import PathLike, decode, is_comment, read_bytes, tidy
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
 _EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -25,11 +25,9 @@ class TextTable:
         if content.startswith(_EXCEL_SIGNATURES):
             rows, self._delimiter = _excel_rows(content, self.source), ","
         else:
-            rows, self._delimiter = _text_rows(decode(content, self.source), self.source)
-        rows = [(line, [cell.strip() for cell in cells]) for line, cells in rows]
-        rows = [
-            (line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")
-        ]
+            rows, self._delimiter = _text_rows(_decoded(content, self.source), self.source)
+        rows = [(line, [" ".join(cell.split()) for cell in cells]) for line, cells in rows]
+        rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells[0])]
         filled = [sum(map(bool, cells)) for _, cells in rows]
         # A title above the header, or a note below the rows, fills a single cell.
         wide = [position for position, count in enumerate(filled) if count > 1]
@@ -69,7 +67,7 @@ class TextTable:
 
     def is_text(self, heading: str) -> bool:
         cells = [cell for cell in self.cells[heading] if cell.lower() not in _MISSING]
-        return bool(cells) and not any(_is_number(re.sub(r"[\s,%$€£()'−]", "", c)) for c in cells)
+        return not any(_is_number(re.sub(r"[\s,%$€£()'−]", "", c)) for c in cells)
 
     def numbers(self, heading: str, complete: bool = False) -> pd.Series:
         """With NaN for a missing value, unless the column must be `complete`."""
@@ -94,6 +92,19 @@ class TextTable:
 
 def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text))
+
+
+def _decoded(content: bytes, source: str) -> str:
+    text = decode(content, source)
+    guessed = text != tidy(content.decode(errors="replace")) and b"\0" not in content
+    # Western text has its accents singly. Runs of them are another alphabet, misread.
+    if guessed and (odd := re.search(r"[^\x00-\x7f]{3,}|Ã[^\x00-\x7f]", text)):
+        line = text.count("\n", 0, odd.start()) + 1
+        warn(
+            f"{source} is not UTF-8 and was read as Windows-1252, which gives {odd[0][:20]!r} on "
+            f"line {line}. If labels look wrong, save it as UTF-8."
+        )
+    return text
 
 
 def _text_rows(text: str, source: str) -> tuple[list[tuple[int, list[str]]], str]:

@@ -100,7 +100,8 @@ class Comparison:
         return "\n".join(parts)
 
     def _overall_text(self) -> pd.DataFrame:
-        return self.overall.T.map(
+        counts = self.overall[["draws", "gradient_evaluations"]].map("{:,.0f}".format)
+        return self.overall.assign(**counts.replace("nan", "")).T.map(
             lambda cell: cell if isinstance(cell, str) else format_number(cell)
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.stan.names import dotted
-from stanvi.text import PathLike, read_text
+from stanvi.text import PathLike, is_comment, read_text
 
 
 class StanCsv(NamedTuple):
@@ -25,8 +25,9 @@ class StanCsv(NamedTuple):
 
 def read_stan_csv(path: PathLike) -> StanCsv:
     numbered = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), start=1)]
-    comments = [(n, line) for n, line in numbered if line.lstrip('"').startswith("#")]
-    rows = [(n, line) for n, line in numbered if line.strip(",;\t") and line.lstrip('"')[:1] != "#"]
+    comments = [(n, line) for n, line in numbered if is_comment(line)]
+    rows = [(n, line) for n, line in numbered if line.strip(",;\t") and not is_comment(line)]
+    rows = [(n, line) for n, line in rows if not line.startswith("sep=")]
     if len(rows) < 2:
         raise StanVIError(f"{path} holds no draws")
     delimiter = max(",;\t", key=re.sub(r"\[.*?\]", "", rows[0][1]).count)
@@ -64,7 +65,9 @@ def _numbers(
     if all(line.count(delimiter) == len(columns) - 1 for _, line in rows):
         text = io.StringIO("\n".join(line for _, line in rows))
         try:
-            return np.loadtxt(text, delimiter=delimiter, quotechar='"', usecols=named, ndmin=2)
+            return np.loadtxt(
+                text, delimiter=delimiter, quotechar='"', usecols=named, ndmin=2, comments=None
+            )
         except ValueError:
             pass  # the slow way finds the place
     values = np.empty((len(rows), len(named)))

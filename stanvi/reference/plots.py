@@ -74,7 +74,14 @@ def _moments(comparison: "Comparison", columns: list[int], new: NewFigure) -> Fi
             rows = table.iloc[columns]
             rows = rows[(rows["reference_sd"] > 0) & np.isfinite(rows[moment])]
             x, y = rows[f"reference_{moment}"], rows[moment]
-            axes.scatter(x, y, color=_color(n), marker=_MARKERS[n % len(_MARKERS)], **style)
+            axes.scatter(
+                x,
+                y,
+                color=_color(n),
+                marker=_MARKERS[n % len(_MARKERS)],
+                zorder=2 - n / 100,
+                **style,
+            )
             shown += [x.to_numpy(), y.to_numpy()]
             for rank, name in enumerate(rows["error"].nlargest(3).index if n == 0 else ()):
                 right = x[name] > x.median()

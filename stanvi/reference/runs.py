@@ -78,6 +78,8 @@ def run_embedded(recipe: Recipe, program: Program, plan: Plan) -> Run:
 
 
 def installed_cmdstan() -> str | None:
+    if not (os.environ.get("CMDSTAN") or (Path.home() / ".cmdstan").exists()):
+        return None  # the only places that CmdStanPy looks, and it is slow to import
     import cmdstanpy
 
     try:

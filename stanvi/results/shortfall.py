@@ -24,6 +24,7 @@ _WILD = 6.0  # one draw in a far tail must not decide the verdict
 class Shortfall(NamedTuple):
     narrowness: Array
     shift: Array  # its size, less what noise could explain
+    weight_spread: float  # the sd of ℓ, taken from its quantiles
 
 
 def estimate_shortfall(
@@ -52,6 +53,5 @@ def estimate_shortfall(
     noise = np.sqrt(np.maximum(product_square / count - shift**2, 0) / (count / 2))
     # The noisiest coordinates are the few global ones, and the bar rises with each one's place.
     place = np.argsort(np.argsort(-noise))
-    return Shortfall(
-        square / count, np.maximum(np.abs(shift) - np.sqrt(np.log(2 + place)) * noise, 0)
-    )
+    excess = np.maximum(np.abs(shift) - np.sqrt(np.log(2 + place)) * noise, 0)
+    return Shortfall(square / count, excess, weight_spread)

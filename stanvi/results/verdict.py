@@ -63,8 +63,10 @@ def judge(evidence: Evidence) -> Verdict:
 
 
 def _estimated_errors(evidence: Evidence) -> Array:
-    narrowness, shift = evidence.shortfall
-    errors = np.nan_to_num(0.7 * narrowness + 0.5 * shift, nan=np.inf)
+    narrowness, shift, spread = evidence.shortfall
+    # Both are expansions in the log weights, which leave out more as those spread further.
+    beyond = 1 + 0.15 * np.clip(spread - 1.5, 0, 10)
+    errors = np.nan_to_num((0.7 * narrowness + 0.5 * shift) * beyond, nan=np.inf)
     weights = evidence.smoothed.weights
     # No expectation moves by more sds than the weights' own sd, if the draws have seen them all.
     if len(weights) and evidence.smoothed.k < 0.7:
