@@ -65,14 +65,28 @@ def test_the_2020_family_is_worse_away_from_zero():
     assert found[0] < 0.04 < 0.07 < found[15] < 0.25
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e4)])
-def test_regression_matches_the_exact_posterior_in_any_units(scale, offset):
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 100), (1, 1e4)])
+def test_regression_matches_the_exact_posterior_in_any_units(scale, offset, transform):
     data = regression_data(scale, offset)
-    fit = stanvi.fit(stanvi.Model(code=REGRESSION, data=data), seed=1)
+    fit = stanvi.fit(stanvi.Model(code=REGRESSION, data=data), seed=1, transform=transform)
     betas, variance = exact_regression(data)
     for draws, exact in zip(fit.stan_variable("beta").T, betas, strict=True):
         assert error(draws, exact) < 0.07
-    assert error(fit.stan_variable("sigma") ** 2, variance) < 0.07
+    assert error(fit.stan_variable("sigma") ** 2, variance) < (
+        0.15 if transform == "identity" else 0.07
+    )
+
+
+@pytest.mark.parametrize("size", [40, 70])
+def test_regression_with_many_collinear_predictors(size):
+    rng = np.random.default_rng(0)
+    x = 0.1 * rng.normal(size=(150, size)) + rng.normal(size=(150, 1))
+    data = {"N": 150, "K": size, "X": x, "y": x @ rng.normal(size=size) + rng.normal(size=150)}
+    fit = stanvi.fit(stanvi.Model(code=REGRESSION, data=data), seed=1)
+    pairs = zip(fit.stan_variable("beta").T, exact_regression(data)[0], strict=True)
+    assert max(error(*pair) for pair in pairs) < 0.08
+    assert fit.info.drivers[0] == "sigma"
 
 
 @pytest.mark.parametrize("transform", [*TRANSFORMS, ("yj", "igh")], ids=str)

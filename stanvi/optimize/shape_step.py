@@ -39,15 +39,21 @@ class ShapeMetric:
         self._stretch = (shapes[:, 1] * shift[0] - shapes[:, 0] * shift[1]) / determinant
         pure = (shapes - self._shift[:, None] * shift - self._stretch[:, None] * stretch)[:, 2:]
         correlation = copula.correlation
+        # A shape that starts off a saddle acts only at second order there, which its information
+        # doesn't show. That curvature grows with the residuals, so with the root of the precision.
+        on_saddle = np.array(copula.margins.transform.start)[:, None] != 0
+        extra = 4 * on_saddle * (np.sqrt(correlation.precision_diagonal) - 1)
+        damping = _DAMPING * (1 + extra)
         if isinstance(correlation, FullCorrelation) and len(pure) * size <= _DENSE_LIMIT:
-            information = _joint_information(pure, correlation)
+            information, damping = _joint_information(pure, correlation), damping.ravel()
         else:
             weights = _DEGREES[2:, None] + correlation.precision_diagonal
             information = np.einsum("aki,bki,ki->iab", pure, pure, weights)
+            damping = damping.T[:, None]
         # On a very narrow ridge, margins could bend together at no cost to first order, but every
         # later step would then leave the ridge. Damping in proportion holds them straight there.
         identity = np.eye(information.shape[-1])
-        self._inverse = np.linalg.inv(information + identity * (_DAMPING + 3e-5 * information))
+        self._inverse = np.linalg.inv(information + identity * (damping + 3e-5 * information))
 
     def direction(self, by_margin: Array) -> Array:
         """The shapes' natural gradient, from the gradient of the rows μ, log σ and shape."""
