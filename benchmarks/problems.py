@@ -18,6 +18,8 @@ from stanvi.results.summary import quantiles
 from stanvi.results.table import Table
 
 SUITES = ("reference", "hierarchical", "volatility", "others")
+# Draws for each of four chains, and adapt_delta.
+_NUTS_SETTINGS = {"hierarchical": (5000, 0.95), "volatility": (4000, 0.8), "others": (1500, 0.9)}
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def select(options: argparse.Namespace) -> list[Problem]:
         suite = "reference" if published else "hierarchical" if name in HIERARCHICAL else "others"
         problems.append(Problem(name, suite, posterior.stan_file, posterior.data, published))
     program = Path(__file__).parent / "models" / "stochastic_volatility.stan"
-    for length in (500, 2000):  # on either side of the largest size that may get full rank
+    for length in (500, 1200):  # on either side of the largest size that may get full rank
         returns = partial(_simulated_returns, length)
         problems.append(Problem(f"stochastic_volatility_{length}", "volatility", program, returns))
     wanted = options.only or [""]
@@ -98,7 +100,7 @@ def _summarize(problem: Problem) -> Record:
         names, values = list(published), np.column_stack(list(published.values()))
         quality = {"r_hat": 1.0, "ess": len(values), "divergent": 0.0}
     else:
-        draws, delta = (1500, 0.9) if problem.suite == "others" else (5000, 0.95)
+        draws, delta = _NUTS_SETTINGS[problem.suite]
         run = stanvi.nuts(
             problem.model(), seed=1, draws=draws, adapt_delta=delta, sampler="embedded", threads=1
         )

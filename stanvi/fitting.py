@@ -1,57 +1,35 @@
 """`fit`: from a model to draws and a verdict."""
 
-import os
 import secrets
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import bridgestan
 import numpy as np
 
-from stanvi import options as checks
-from stanvi.errors import StanVIError, one_of, warn, whole_number
+from stanvi.errors import StanVIError, warn, whole_number
 from stanvi.family.correlation import FactorCorrelation
-from stanvi.family.generators import GENERATORS
 from stanvi.optimize import auto
 from stanvi.optimize.settings import Outcome, Settings
 from stanvi.optimize.start import NoValidStartError
 from stanvi.optimize.target import MeteredTarget
+from stanvi.options import Options, check_timeout, settings_for
 from stanvi.progress import progress_bar
 from stanvi.results.diagnostics import diagnose
 from stanvi.results.drawing import draw, plan_table, seconds_to_constrain
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit, FitInfo, Origin
 from stanvi.runtime import on_first_interrupt, one_blas_thread
-from stanvi.stan.data import DataLike, Values, read_values
-from stanvi.stan.inits import initial_point
+from stanvi.stan.data import DataLike
 from stanvi.stan.model import Model, as_model
 from stanvi.stan.printing import limited_prints
 from stanvi.stan.threads import ThreadedTarget
 from stanvi.text import PathLike
 
 _LOG_OF_ABSURD = 230.0  # 1e100
-
-
-@dataclass(frozen=True)
-class Options:
-    """As the user gave them; `fit` says what each means."""
-
-    seed: int | None = None
-    draws: int = 4000
-    copula: str | None = None
-    transform: str | Sequence[str] | None = None
-    rank: int | str = "auto"
-    conditional: str | bool | Sequence[str] = "auto"
-    optimizer: str = "auto"
-    inits: Any = None
-    variables: str | Sequence[str] | None = None
-    max_steps: int | None = None
-    timeout: float | None = None
-    threads: int = 1
-    progress: bool | None = None
 
 
 def fit(
@@ -133,10 +111,10 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
     start_rng, fit_rng, draw_rng, check_rng = np.random.default_rng(seed).spawn(4)
     count = whole_number("draws", options.draws, 1)
     table = plan_table(model, count, options.variables)
-    timeout = checks.check_timeout(options.timeout)
+    timeout = check_timeout(options.timeout)
     threaded = ThreadedTarget(backend, whole_number("threads", options.threads, 1, 1024))
     with closing(threaded), limited_prints(), one_blas_thread(), np.errstate(all="ignore"):
-        settings = _settings(model, options, start_rng)
+        settings = settings_for(model, options, start_rng)
         per_draw = seconds_to_constrain(model) if timeout else 0.0
         target = MeteredTarget(threaded, timeout, max(count, 1000) + 1000, per_draw)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
@@ -170,64 +148,6 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
     )
     short = [f"The fit is {diagnostics.verdict}. {diagnostics.message}"]
     return result, sample.notes + (short if diagnostics.verdict != "good" else [])
-
-
-def read_inits(inits: Any) -> Draws | Values | None:
-    if inits is None or isinstance(inits, Draws | Values):
-        return inits
-    if isinstance(inits, str | os.PathLike) and not str(inits).lstrip().startswith("{"):
-        from stanvi.results import storage
-
-        if storage.is_netcdf(inits):
-            return storage.load(inits)
-    return read_values(inits, "the initial values")
-
-
-def _settings(model: Model, options: Options, rng: np.random.Generator) -> Settings:
-    inits = read_inits(options.inits)
-    defaults: FitInfo | Settings = inits.info if isinstance(inits, Fit) else Settings()
-    copula, transform, steps = options.copula, options.transform, options.max_steps
-    settings = Settings(
-        copula=one_of("copula", defaults.copula if copula is None else copula, GENERATORS),
-        transform=checks.check_transform(defaults.transform if transform is None else transform),
-        rank=checks.check_rank(options.rank, model.dimension),
-        drivers=checks.check_conditional(options.conditional, model._backend.coordinates),
-        max_steps=None if steps is None else whole_number("max_steps", steps, 1),
-    )
-    if one_of("optimizer", options.optimizer, checks.OPTIMIZERS) == "adadelta":
-        if settings.drivers:
-            raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
-        settings = replace(settings, drivers=())
-    if isinstance(inits, Fit) and _can_continue(inits, model, settings):
-        return replace(settings, resume=inits._member)
-    if isinstance(inits, Draws):
-        inits = _one_draw(inits, model)
-    return replace(settings, inits=initial_point(model, inits, rng) if inits else None)
-
-
-def _can_continue(earlier: Fit, model: Model, settings: Settings) -> bool:
-    layer, info, recipe = earlier._member.layer, earlier.info, earlier._origin.recipe
-    return (
-        list(earlier._origin.coordinates) == model._backend.coordinates
-        and (recipe is None or model._recipe is None or recipe.data == model._recipe.data)
-        and (info.copula, info.transform) == (settings.copula, settings.transform)
-        and settings.rank in ("auto", info.rank)
-        and (layer is None or settings.drivers in (None, tuple(layer.drivers)))
-    )
-
-
-def _one_draw(earlier: Draws, model: Model) -> Values:
-    """Of the parameters that it shares with `model`. Means could break a constraint."""
-    theirs, ours = earlier._table, plan_table(model, 1, None)
-    shared = [
-        name
-        for name in ours.parameters or ()
-        if [theirs.columns[i] for i in theirs.variables.get(name, ())]
-        == [ours.columns[i] for i in ours.variables[name]]
-    ]
-    if not shared or not len(theirs.values):
-        raise StanVIError("the fit given as inits has no draws of any of this model's parameters")
-    return Values({name: earlier.stan_variable(name)[-1] for name in shared}, "the earlier fit")
 
 
 def _with_overflow(model: Model, outcome: Outcome) -> Outcome:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
-from stanvi.fitting import Options, read_inits, run_fit
+from stanvi.fitting import run_fit
+from stanvi.options import Options, read_inits
 from stanvi.results.fit import Fit
 from stanvi.stan.data import DataLike, Values, read_values
 from stanvi.stan.model import Model, from_recipe

@@ -1,14 +1,25 @@
 """Checks the options of `fit`, and turns them into an optimiser's settings."""
 
 import math
+import os
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from stanvi.errors import StanVIError, listing, one_of, whole_number
+from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
-from stanvi.optimize.settings import Rank
-from stanvi.results.drawing import check_memory
+from stanvi.memory import check_memory
+from stanvi.optimize.settings import Rank, Settings
+from stanvi.results.drawing import plan_table
+from stanvi.results.draws import Draws
+from stanvi.results.fit import Fit, FitInfo
+from stanvi.stan.data import Values, read_values
+from stanvi.stan.inits import initial_point
+from stanvi.stan.model import Model
 from stanvi.stan.names import dotted, variable_of
 
 OPTIMIZERS = ("auto", "adadelta")
@@ -16,12 +27,89 @@ _MAX_NAMED_DRIVERS = 12
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once
 
 
-def check_transform(transform: Any) -> tuple[str, ...]:
+@dataclass(frozen=True)
+class Options:
+    """As the user gave them; `fit` says what each means."""
+
+    seed: int | None = None
+    draws: int = 4000
+    copula: str | None = None
+    transform: str | Sequence[str] | None = None
+    rank: int | str = "auto"
+    conditional: str | bool | Sequence[str] = "auto"
+    optimizer: str = "auto"
+    inits: Any = None
+    variables: str | Sequence[str] | None = None
+    max_steps: int | None = None
+    timeout: float | None = None
+    threads: int = 1
+    progress: bool | None = None
+
+
+def read_inits(inits: Any) -> Draws | Values | None:
+    if inits is None or isinstance(inits, Draws | Values):
+        return inits
+    if isinstance(inits, str | os.PathLike) and not str(inits).lstrip().startswith("{"):
+        from stanvi.results import storage
+
+        if storage.is_netcdf(inits):
+            return storage.load(inits)
+    return read_values(inits, "the initial values")
+
+
+def settings_for(model: Model, options: Options, rng: np.random.Generator) -> Settings:
+    inits = read_inits(options.inits)
+    defaults: FitInfo | Settings = inits.info if isinstance(inits, Fit) else Settings()
+    copula, transform, steps = options.copula, options.transform, options.max_steps
+    settings = Settings(
+        copula=one_of("copula", defaults.copula if copula is None else copula, GENERATORS),
+        transform=_check_transform(defaults.transform if transform is None else transform),
+        rank=_check_rank(options.rank, model.dimension),
+        drivers=_check_conditional(options.conditional, model._backend.coordinates),
+        max_steps=None if steps is None else whole_number("max_steps", steps, 1),
+    )
+    if one_of("optimizer", options.optimizer, OPTIMIZERS) == "adadelta":
+        if settings.drivers:
+            raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
+        settings = replace(settings, drivers=())
+    if isinstance(inits, Fit) and _can_continue(inits, model, settings):
+        return replace(settings, resume=inits._member)
+    if isinstance(inits, Draws):
+        inits = _one_draw(inits, model)
+    return replace(settings, inits=initial_point(model, inits, rng) if inits else None)
+
+
+def _can_continue(earlier: Fit, model: Model, settings: Settings) -> bool:
+    layer, info, recipe = earlier._member.layer, earlier.info, earlier._origin.recipe
+    return (
+        list(earlier._origin.coordinates) == model._backend.coordinates
+        and (recipe is None or model._recipe is None or recipe.data == model._recipe.data)
+        and (info.copula, info.transform) == (settings.copula, settings.transform)
+        and settings.rank in ("auto", info.rank)
+        and (layer is None or settings.drivers in (None, tuple(layer.drivers)))
+    )
+
+
+def _one_draw(earlier: Draws, model: Model) -> Values:
+    """Of the parameters that it shares with `model`. Means could break a constraint."""
+    theirs, ours = earlier._table, plan_table(model, 1, None)
+    shared = [
+        name
+        for name in ours.parameters or ()
+        if [theirs.columns[i] for i in theirs.variables.get(name, ())]
+        == [ours.columns[i] for i in ours.variables[name]]
+    ]
+    if not shared or not len(theirs.values):
+        raise StanVIError("the fit given as inits has no draws of any of this model's parameters")
+    return Values({name: earlier.stan_variable(name)[-1] for name in shared}, "the earlier fit")
+
+
+def _check_transform(transform: Any) -> tuple[str, ...]:
     several = isinstance(transform, tuple | list) and transform
     return tuple(one_of("transform", name, TRANSFORMS) for name in several or [transform])
 
 
-def check_rank(rank: Any, dimension: int) -> Rank:
+def _check_rank(rank: Any, dimension: int) -> Rank:
     if isinstance(rank, str) and rank == "auto":
         return "auto"
     full = isinstance(rank, str) and rank == "full"
@@ -51,7 +139,7 @@ def check_timeout(timeout: Any) -> float | None:
     return float(timeout)
 
 
-def check_conditional(conditional: Any, coordinates: Sequence[str]) -> tuple[int, ...] | None:
+def _check_conditional(conditional: Any, coordinates: Sequence[str]) -> tuple[int, ...] | None:
     """The drivers' positions, or None to find them."""
     if conditional is False:
         return ()

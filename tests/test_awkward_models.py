@@ -200,6 +200,18 @@ def test_ctrl_c_keeps_the_best_so_far(call):
     assert call == 3 or abs(fit.stan_variable("theta").mean() - 5) < 0.1
 
 
+def test_wrong_requests_of_the_approximation(schools_fit):
+    approximation = schools_fit.approximation
+    for request, message in (
+        (lambda: approximation.sample(10**13), "would need 800,000.0 GB"),
+        (lambda: approximation.sample(5, seed=-1), "seed must be"),
+        (lambda: approximation.log_density(np.zeros((10, 3))), "10 values along their last axis"),
+        (lambda: approximation.marginal_log_density(10, [0]), "from 0 to 9"),
+    ):
+        with pytest.raises(StanVIError, match=message):
+            request()
+
+
 def test_variables_keeps_only_those(regression, regression_fit):
     fit = stanvi.fit(regression, seed=1, variables=["y_rep", "sigma"])
     assert list(fit.stan_variables()) == ["sigma", "y_rep"]

@@ -12,7 +12,7 @@ import numpy as np
 
 import stanvi
 from stanvi.errors import StanVIError, warn
-from stanvi.fitting import Options
+from stanvi.options import Options
 from stanvi.results.files import check_writable
 from stanvi.results.fit import Fit
 

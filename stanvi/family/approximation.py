@@ -6,8 +6,9 @@ import numpy as np
 import numpy.typing as npt
 
 from stanvi._typing import AnyArray, Array
-from stanvi.errors import StanVIError
+from stanvi.errors import StanVIError, whole_number
 from stanvi.family.member import Member
+from stanvi.memory import check_memory
 
 _MARGINAL_DRAWS = 4000
 
@@ -30,8 +31,11 @@ class Approximation:
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
         """Independent draws, with shape (size, dimension)."""
-        if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 0:
-            raise StanVIError(f"size must be a whole number of draws, not {size!r}")
+        size = whole_number("size", size, 0)
+        if not isinstance(seed, np.random.Generator | None):
+            seed = whole_number("seed", seed, 0)
+        what = f"{size:,} draws of {self.dimension:,} values"
+        check_memory(8 * size * self.dimension, what, "Draw them in parts.")
         theta, filled = np.empty((size, self.dimension)), 0
         for chunk, _ in self._member.chunks(size, np.random.default_rng(seed)):
             theta[filled : filled + len(chunk)] = chunk
@@ -60,8 +64,7 @@ class Approximation:
         It is exact, except under a conditional layer: there it is the exact density given the
         drivers, averaged over 4,000 fixed draws of them.
         """
-        if not isinstance(index, int | np.integer) or not 0 <= index < self.dimension:
-            raise StanVIError(f"index must be from 0 to {self.dimension - 1}, not {index!r}")
+        index = whole_number("index", index, 0, self.dimension - 1)
         points = np.asarray(values, dtype=float)
         given: AnyArray = np.array([], dtype=int)
         x: Array = np.zeros((1, self.dimension))

@@ -24,7 +24,7 @@ _MAX_BATCH_ELEMENTS = 1_000_000
 _LONG_WINDOW = 60
 _SLOWEST = 0.02
 _MAX_ROLLBACKS = 10
-_RUNAWAY = 1e30
+_RUNAWAY, _RUNAWAY_GROWTH = 1e30, 1e13  # a spread, and its growth since the first window
 
 
 class Halt(Exception):
@@ -45,6 +45,7 @@ class Ascent:
         self._target, self._settings, self._rng = target, settings, rng
         self._rollbacks = 0
         self._pairs = 8
+        self._widest: Array | None = None
         self._baseline: Window | None = None  # the last good window, whatever its structure
         self.restart(member)
 
@@ -72,12 +73,13 @@ class Ascent:
         """One good window, however far from converged."""
         while (window := self._run_window()) is None or self._worsened(window):
             self._roll_back()
-        if (last := self._window) and window.elbo < last.elbo - 3 * np.hypot(
-            window.error, last.error
-        ):
+        last = self._window
+        if last and window.elbo < last.elbo - 3 * np.hypot(window.error, last.error):
             self._rate = max(self._rate / 1.3, _SLOWEST)
         self.best, self._window, self._baseline = window.average, window, window
-        if (reach := window.deviations).max() > _RUNAWAY:
+        if self._widest is None:
+            self._widest = np.minimum(_RUNAWAY, _RUNAWAY_GROWTH * window.deviations)
+        if (reach := window.deviations / self._widest).max() > 1:
             self.restless = int(reach.argmax())
             raise Halt("runaway")
         if ending := self._limit():  # a window cut short must not pass for a quiet one

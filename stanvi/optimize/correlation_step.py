@@ -17,21 +17,7 @@ _WEAK_FACTOR = 0.1
 _EXACT_LIMIT = 128
 
 
-def step_correlation(
-    correlation: Correlation,
-    batch: Batch,
-    residual: Array,
-    excess: Array,
-    rate: float,
-    pace: QuietPace,
-) -> tuple[Correlation, Array]:
-    if isinstance(correlation, FullCorrelation):
-        return _step_full(correlation, batch, residual, excess, rate)
-    assert isinstance(correlation, FactorCorrelation)
-    return _step_factor(correlation, batch, residual, excess, rate, pace)
-
-
-def _step_full(
+def step_full(
     correlation: FullCorrelation, batch: Batch, residual: Array, excess: Array, rate: float
 ) -> tuple[Correlation, Array]:
     """L ← L(I + T), with T the lower half of the whitened gradient, which is I − H at best."""
@@ -49,7 +35,7 @@ def _step_full(
     return FullCorrelation(root / growth[:, None]), growth
 
 
-def _step_factor(
+def step_factor(
     correlation: FactorCorrelation,
     batch: Batch,
     residual: Array,

@@ -4,12 +4,13 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula
+from stanvi.family.correlation import FactorCorrelation, FullCorrelation
 from stanvi.family.generators import Generator
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.optimize.batch import Batch
 from stanvi.optimize.brake import Brake, QuietPace
-from stanvi.optimize.correlation_step import step_correlation
+from stanvi.optimize.correlation_step import step_factor, step_full
 from stanvi.optimize.coupling import coupling
 from stanvi.optimize.layer_step import LayerMetric
 from stanvi.optimize.shape_step import ShapeMetric
@@ -48,9 +49,13 @@ class Stepper:
         )
         location = margins.location + margins.scale * self._move(copula, by_margin[0], rate)
         excess = by_margin[1] - np.einsum("ni,ni->i", residual, path.psi)
-        correlation, growth = step_correlation(
-            copula.correlation, batch, residual, excess, rate, self._loadings_pace
-        )
+        if isinstance(copula.correlation, FullCorrelation):
+            correlation, growth = step_full(copula.correlation, batch, residual, excess, rate)
+        else:
+            assert isinstance(copula.correlation, FactorCorrelation)
+            correlation, growth = step_factor(
+                copula.correlation, batch, residual, excess, rate, self._loadings_pace
+            )
         scale, shape = margins.scale * growth, margins.shape
         stable = len(residual) / (5 * self._coupling)
         if self._shapes:

@@ -1,18 +1,18 @@
 """Draws from a fitted approximation, checked against the model and constrained, in chunks."""
 
-import os
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.errors import StanVIError
 from stanvi.family.member import Member
+from stanvi.memory import check_memory
 from stanvi.results.table import Table
+from stanvi.stan.backend import Backend
 from stanvi.stan.model import Model
 from stanvi.stan.threads import ThreadedTarget
 
@@ -51,14 +51,6 @@ def seconds_to_constrain(model: Model) -> float:
     return min(timings)
 
 
-def check_memory(needed: int, what: str, advice: str) -> None:
-    if needed > (available := _memory()):
-        raise StanVIError(
-            f"{what} would need {needed / 1e9:,.1f} GB, and this machine has "
-            f"{available / 1e9:,.1f} GB. {advice}"
-        )
-
-
 def draw(
     model: Model,
     target: ThreadedTarget,
@@ -78,27 +70,19 @@ def draw(
     notes = []
     try:
         while filled < wanted and tried < 10 * _DIAGNOSTIC_DRAWS + 200 * filled:
-            size = rows if tried > 2 * filled else min(rows, wanted - filled)
+            needed = (count if filled < count else wanted) - filled
+            size = rows if tried > 2 * filled else min(rows, needed)
             theta, density = member.draw(member.copula.noise(size, rng))
             target_density = target.log_density(theta)
             valid = np.flatnonzero(np.isfinite(target_density - density))
-            tried += size if len(valid) <= wanted - filled else valid[wanted - filled]
-            valid = valid[: wanted - filled]
+            tried += size if len(valid) <= needed else valid[needed]
+            valid = valid[:needed]
             if filled < count and len(valid):
-                blocks = np.array_split(
-                    theta[valid], min(len(valid), 2 * -(-len(valid) // (2 * _BLOCK)))
-                )
-                seeds = rng.integers(2**32, size=len(blocks)).tolist()
-                parts = target.map(
-                    lambda job: backend.constrain(*job), [*zip(blocks, seeds, strict=True)]
-                )
-                outputs = np.concatenate([part for part, _ in parts])
-                failures += [message for _, messages in parts for message in messages][
-                    : count - filled
-                ]
+                outputs, messages = _constrain(backend, target, theta[valid], rng)
+                failures += messages
                 finite = np.isfinite(outputs[:, : backend.parameter_count]).all(axis=1)
-                outputs, valid = outputs[finite][: count - filled], valid[finite]
-                values[filled : filled + len(outputs)] = outputs[:, kept]
+                valid = valid[finite]
+                values[filled : filled + len(valid)] = outputs[finite][:, kept]
             log_p[filled : filled + len(valid)] = target_density[valid]
             log_q[filled : filled + len(valid)] = density[valid]
             filled += len(valid)
@@ -124,11 +108,11 @@ def draw(
     )
 
 
-def _memory() -> float:
-    limits = [np.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
+def _constrain(
+    backend: Backend, target: ThreadedTarget, points: Array, rng: np.random.Generator
+) -> tuple[Array, list[str]]:
+    """In an even number of blocks with a seed each, whatever the number of threads."""
+    count = min(len(points), 2 * math.ceil(len(points) / (2 * _BLOCK)))
+    jobs = zip(np.array_split(points, count), rng.integers(2**32, size=count).tolist(), strict=True)
+    parts = target.map(lambda job: backend.constrain(*job), list(jobs))
+    return np.concatenate([rows for rows, _ in parts]), [m for _, failed in parts for m in failed]

@@ -12,7 +12,6 @@ class Backend(Target, Protocol):
     columns: list[str]  # the outputs' dotted names: parameters first
     parameter_count: int  # how many of the columns are parameters
     thread_safe: bool
-    is_random: bool  # whether the outputs may use random numbers
 
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         """A row of outputs for each point, and a message for each row that is left with NaNs."""

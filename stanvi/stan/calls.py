@@ -44,8 +44,8 @@ class StanCalls:
         names = model.param_unc_names() if self.dimension else []
         self.coordinates = in_storage_order(names, program.declarations if program else {})
         self.columns = [n for n in model.param_names(include_tp=True, include_gq=True) if n]
-        self.is_random = program is None or program.has_random_outputs
-        self._idle_rng = model.new_rng(0)
+        self._is_random = program is None or program.has_random_outputs
+        self._idle_rng = model.new_rng(0)  # making one costs as much as many small draws
         route_prints(model.stanlib)
         self._density = self._function("bs_log_density", 3)
         self._gradient = self._function("bs_log_density_gradient", 4)
@@ -86,7 +86,10 @@ class StanCalls:
 
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         points, rows = self._prepared(points), np.empty((len(points), len(self.columns)))
-        rng, failures = self._model.new_rng(seed) if self.is_random else self._idle_rng, list[str]()
+        rng, failures = (
+            self._model.new_rng(seed) if self._is_random else self._idle_rng,
+            list[str](),
+        )
         call, handle, at, out = (
             self._constrain,
             self._model.model,

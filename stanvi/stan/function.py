@@ -12,7 +12,7 @@ _REJECTIONS = (ArithmeticError, ValueError)
 
 
 class FunctionCalls:
-    thread_safe, is_random = True, False
+    thread_safe = True
 
     def __init__(
         self,
