@@ -49,13 +49,17 @@ class StopwatchTarget:
         return result
 
 
-def race(make_model) -> Record:
+def race(make_model, truth: problems.Truth | None = None) -> Record:
     """A whole default fit against Stan's NUTS and nutpie, on one model in one process."""
     model = make_model()
     stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
     fit, seconds = timed(lambda: stanvi.fit(model, seed=1))
     record = {"seconds": seconds, "gradients": fit.diagnostics.gradient_evaluations}
-    record["nuts"] = peers.nuts(model, 1)[2]["seconds"]
+    labels, values, facts = peers.nuts(model, 1)
+    record["nuts"] = facts["seconds"]
+    if truth:
+        record["error"] = truth.errors(fit._table.labels, fit._table.values)["worst_error"]
+        record["nuts_error"] = truth.errors(labels, values)["worst_error"]
     if find_spec("nutpie"):
         record["nutpie"] = peers.nutpie_seconds(model, 1)
     return record
@@ -186,7 +190,10 @@ def main() -> None:
     reference = [problem for problem in chosen if problem.suite == "reference"]
 
     if "suites" in options.parts:
-        races = {p: get(f"race {p.name}", partial(race, p.model)) for p in chosen}
+        races = {
+            p: get(f"race {p.name}", partial(race, p.model, problems.truth(p, options.results, 60)))
+            for p in chosen
+        }
         small = [races[problem] for problem in reference]
         slow = [
             r
@@ -201,6 +208,9 @@ def main() -> None:
                 "≤ 4,000",
             ]
         )
+        for key, whose in (("error", "our"), ("nuts_error", "NUTS's")):
+            label = f"{len(small)} reference posteriors, median: {whose} worst error"
+            rows.append([label, median(small, key), ""])
         rows += race_rows(f"{len(slow)} hierarchical ones where NUTS takes over 5 s, median", slow)
     if "examples" in options.parts and options.data:
         first, second = partial(example_1, options.data), partial(example_2, options.data)

@@ -117,6 +117,17 @@ def test_two_far_apart_modes_are_unreliable(mixture, seed):
     assert fit.diagnostics.modes == 2
 
 
+def test_relabelled_topics_are_found_among_many_lower_peaks():
+    topics = model(
+        "array[3] simplex[2] theta; array[2] simplex[3] phi;",
+        """matrix[3, 3] counts = [[150, 0, 0], [0, 200, 0], [0, 0, 300]];
+        for (d in 1:3) target += counts[d] * log(theta[d, 1] * phi[1] + theta[d, 2] * phi[2]);""",
+    )
+    for seed in range(1, 7):
+        found = fit_quietly(topics, seed=seed, draws=100).diagnostics
+        assert (found.modes, found.verdict) == (2, "unreliable")
+
+
 def test_inits_choose_the_mode(tmp_path):
     mixture = model("real x; real<lower=0> s;", TWO_MODES % (0.8, -10, 10))
     assert fit_quietly(mixture).stan_variable("x").max() < 0

@@ -14,6 +14,7 @@ SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
 _ATTEMPTS = 100
 _MAX_CLIMB = 100
 _FAR = (10.0, 100.0)  # in standard deviations
+_RUGGED_PAIRS = 12
 
 
 class NoValidStartError(StanVIError):
@@ -57,6 +58,12 @@ def find_starts(
             offset = distance * best.scale * np.sign(rng.random(target.dimension) - 0.5)
             for point in (best.location + offset, best.location - offset):
                 _add_start(target, evaluate(target, point, best.scale), starts, rng, scout=True)
+        # Where the climbs have found two peaks, however unequal, there are likely more.
+        if sum(start.root is not None for start in starts) > 1:
+            points = rng.uniform(-2, 2, (_RUGGED_PAIRS, target.dimension))
+            for point in (*points, *-points):
+                here = evaluate(target, point, np.ones_like(point))
+                _add_start(target, here, starts, rng, scout=True)
     chosen = 0 if inits is None else 1
     return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
 
