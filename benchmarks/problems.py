@@ -19,7 +19,7 @@ from stanvi.results.table import Table
 
 SUITES = ("reference", "hierarchical", "volatility", "others")
 # Draws for each of four chains, and adapt_delta.
-_NUTS_SETTINGS = {"hierarchical": (5000, 0.95), "volatility": (4000, 0.8), "others": (1500, 0.9)}
+_NUTS_SETTINGS = {"hierarchical": (5000, 0.95), "volatility": (1500, 0.95), "others": (1500, 0.9)}
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Problem:
     stan_file: Path
     data: Callable[[], dict[str, Any]]
     published: Callable[[], dict[str, np.ndarray]] | None = None
+    reference_file: Path | None = None  # the same posterior, in a form that suits NUTS
 
     def model(self) -> stanvi.Model:
         return stanvi.Model(self.stan_file, self.data())
@@ -72,9 +73,11 @@ def select(options: argparse.Namespace) -> list[Problem]:
         suite = "reference" if published else "hierarchical" if name in HIERARCHICAL else "others"
         problems.append(Problem(name, suite, posterior.stan_file, posterior.data, published))
     program = Path(__file__).parent / "models" / "stochastic_volatility.stan"
+    easier = program.with_stem(f"{program.stem}_noncentered")
     for length in (500, 1200):  # on either side of the largest size that may get full rank
         returns = partial(_simulated_returns, length)
-        problems.append(Problem(f"stochastic_volatility_{length}", "volatility", program, returns))
+        name = f"stochastic_volatility_{length}"
+        problems.append(Problem(name, "volatility", program, returns, reference_file=easier))
     wanted = options.only or [""]
     return [p for p in problems if p.suite in options.suites and any(t in p.name for t in wanted)]
 
@@ -101,10 +104,14 @@ def _summarize(problem: Problem) -> Record:
         quality = {"r_hat": 1.0, "ess": len(values), "divergent": 0.0}
     else:
         draws, delta = _NUTS_SETTINGS[problem.suite]
+        model = stanvi.Model(problem.reference_file or problem.stan_file, problem.data())
         run = stanvi.nuts(
-            problem.model(), seed=1, draws=draws, adapt_delta=delta, sampler="embedded", threads=1
+            model, seed=1, draws=draws, adapt_delta=delta, sampler="embedded", threads=1
         )
-        table: Table = run._table.select(run._table.parameters or ())
+        variables = run._table.parameters or ()
+        if problem.reference_file:
+            variables = sorted({name.split("[")[0] for name in problem.model().unconstrained_names})
+        table: Table = run._table.select(variables)
         names, values, (r_hat, sizes) = table.labels, table.values, mixing(table)
         quality = {"r_hat": np.nanmax(r_hat), "ess": np.nanmin(sizes)}
         quality["divergent"] = run.divergences / len(values)
