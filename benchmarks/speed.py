@@ -60,8 +60,8 @@ def race(make_model, truth: problems.Truth | None = None) -> Record:
     if truth:
         record["error"] = truth.errors(fit._table.labels, fit._table.values)["worst_error"]
         record["nuts_error"] = truth.errors(labels, values)["worst_error"]
-    if find_spec("nutpie"):
-        record["nutpie"] = peers.nutpie_seconds(model, 1)
+    if find_spec("nutpie"):  # in a fork, as it aborts where generated quantities throw
+        record |= harness.isolated(lambda: {"nutpie": peers.nutpie_seconds(model, 1)}, 1800)
     return record
 
 
@@ -102,7 +102,7 @@ def step_growth() -> Record:
         rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
         start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
         member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
-        stepper = Stepper()
+        stepper = Stepper(member)
         stepper.refresh(member, rng)
 
         def step(target=target, member=member, stepper=stepper, rng=rng):
@@ -194,7 +194,7 @@ def main() -> None:
             p: get(f"race {p.name}", partial(race, p.model, problems.truth(p, options.results, 60)))
             for p in chosen
         }
-        small = [races[problem] for problem in reference]
+        small = [races[problem] for problem in reference if "nuts" in races[problem]]
         slow = [
             r
             for p, r in races.items()

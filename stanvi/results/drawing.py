@@ -78,11 +78,12 @@ def draw(
             tried += size if len(valid) <= needed else valid[needed]
             valid = valid[:needed]
             if filled < count and len(valid):
-                outputs, messages = _constrain(backend, target, theta[valid], rng)
+                out = values[filled : filled + len(valid)]
+                finite, messages = _constrain(backend, target, theta[valid], kept, out, rng)
                 failures += messages
-                finite = np.isfinite(outputs[:, : backend.parameter_count]).all(axis=1)
-                valid = valid[finite]
-                values[filled : filled + len(valid)] = outputs[finite][:, kept]
+                if not finite.all():
+                    valid = valid[finite]
+                    out[: len(valid)] = out[finite]
             log_p[filled : filled + len(valid)] = target_density[valid]
             log_q[filled : filled + len(valid)] = density[valid]
             filled += len(valid)
@@ -109,10 +110,26 @@ def draw(
 
 
 def _constrain(
-    backend: Backend, target: ThreadedTarget, points: Array, rng: np.random.Generator
+    backend: Backend,
+    target: ThreadedTarget,
+    points: Array,
+    kept: slice | list[int],
+    out: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, list[str]]:
-    """In an even number of blocks with a seed each, whatever the number of threads."""
+    """Fills `out` with the kept columns, and says which rows' parameters are finite.
+
+    It works in an even number of blocks with a seed each, whatever the number of threads.
+    """
     count = min(len(points), 2 * math.ceil(len(points) / (2 * _BLOCK)))
-    jobs = zip(np.array_split(points, count), rng.integers(2**32, size=count).tolist(), strict=True)
-    parts = target.map(lambda job: backend.constrain(*job), list(jobs))
-    return np.concatenate([rows for rows, _ in parts]), [m for _, failed in parts for m in failed]
+
+    def fill(job: tuple[Array, Array, int]) -> tuple[Array, list[str]]:
+        block, destination, seed = job
+        rows, messages = backend.constrain(block, seed)
+        destination[:] = rows[:, kept]
+        return np.isfinite(rows[:, : backend.parameter_count]).all(axis=1), messages
+
+    seeds = rng.integers(2**32, size=count).tolist()
+    jobs = zip(np.array_split(points, count), np.array_split(out, count), seeds, strict=True)
+    parts = target.map(fill, list(jobs))
+    return np.concatenate([finite for finite, _ in parts]), [m for _, said in parts for m in said]

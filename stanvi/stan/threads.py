@@ -12,6 +12,7 @@ from stanvi.stan.backend import Backend
 
 _Result = TypeVar("_Result")
 _WORTH_A_THREAD = 150e-6  # seconds of work; handing it over costs a good part of that
+_PIECES_A_THREAD = 16
 _CHEAP_CALL = 20e-6  # threads would spend their time queueing for Python's lock
 
 
@@ -43,24 +44,30 @@ class ThreadedTarget:
         if self._pool is None or count < 2 or self.seconds_per_call < _CHEAP_CALL:
             return [function(item) for item in items]
 
-        def work(share: int) -> list[_Result]:
-            with np.errstate(all="ignore"):
-                mine = items[share * len(items) // count : (share + 1) * len(items) // count]
-                return [function(item) for item in mine]
+        # Each thread takes the next item when it is free, so a slow core doesn't hold up the rest.
+        queue, results = iter(list(enumerate(items))), dict[int, _Result]()
 
-        others = [self._pool.submit(work, share) for share in range(1, count)]
-        return work(0) + [result for other in others for result in other.result()]
+        def work() -> None:
+            with np.errstate(all="ignore"):
+                for place, item in queue:
+                    results[place] = function(item)
+
+        others = [self._pool.submit(work) for _ in range(1, count)]
+        work()
+        for other in others:
+            if not other.cancel():
+                other.result()
+        return [results[place] for place in range(len(items))]
 
     def _split(self, function: Callable[[Array], _Result], points: Array) -> list[_Result]:
-        count = min(
-            self._threads, len(points), int(len(points) * self.seconds_per_call / _WORTH_A_THREAD)
-        )
-        count = count if self.seconds_per_call >= _CHEAP_CALL else 1
+        worth = int(len(points) * self.seconds_per_call / _WORTH_A_THREAD)
+        count = min(_PIECES_A_THREAD * self._threads, len(points), worth)
+        count = count if self._pool and self.seconds_per_call >= _CHEAP_CALL else 1
         started = time.perf_counter()
         parts = (
             self.map(function, np.array_split(points, count)) if count > 1 else [function(points)]
         )
         if len(points):
-            seconds = (time.perf_counter() - started) * len(parts) / len(points)
+            seconds = (time.perf_counter() - started) * min(len(parts), self._threads) / len(points)
             self.seconds_per_call += 0.3 * (seconds - self.seconds_per_call)
         return parts
