@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
@@ -116,18 +117,18 @@ def _constrain(
     kept: slice | list[int],
     out: Array,
     rng: np.random.Generator,
-) -> tuple[Array, list[str]]:
+) -> tuple[NDArray[np.bool_], list[str]]:
     """Fills `out` with the kept columns, and says which rows' parameters are finite.
 
     It works in an even number of blocks with a seed each, whatever the number of threads.
     """
     count = min(len(points), 2 * math.ceil(len(points) / (2 * _BLOCK)))
 
-    def fill(job: tuple[Array, Array, int]) -> tuple[Array, list[str]]:
+    def fill(job: tuple[Array, Array, int]) -> tuple[NDArray[np.bool_], list[str]]:
         block, destination, seed = job
         rows, messages = backend.constrain(block, seed)
         destination[:] = rows[:, kept]
-        return np.isfinite(rows[:, : backend.parameter_count]).all(axis=1), messages
+        return np.asarray(np.isfinite(rows[:, : backend.parameter_count]).all(axis=1)), messages
 
     seeds = rng.integers(2**32, size=count).tolist()
     jobs = zip(np.array_split(points, count), np.array_split(out, count), seeds, strict=True)
