@@ -1,7 +1,7 @@
 """The paper's regularised correlation matrix, for any table."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,10 +42,7 @@ class CorrelationFit:
     def draws(self, first: Hashable, second: Hashable, kind: str = "spearman") -> Array:
         """Of the correlation between two columns."""
         labels = list(self.scores.columns)
-        if unknown := [name for name in (first, second) if name not in labels]:
-            raise StanVIError(
-                f"there is no column {listing(unknown)}; there are {listing(labels, 20)}"
-            )
+        _check_columns((first, second), labels)
         return self._draws(kind)[:, labels.index(first), labels.index(second)]
 
     def summary(self, kind: str = "spearman") -> pd.DataFrame:
@@ -120,6 +117,11 @@ def score_table(table: Any, columns: Sequence[Hashable] | None = None) -> pd.Dat
     return scores
 
 
+def _check_columns(wanted: Sequence[Hashable], known: Collection[Hashable]) -> None:
+    if unknown := [name for name in wanted if name not in known]:
+        raise StanVIError(f"there is no column {listing(unknown)}; there are {listing(known, 20)}")
+
+
 def _numeric_columns(table: Any, columns: Sequence[Hashable] | None) -> pd.DataFrame:
     file = TextTable(table) if isinstance(table, str | os.PathLike) else None
     try:
@@ -131,10 +133,7 @@ def _numeric_columns(table: Any, columns: Sequence[Hashable] | None) -> pd.DataF
             f"the column name {listing(frame.columns[frame.columns.duplicated()])} is repeated"
         )
     wanted = list(frame.columns if columns is None else dict.fromkeys(columns))
-    if unknown := [name for name in wanted if name not in frame.columns]:
-        raise StanVIError(
-            f"there is no column {listing(unknown)}; there are {listing(frame.columns, 20)}"
-        )
+    _check_columns(wanted, frame.columns)
     text = [
         n for n in wanted if (file.is_text(str(n)) if file else frame[n].dtype.kind not in "biuf")
     ]

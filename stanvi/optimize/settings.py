@@ -43,9 +43,6 @@ class Start:
     elbo: float  # up to a constant that all starts share
     root: Array | None = None  # None for independent coordinates
 
-    def offsets(self, normals: Array) -> Array:
-        return self.scale * (normals if self.root is None else normals @ self.root.T)
-
     def is_near(self, point: Array) -> bool:
         gap = (point - self.location) / self.scale
         whitened = gap if self.root is None else np.linalg.solve(self.root, gap)

@@ -194,7 +194,8 @@ def _shared_columns(
             expected = [*(parameters or names), *(shapes[-1] if source is not reference else ())]
             if absent := [n for n in dict.fromkeys(expected) if n not in shape and n in names]:
                 notes.append(f"Not compared, because {source.label} lacks them: {listing(absent)}.")
-    columns = [column for column in fits[0].table.columns if variable_of(column) in set(wanted)]
+    chosen = set(wanted)
+    columns = [column for column in fits[0].table.columns if variable_of(column) in chosen]
     if not columns:
         held = "; ".join(
             f"{s.label} has {listing(shape)}" for s, shape in zip(sources, shapes, strict=True)

@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
 from stanvi.memory import check_memory
 from stanvi.results.table import Table
@@ -117,14 +116,14 @@ def _constrain(
     kept: slice | list[int],
     out: Array,
     rng: np.random.Generator,
-) -> tuple[NDArray[np.bool_], list[str]]:
+) -> tuple[AnyArray, list[str]]:
     """Fills `out` with the kept columns, and says which rows' parameters are finite.
 
     It works in an even number of blocks with a seed each, whatever the number of threads.
     """
     count = min(len(points), 2 * math.ceil(len(points) / (2 * _BLOCK)))
 
-    def fill(job: tuple[Array, Array, int]) -> tuple[NDArray[np.bool_], list[str]]:
+    def fill(job: tuple[Array, Array, int]) -> tuple[AnyArray, list[str]]:
         block, destination, seed = job
         rows, messages = backend.constrain(block, seed)
         destination[:] = rows[:, kept]

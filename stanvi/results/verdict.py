@@ -9,7 +9,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.optimize.settings import Ending
-from stanvi.results.psis import Smoothed
+from stanvi.results.psis import RELIABLE_K, Smoothed
 from stanvi.results.shortfall import Shortfall
 
 _GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
@@ -69,7 +69,7 @@ def _estimated_errors(evidence: Evidence) -> Array:
     errors = np.nan_to_num((0.7 * narrowness + 0.5 * shift) * beyond, nan=np.inf)
     weights = evidence.smoothed.weights
     # No expectation moves by more sds than the weights' own sd, if the draws have seen them all.
-    if len(weights) and evidence.smoothed.k < 0.7:
+    if len(weights) and evidence.smoothed.k < RELIABLE_K:
         errors = np.minimum(errors, 2 * len(weights) * weights.std())
     return errors
 
@@ -77,19 +77,18 @@ def _estimated_errors(evidence: Evidence) -> Array:
 def _disqualified(evidence: Evidence) -> str | None:
     ending = evidence.ending
     restless = None if evidence.restless is None else evidence.names[evidence.restless]
+    where = f", with {restless} moving most" if restless else ""
     if ending == "runaway":
         return (
             f"{restless} runs away without limit, so the posterior is probably improper. "
             "Give it a proper prior."
         )
     if ending == "unstable":
-        where = f", with {restless} moving most" if restless else ""
         return (
             f"The optimiser kept diverging{where}. Check that the posterior is proper and its "
             "density smooth, or use stanvi.nuts(model)."
         )
     if ending != "converged":
-        where = f", with {restless} moving most" if restless else ""
         return f"{_ENDINGS[ending]}{where}. stanvi.fit(fit) goes on from here."
     if evidence.modes > 1:
         return (
