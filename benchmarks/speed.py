@@ -17,6 +17,7 @@ from benchmarks.examples import example_1, example_2
 from benchmarks.harness import Record, markdown, timed
 from stanvi.optimize import auto, growth
 from stanvi.optimize.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.frame import frame_for
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.step import Stepper
 from stanvi.optimize.target import MeteredTarget
@@ -102,11 +103,12 @@ def step_growth() -> Record:
         rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
         start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
         member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
-        stepper = Stepper(member)
+        frame = frame_for(target, member)
+        member, stepper = frame.enter(member), Stepper(member)
         stepper.refresh(member, rng)
 
-        def step(target=target, member=member, stepper=stepper, rng=rng):
-            batch = evaluate_batch(target, member, mirrored_noise(member.copula, 4, rng))
+        def step(frame=frame, member=member, stepper=stepper, rng=rng):
+            batch = evaluate_batch(frame, member, mirrored_noise(member.copula, 4, rng))
             return stepper.step(member, batch, 0.1)
 
         seconds = np.median([timed(step)[1] for _ in range(30)])

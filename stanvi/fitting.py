@@ -11,15 +11,17 @@ import bridgestan
 import numpy as np
 
 from stanvi.errors import StanVIError, warn, whole_number
-from stanvi.family.correlation import FactorCorrelation
+from stanvi.family.correlation import FullCorrelation
+from stanvi.family.linked import LinkedCorrelation
 from stanvi.optimize import auto
+from stanvi.optimize.growth import factors_of
 from stanvi.optimize.settings import Outcome, Settings
 from stanvi.optimize.start import NoValidStartError
 from stanvi.optimize.target import MeteredTarget
 from stanvi.options import Options, check_timeout, settings_for
 from stanvi.progress import progress_bar
 from stanvi.results.diagnostics import diagnose
-from stanvi.results.drawing import draw, plan_table, seconds_to_constrain
+from stanvi.results.drawing import DIAGNOSTIC_DRAWS, draw, plan_table, seconds_to_constrain
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit, FitInfo, Origin
 from stanvi.runtime import on_first_interrupt, one_blas_thread
@@ -116,7 +118,8 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
     with closing(threaded), limited_prints(), one_blas_thread(), np.errstate(all="ignore"):
         settings = settings_for(model, options, start_rng)
         per_draw = seconds_to_constrain(model) if timeout else 0.0
-        target = MeteredTarget(threaded, timeout, max(count, 1000) + 1000, per_draw)
+        evaluations = max(count, DIAGNOSTIC_DRAWS) + 1000  # the diagnostics' own gradients too
+        target = MeteredTarget(threaded, timeout, evaluations, per_draw, threaded)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
             with progress_bar(options.progress, model.name) as report:
                 outcome = _optimize(
@@ -134,9 +137,10 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
         options.optimizer,
         settings.copula,
         settings.transform,
-        rank=correlation.rank if isinstance(correlation, FactorCorrelation) else "full",
+        rank="full" if isinstance(correlation, FullCorrelation) else factors_of(correlation).rank,
         drivers=tuple(names[driver] for driver in layer.drivers) if layer else (),
         seed=seed,
+        links=len(correlation.weights) if isinstance(correlation, LinkedCorrelation) else 0,
     )
     result = Fit(
         sample.table,

@@ -72,20 +72,21 @@ def settings_for(model: Model, options: Options, rng: np.random.Generator) -> Se
         if settings.drivers:
             raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
         settings = replace(settings, drivers=())
-    if isinstance(inits, Fit) and _can_continue(inits, model, settings):
+    if isinstance(inits, Fit) and _can_continue(inits, model, settings, options.optimizer):
         return replace(settings, resume=inits._member)
     if isinstance(inits, Draws):
         inits = _one_draw(inits, model)
     return replace(settings, inits=initial_point(model, inits, rng) if inits else None)
 
 
-def _can_continue(earlier: Fit, model: Model, settings: Settings) -> bool:
+def _can_continue(earlier: Fit, model: Model, settings: Settings, optimizer: str) -> bool:
     layer, info, recipe = earlier._member.layer, earlier.info, earlier._origin.recipe
     return (
         list(earlier._origin.coordinates) == model._backend.coordinates
         and (recipe is None or model._recipe is None or recipe.data == model._recipe.data)
         and (info.copula, info.transform) == (settings.copula, settings.transform)
         and settings.rank in ("auto", info.rank)
+        and (not info.links or settings.rank == optimizer == "auto")
         and (layer is None or settings.drivers in (None, tuple(layer.drivers)))
     )
 

@@ -29,6 +29,12 @@ parameters { real v; vector[9] x; }
 model { target += normal_lpdf(v | 0, 3) + normal_lpdf(x | 0, exp(v / 2)); }
 """
 
+RANDOM_WALK = """
+data { int T; }
+parameters { vector[T] x; }
+model { x[1] ~ std_normal(); x[2 : T] ~ normal(x[1 : T - 1], 1); }
+"""
+
 
 def regression_data(scale=1.0, offset=0.0, size=60):
     rng = np.random.default_rng(0)

@@ -3,6 +3,9 @@ import pytest
 from scipy import special, stats
 
 import stanvi
+from stanvi.optimize.modes import count_modes
+from stanvi.optimize.settings import Start
+from stanvi.optimize.target import MeteredTarget
 from stanvi.results import psis
 from tests.support import error, fit_quietly, gaussian
 
@@ -81,3 +84,18 @@ def test_resampling_warns_rather_than_return_copies():
         same = fit.resample(seed=1)
     np.testing.assert_array_equal(same.stan_variable("theta"), fit.stan_variable("theta"))
     assert not same.info.resampled
+
+
+@pytest.mark.parametrize(("connected", "modes"), [(True, 1), (False, 2)])
+def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected, modes):
+    def ridge(x):
+        across, wall = x[1] - x[0] * (10 - x[0]) / 4, 0 if connected else 0.02
+        height = -(across**2) / 2 - wall * (x[0] * (10 - x[0])) ** 2
+        return height, np.array([across / 4 - 2 * wall * x[0] * (10 - x[0]), 0]) * (
+            10 - 2 * x[0]
+        ) - [0, across]
+
+    member = stanvi.fit(gaussian(np.zeros(2), np.eye(2)), seed=1)._member
+    starts = [Start(np.array([x, 0.0]), np.ones(2), 0.0) for x in (0, 10)]
+    target = MeteredTarget(stanvi.Model.from_function(ridge, 2)._backend)
+    assert count_modes(target, member, starts, np.random.default_rng(0)) == modes

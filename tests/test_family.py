@@ -13,8 +13,10 @@ from stanvi.family.copula import Copula
 from stanvi.family.correlation import FactorCorrelation, FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.layer import Coefficients, ConditionalLayer
+from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins, Margins2020
 from stanvi.family.member import Member
+from stanvi.family.network import Network
 from stanvi.family.transforms import TRANSFORMS, build_transform
 
 SHAPES = [(name,) for name in TRANSFORMS] + [("yj", "igh")]
@@ -23,15 +25,21 @@ CASES = [
     *itertools.product(SHAPES, GENERATORS, [1], [Margins2020], [None]),
     *itertools.product(SHAPES[:3], GENERATORS, (1, "full"), [Margins], ("linear", "curved")),
 ]
+LINKED = list(itertools.product(SHAPES[:2], GENERATORS, ["linked"], [Margins], (None, "curved")))
 
 
 def label(case):
     return "-".join(["+".join(case[0]), case[1], str(case[2]), case[3].__name__, str(case[4])])
 
 
-every_case = pytest.mark.parametrize("case", CASES, ids=label)
-with_layer = pytest.mark.parametrize("case", [c for c in CASES if c[4]], ids=label)
-equivariant = pytest.mark.parametrize("case", [c for c in CASES if c[3] is Margins], ids=label)
+def cases(wanted):
+    return pytest.mark.parametrize("case", [c for c in CASES + LINKED if wanted(c)], ids=label)
+
+
+every_case = cases(lambda case: True)
+with_angles = cases(lambda case: case not in LINKED)
+with_layer = cases(lambda case: case[4])
+equivariant = cases(lambda case: case[3] is Margins)
 
 
 def random_member(case, size, seed=0):
@@ -40,7 +48,7 @@ def random_member(case, size, seed=0):
     correlation = (
         FullCorrelation.independent(size)
         if rank == "full"
-        else FactorCorrelation.independent(size, min(rank, size))
+        else FactorCorrelation.independent(size, 1 if rank == "linked" else min(rank, size))
     )
     rows = correlation.rows
     free = np.arange(rows.shape[1] - 1) < correlation.angle_counts[:, None]
@@ -53,12 +61,18 @@ def random_member(case, size, seed=0):
         elliptical.with_parameters(elliptical.parameters - 1),
         correlation.with_rows(rows / np.linalg.norm(rows, axis=1, keepdims=True)),
     )
+    if rank == "linked":
+        chain, factors = Network(size, np.arange(1, size), np.arange(size - 1)), copula.correlation
+        arrays = [factors.loadings, factors.specific, rng.uniform(-0.8, 0.8, size - 1)]
+        copula = replace(
+            copula, correlation=LinkedCorrelation(*arrays, chain).normalized(arrays)[0]
+        )
     if layer_kind is None:
         return Member(copula)
     drivers = np.arange(size)[::-1][: min(3, size - 1)]
     frame = drivers, rng.normal(0, 0.3, len(drivers)), rng.uniform(1, 2, len(drivers))
     layer = ConditionalLayer.neutral(*frame, np.zeros((len(drivers) + 1, size)))
-    layer = layer.with_curvature(*frame) if layer_kind == "curved" else layer
+    layer = layer.with_curvature(*frame[1:]) if layer_kind == "curved" else layer
     values = (mask * rng.uniform(-0.12, 0.12, mask.shape) for mask in layer.masks)
     return Member(copula, layer.with_coefficients(Coefficients(*values)))
 
@@ -101,7 +115,7 @@ def quadrature(count):
     return np.sinh(steps), np.cosh(steps) * spacing
 
 
-@every_case
+@with_angles
 def test_gradient_matches_finite_differences(case):
     member = random_member(case, 4)
     coordinates = PaperCoordinates(member.copula)
@@ -150,9 +164,7 @@ def test_density_integrates_to_one_and_draws_follow_it(case):
         assert values.mean() == pytest.approx(expected, abs=4 * values.std() / 141 + 3e-3)
 
 
-@pytest.mark.parametrize(
-    "case", [c for c in CASES if c[2] in (1, 2) and (not c[4] or c[0] == ("yj",))], ids=label
-)
+@cases(lambda case: case[2] in (1, 2, "linked") and (not case[4] or case[0] == ("yj",)))
 def test_marginal_densities_describe_the_draws(case):
     approximation = Approximation(random_member(case, 4))
     draws = approximation.sample(4000, seed=4)
@@ -176,6 +188,17 @@ def test_round_trips(case):
     path = member.copula.path(noise)
     np.testing.assert_allclose(member.copula.margins.to_psi(path.theta), path.psi, atol=1e-9)
     np.testing.assert_allclose(path.log_density, member.copula.draw(noise)[1])
+    mirrored = member.draw(noise._replace(mirrored=True))
+    opposite = member.draw(noise._replace(normals=-noise.normals))
+    np.testing.assert_allclose(mirrored[0], np.vstack([theta, opposite[0]]))
+    np.testing.assert_allclose(mirrored[1], np.append(log_density, opposite[1]))
+
+
+@with_angles
+def test_angles_round_trip(case):
+    member = random_member(case, 5)
+    noise = member.copula.noise(50, np.random.default_rng(5))
+    theta, log_density = member.draw(noise)
     coordinates = PaperCoordinates(member.copula)
     again = coordinates.unpack(coordinates.pack(member.copula))
     np.testing.assert_allclose(Member(again, member.layer).draw(noise)[1], log_density)
@@ -184,24 +207,10 @@ def test_round_trips(case):
 
 @equivariant
 def test_a_shifted_and_rescaled_target_has_an_equally_good_member(case):
-    copula, layer = member = random_member(case, 3)
+    member = random_member(case, 3)
     shift, factor = np.array([60.0, -1e4, 0.0]), np.array([1e-3, 1.0, 1e5])
-    margins = copula.margins
-    margins = replace(
-        margins, location=shift + factor * margins.location, scale=factor * margins.scale
-    )
-    if layer:
-        anchor, log_scale, offsets = layer.coefficients
-        anchor = anchor * factor
-        anchor[0] += shift
-        own = factor[layer.drivers]
-        layer = replace(
-            layer.with_coefficients(Coefficients(anchor, log_scale, offsets * factor)),
-            center=shift[layer.drivers] + own * layer.center,
-            spread=own * layer.spread,
-        )
-    moved = Member(replace(copula, margins=margins), layer)
-    noise = copula.noise(20, np.random.default_rng(6))
+    moved = member.affine(shift, factor)
+    noise = member.copula.noise(20, np.random.default_rng(6))
     (theta, log_density), (new_theta, new_log_density) = member.draw(noise), moved.draw(noise)
     np.testing.assert_allclose((new_theta - shift) / factor, theta, atol=1e-8)
     np.testing.assert_allclose(new_log_density + np.log(factor).sum(), log_density, atol=1e-8)
@@ -209,7 +218,8 @@ def test_a_shifted_and_rescaled_target_has_an_equally_good_member(case):
 
 def test_curved_features_start_as_the_linear_map():
     copula, layer = member = random_member((("yj",), "gaussian", 1, Margins, "linear"), 6)
-    wider = layer.with_curvature(np.append(layer.drivers, 0), np.arange(4.0), np.arange(1.0, 5))
+    wider = layer.with_curvature(np.arange(3.0), np.arange(1.0, 4))
+    wider = wider.with_drivers(np.array([0]), np.array([3.0]), np.array([4.0]))
     noise = copula.noise(20, np.random.default_rng(0))
     np.testing.assert_allclose(Member(copula, wider).draw(noise)[0], member.draw(noise)[0])
     for coefficients, mask in zip(wider.coefficients, wider.masks, strict=True):
@@ -246,6 +256,10 @@ def test_factor_algebra_matches_the_dense_matrix():
     for form in (rotated, rotated.triangular(), FullCorrelation(np.linalg.cholesky(dense))):
         np.testing.assert_allclose(form.multiply(np.eye(7)), dense, atol=1e-12)
         np.testing.assert_allclose(form.solve(np.eye(7)), np.linalg.inv(dense), atol=1e-10)
+        normals = np.eye(form.noise_dimension)
+        np.testing.assert_allclose(
+            form.color_inverse(normals) @ dense, form.color(normals), atol=1e-10
+        )
         np.testing.assert_allclose(form.precision_diagonal, np.linalg.inv(dense).diagonal())
         assert form.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
 

@@ -35,6 +35,19 @@ def test_draws_do_not_depend_on_the_number_of_threads():
     np.testing.assert_array_equal(one.stan_variable("y_rep"), three.stan_variable("y_rep"))
 
 
+def test_starts_on_threads_of_their_own_give_the_same_fit():
+    def funnel(x):
+        time.sleep(5e-5)
+        squares = x[1:] @ x[1:] * np.exp(-x[0])
+        gradient = np.append(squares / 2 - x[0] - 30, -x[1:] * np.exp(-x[0]))
+        return -(squares + x[0] ** 2) / 2 - 30 * x[0], gradient
+
+    model = stanvi.Model.from_function(funnel, 61)
+    one, two = (fit_quietly(model, threads=n, draws=50, max_steps=30) for n in (1, 2))
+    assert one.diagnostics == two.diagnostics
+    np.testing.assert_array_equal(one.stan_variable("theta"), two.stan_variable("theta"))
+
+
 def test_slow_gradients_are_shared_out():
     seen = set()
 

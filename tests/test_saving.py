@@ -13,7 +13,7 @@ import stanvi
 from stanvi import StanVIError
 from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
-from tests.support import FUNNEL, ROOT, fit_quietly, gaussian, python
+from tests.support import FUNNEL, RANDOM_WALK, ROOT, fit_quietly, gaussian, python
 
 NAMES = ["draw", "chain", "draw_", "a_dim_0", "log_lik", "log_p", "record"]
 TYPES = ["real", "vector[0]", "vector[1]", "matrix[2, 3]", "array[2] vector[2]"]
@@ -71,6 +71,24 @@ def test_the_version_1_file_opens():
     assert fit.redraw(seed=1).stan_variable("mu").mean() == pytest.approx(4.4, abs=0.4)
 
 
+def test_the_version_2_file_opens():
+    """This file and these figures never change either."""
+    fit = stanvi.load(ROOT / "tests/files/format-2.nc")
+    assert (fit.info.rank, fit.info.links) == (4, 305)
+    stored = fit.to_arviz().sample_stats["log_q"].values[0]
+    np.testing.assert_allclose(fit.approximation.log_density(fit.stan_variable("x")), stored)
+    steps = np.diff(fit.redraw(seed=1).stan_variable("x"), axis=1)
+    np.testing.assert_allclose(steps.std(axis=0), 1, rtol=0.1)
+
+
+def test_a_fit_with_links_comes_back_whole(tmp_path):
+    fit = stanvi.fit(stanvi.Model(code=RANDOM_WALK, data={"T": 200}), seed=1, draws=10)
+    assert fit.info.links
+    fit.save(tmp_path / "fit.nc")
+    assert_same(fit, stanvi.load(tmp_path / "fit.nc"))
+    assert_same(fit, pickle.loads(pickle.dumps(fit)))
+
+
 def test_arviz_opens_the_file(regression_fit, tmp_path):
     regression_fit.save(tmp_path / "fit.nc")
     opened = az.from_netcdf(str(tmp_path / "fit.nc"))
@@ -121,8 +139,8 @@ def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts,
             stanvi.load(file)
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["stanvi_format"] = 2
-    with pytest.raises(StanVIError, match=r"format 2.*Upgrade"):
+        stored.attrs["stanvi_format"] = 3
+    with pytest.raises(StanVIError, match=r"format 3.*Upgrade"):
         stanvi.load(file)
     regression_nuts.save(file)
     with pytest.raises(StanVIError, match="not a fit that stanvi saved"):

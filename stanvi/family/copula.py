@@ -16,6 +16,7 @@ class Noise(NamedTuple):
 
     normals: Array
     uniforms: Array
+    mirrored: bool = False  # then the draws are these rows, followed by their mirror images
 
 
 class Path(NamedTuple):
@@ -24,16 +25,16 @@ class Path(NamedTuple):
     theta: Array
     log_density: Array
     psi: Array
-    radial: Array  # s in ψ = s·X, as a column
+    radial: Array  # s in ψ = s·X, as a column with a row for each of the noise's
     solved: Array  # Σ⁻¹ψ
     slope: Array  # dθ/dψ
-    score: Array  # the gradient of log q(θ(ψ)) with respect to ψ
+    descent: Array  # minus the gradient of log q(θ(ψ)) with respect to ψ
     by_margin: list[Array]  # dθ/dμ, dθ/d(log σ), dθ/d(shape)
 
     def residual(self, target_gradient: Array) -> Array:
         """The gradient of log p − log q with respect to ψ: zero wherever q is exact."""
         residual = target_gradient * self.slope
-        residual -= self.score
+        residual += self.descent
         return residual
 
 
@@ -50,7 +51,7 @@ class Copula:
     @property
     def num_parameters(self) -> int:
         margins = self.dimension * (2 + len(self.margins.shape))
-        return margins + int(self.correlation.angle_counts.sum()) + len(self.generator.parameters)
+        return margins + self.correlation.num_parameters + len(self.generator.parameters)
 
     def noise(self, size: int, rng: np.random.Generator) -> Noise:
         normals = rng.standard_normal((size, self.correlation.noise_dimension))
@@ -65,18 +66,20 @@ class Copula:
     def path(self, noise: Noise) -> Path:
         psi, radial, solved, distance = self._elliptical(noise)
         mapped = self.margins.linearize(psi)
-        score = 2 * self.generator.log_density_slope(distance)[:, None] * solved
-        score -= mapped.bend
+        pull = solved
+        if not isinstance(self.generator, Gaussian):
+            pull = -2 * self.generator.log_density_slope(distance).astype(psi.dtype)[:, None] * pull
+        descent = np.add(mapped.bend, pull, out=mapped.bend)
         log_density = self._log_density(distance, mapped.log_slope)
-        slope = np.exp(mapped.log_slope)
+        slope = np.exp(mapped.log_slope, out=mapped.log_slope)
         return Path(
-            mapped.value, log_density, psi, radial, solved, slope, score, mapped.by_parameter
+            mapped.value, log_density, psi, radial, solved, slope, descent, mapped.by_parameter
         )
 
     def log_density(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
             psi = self.margins.to_psi(theta)
-            distance = _row_dot(psi, self.correlation.solve(psi))
+            distance = np.vecdot(psi, self.correlation.solve(psi))
             return self._log_density(distance, self.margins.to_theta(psi)[1])
 
     def conditional_log_density(
@@ -91,7 +94,7 @@ class Copula:
         whitened = (
             self.margins.select(given).to_psi(theta[:, given]) @ np.linalg.inv(root[:-1, :-1]).T
         )
-        known = _row_dot(whitened, whitened)[:, None]
+        known = np.vecdot(whitened, whitened)[:, None]
         margin = self.margins.select(chosen[-1:])
         with np.errstate(all="ignore"):
             psi = margin.to_psi(values)
@@ -103,22 +106,28 @@ class Copula:
 
     def _elliptical(self, noise: Noise) -> tuple[Array, Array, Array, Array]:
         psi = self.correlation.color(noise.normals)
-        solved = self.correlation.solve(psi)
-        distance = _row_dot(psi, solved)
+        solved = self.correlation.color_inverse(noise.normals)
+        distance = np.vecdot(psi, solved).astype(float, copy=False)
         radial = np.exp(self.generator.log_scale(noise.uniforms))
-        if isinstance(self.generator, Gaussian):
-            return psi, radial[:, None], solved, distance
         if self.generator.sets_radius:
             radial /= np.sqrt(distance)
-        column = radial[:, None]
-        psi *= column
-        solved *= column
-        return psi, column, solved, distance * radial * radial
+        column = radial.astype(psi.dtype, copy=False)[:, None]
+        if not isinstance(self.generator, Gaussian):
+            psi *= column
+            solved *= column
+            distance *= radial * radial
+        if noise.mirrored:
+            psi, solved = _with_mirror(psi), _with_mirror(solved)
+            distance = np.concatenate([distance, distance])
+        return psi, column, solved, distance
 
     def _log_density(self, distance: Array, log_slope: Array) -> Array:
-        log_volume = 0.5 * self.correlation.log_determinant + log_slope.sum(axis=1)
-        return self.generator.log_density(distance) - log_volume
+        log_density = self.generator.log_density(distance) - 0.5 * self.correlation.log_determinant
+        return log_density - log_slope @ np.ones(self.dimension, log_slope.dtype)
 
 
-def _row_dot(left: Array, right: Array) -> Array:
-    return np.einsum("ni,ni->n", left, right)
+def _with_mirror(rows: Array) -> Array:
+    both = np.empty((2, *rows.shape), rows.dtype)
+    both[0] = rows
+    np.negative(rows, out=both[1])
+    return both.reshape(-1, rows.shape[1])

@@ -1,17 +1,16 @@
 """The correlation matrix Σ = AA' of ψ, in factor form or at full rank.
 
-Methods take and return one row for each draw. `rows` is the paper's matrix [d B], whose rows
-lie on the unit sphere (section 3.3).
+Methods take and return one row for each draw, and keep the precision that they are given.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import AnyArray, Array, Precision
 
 
 class Correlation(ABC):
@@ -30,19 +29,26 @@ class Correlation(ABC):
 
     @property
     @abstractmethod
-    def rows(self) -> Array: ...
-
-    @property
-    @abstractmethod
-    def angle_counts(self) -> AnyArray:
-        """How many free angles each row has."""
+    def num_parameters(self) -> int: ...
 
     @abstractmethod
-    def with_rows(self, rows: Array) -> Self: ...
+    def astype(self, precision: Precision) -> Self: ...
+
+    @abstractmethod
+    def scaled(self, scale: Array) -> list[Array]:
+        """The arrays that would describe σΣσ in this form. They can be averaged."""
+
+    @abstractmethod
+    def normalized(self, arrays: list[Array]) -> tuple[Self, Array]:
+        """Σ and σ, from such arrays."""
 
     @abstractmethod
     def color(self, normals: Array) -> Array:
         """A·normals: standard normals become draws from N(0, Σ)."""
+
+    @abstractmethod
+    def color_inverse(self, normals: Array) -> Array:
+        """Σ⁻¹A·normals, with less work and less rounding than in two steps."""
 
     @abstractmethod
     def project(self, vectors: Array) -> Array:
@@ -56,6 +62,35 @@ class Correlation(ABC):
     def columns(self, indices: AnyArray) -> Array:
         """These columns of Σ, one to a row."""
 
+    def multiply(self, vectors: Array) -> Array:
+        """Σ·vectors."""
+        return self.color(self.project(vectors))
+
+    def squared_norms(self, vectors: Array) -> Array:
+        """v'Σv for each row v."""
+        projected = self.project(vectors)
+        return np.vecdot(projected, projected)
+
+
+class SphericalCorrelation(Correlation):
+    """The paper's forms. `rows` is its matrix [d B], with rows on the unit sphere (section 3.3)."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def angle_counts(self) -> AnyArray:
+        """How many free angles each row has."""
+
+    @property
+    def num_parameters(self) -> int:
+        return int(self.angle_counts.sum())
+
+    @abstractmethod
+    def with_rows(self, rows: Array) -> Self: ...
+
     @abstractmethod
     def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
         """The gradient of sum(cotangents · color(normals)) with respect to `rows`."""
@@ -64,18 +99,19 @@ class Correlation(ABC):
     def triangular(self) -> Self:
         """The same Σ with zeros above the diagonal of its loadings, as the angles need."""
 
-    def multiply(self, vectors: Array) -> Array:
-        """Σ·vectors."""
-        return self.color(self.project(vectors))
 
-    def squared_norms(self, vectors: Array) -> Array:
-        """v'Σv for each row v."""
-        projected = self.project(vectors)
-        return np.einsum("ni,ni->n", projected, projected)
+class Woodbury(NamedTuple):
+    """What follows from I + B'D⁻²B, the precision of the factors given ψ."""
+
+    inverse_root: Array
+    solved_loadings: Array  # Σ⁻¹B
+    factor_covariance: Array  # of the factors given ψ, which is I − B'Σ⁻¹B
+    precision_diagonal: Array
+    log_determinant: float
 
 
 @dataclass(frozen=True, eq=False)
-class FactorCorrelation(Correlation):
+class FactorCorrelation(SphericalCorrelation):
     """Σ = BB' + D². Nothing m × m is built: Woodbury's identity makes each operation O(mK²)."""
 
     loadings: Array
@@ -95,12 +131,11 @@ class FactorCorrelation(Correlation):
 
     @property
     def log_determinant(self) -> float:
-        return self._woodbury[1]
+        return self.woodbury.log_determinant
 
     @cached_property
     def precision_diagonal(self) -> Array:
-        basis = self._woodbury[0]
-        return np.maximum(self.specific**-2 - np.einsum("ik,ik->i", basis, basis), 1.0)
+        return np.maximum(self.woodbury.precision_diagonal, 1)
 
     @property
     def rows(self) -> Array:
@@ -111,13 +146,30 @@ class FactorCorrelation(Correlation):
         return np.minimum(np.arange(1, len(self.specific) + 1), self.rank)
 
     def with_rows(self, rows: Array) -> Self:
-        return type(self)(rows[:, 1:], rows[:, 0])
+        return type(self)(rows[:, 1:].copy(), rows[:, 0].copy())
+
+    def astype(self, precision: Precision) -> Self:
+        return type(self)(self.loadings.astype(precision), self.specific.astype(precision))
+
+    def scaled(self, scale: Array) -> list[Array]:
+        return [self.loadings * scale[:, None], self.specific * scale]
+
+    def normalized(self, arrays: list[Array]) -> tuple[Self, Array]:
+        loadings, specific = arrays
+        scale = np.sqrt(np.einsum("ik,ik->i", loadings, loadings) + specific * specific)
+        return type(self)(loadings / scale[:, None], specific / scale), scale
 
     def color(self, normals: Array) -> Array:
         rank = self.rank
         colored = normals[:, :rank] @ self.loadings.T
         colored += normals[:, rank:] * self.specific
         return colored
+
+    def color_inverse(self, normals: Array) -> Array:
+        rank = self.rank
+        solved = normals[:, rank:] / self.specific
+        solved -= (solved @ self.loadings - normals[:, :rank]) @ self.woodbury.solved_loadings.T
+        return solved
 
     def project(self, vectors: Array) -> Array:
         return np.hstack([vectors @ self.loadings, vectors * self.specific])
@@ -129,12 +181,11 @@ class FactorCorrelation(Correlation):
 
     def squared_norms(self, vectors: Array) -> Array:
         common = vectors @ self.loadings
-        return (vectors * vectors) @ self.specific**2 + (common * common).sum(axis=1)
+        return (vectors * vectors) @ self.specific**2 + np.vecdot(common, common)
 
     def solve(self, vectors: Array) -> Array:
-        basis = self._woodbury[0]
-        solved = vectors * self.specific**-2
-        solved -= (vectors @ basis) @ basis.T
+        solved = vectors / self.specific**2
+        solved -= (vectors @ self.basis) @ self.basis.T
         return solved
 
     def columns(self, indices: AnyArray) -> Array:
@@ -152,23 +203,33 @@ class FactorCorrelation(Correlation):
         rotation = np.linalg.qr(self.loadings[: self.rank].T)[0]
         return type(self)(np.tril(self.loadings @ rotation), self.specific)
 
-    @property
-    def factor_covariance(self) -> Array:
-        """Of the factors given ψ, which is I − B'Σ⁻¹B."""
-        return self._woodbury[2].T @ self._woodbury[2]
+    @cached_property
+    def woodbury(self) -> Woodbury:
+        """Always worked out in double precision: a small d makes its terms nearly cancel."""
+        own = self.loadings.dtype
+        loadings = np.asarray(self.loadings, dtype=float)
+        weights = 1 / np.square(self.specific, dtype=float)
+        weighted = loadings * weights[:, None]
+        information = weighted.T @ loadings
+        information.flat[:: self.rank + 1] += 1
+        root = np.linalg.cholesky(information)
+        inverse = np.linalg.inv(root)
+        covariance = inverse.T @ inverse
+        solved = weighted @ covariance
+        diagonal = weights - np.einsum("ik,ik->i", solved, weighted)
+        log_determinant = 2 * np.log(root.diagonal()).sum() - np.log(weights).sum()
+        cast = [array.astype(own, copy=False) for array in (solved, covariance, diagonal)]
+        return Woodbury(inverse, cast[0], cast[1], cast[2], float(log_determinant))
 
     @cached_property
-    def _woodbury(self) -> tuple[Array, float, Array]:
-        """W with Σ⁻¹ = D⁻² − WW'; log|Σ|; and the inverse root of I + B'D⁻²B."""
-        weighted = self.loadings * (self.specific**-2)[:, None]
-        root = np.linalg.cholesky(np.eye(self.rank) + weighted.T @ self.loadings)
-        inverse = np.linalg.inv(root)
-        log_determinant = np.log(np.abs(self.specific)).sum() + np.log(root.diagonal()).sum()
-        return weighted @ inverse.T, 2 * float(log_determinant), inverse
+    def basis(self) -> Array:
+        """W, with Σ⁻¹ = D⁻² − WW'."""
+        weighted = self.loadings / np.square(self.specific, dtype=float)[:, None]
+        return (weighted @ self.woodbury.inverse_root.T).astype(self.loadings.dtype, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
-class FullCorrelation(Correlation):
+class FullCorrelation(SphericalCorrelation):
     """Σ = LL', with L lower triangular."""
 
     root: Array
@@ -206,8 +267,21 @@ class FullCorrelation(Correlation):
         root[:, :-1] += np.tril(rows[:, 1:], -1)
         return type(self)(root)
 
+    def astype(self, precision: Precision) -> Self:
+        return type(self)(self.root.astype(precision))
+
+    def scaled(self, scale: Array) -> list[Array]:
+        return [self.root * scale[:, None]]
+
+    def normalized(self, arrays: list[Array]) -> tuple[Self, Array]:
+        scale = np.sqrt(np.vecdot(arrays[0], arrays[0]))
+        return type(self)(arrays[0] / scale[:, None]), scale
+
     def color(self, normals: Array) -> Array:
         return normals @ self.root.T
+
+    def color_inverse(self, normals: Array) -> Array:
+        return normals @ self.inverse_root
 
     def project(self, vectors: Array) -> Array:
         return vectors @ self.root

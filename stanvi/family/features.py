@@ -23,10 +23,11 @@ class Features:
         self.tame: AnyArray = np.array(
             [0, *(start + k for start in self._starts for k in range(3 if curved else 1))]
         )
+        self.every: AnyArray = np.arange(len(self.levels))
 
-    def blank(self, rows: int) -> Array:
-        """Only the constant is filled in."""
-        values = np.zeros((rows, len(self.levels)))
+    def blank(self, like: Array) -> Array:
+        """A row for each of `like`'s. Only the constant is filled in."""
+        values = np.zeros((len(like), len(self.levels)), like.dtype, order="F")
         values[:, 0] = 1
         return values
 
@@ -50,5 +51,5 @@ class Features:
             cotangents[:, start]
             + cotangents[:, start + 1] * values[:, start + 2]
             + cotangents[:, start + 2] / values[:, start + 1] ** 3
-            + np.einsum("nk,nk->n", products, values[:, so_far])
+            + np.vecdot(products, values[:, so_far])
         )

@@ -7,6 +7,7 @@ the log scale s and the shift h are regressions on `Features` of u; a driver see
 before it. So the Jacobian is triangular, with log determinant Σ sᵢ, and s = h = 0 is the copula.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple, Self
@@ -49,22 +50,29 @@ class ConditionalLayer:
         zeros = np.zeros_like(anchor)
         return cls(drivers, center, spread, Coefficients(anchor, zeros, zeros))
 
-    def with_curvature(self, drivers: AnyArray, center: Array, spread: Array) -> Self:
-        """The same map, from linear features, with room for curved ones about a new centre.
-
-        `drivers` begins with the present ones.
-        """
-        count = len(self.drivers)
-        reframe = np.diag([1, *(spread[:count] / self.spread)])
-        reframe[0, 1:] = (center[:count] - self.center) / self.spread
-        wider = replace(self, drivers=drivers, center=center, spread=spread, curved=True)
+    def with_curvature(self, center: Array, spread: Array) -> Self:
+        """The same map, from linear features, with room for curved ones about a new centre."""
+        reframe = np.diag([1, *(spread / self.spread)])
+        reframe[0, 1:] = (center - self.center) / self.spread
+        wider = replace(self, center=center, spread=spread, curved=True)
         blocks = []
         for term, old in zip(wider.terms, self.coefficients, strict=True):
             blocks.append(np.zeros((len(term), old.shape[1])))
-            blocks[-1][np.isin(term, wider.features.linear[: count + 1])] = reframe @ old
+            blocks[-1][np.isin(term, wider.features.linear)] = reframe @ old
         return wider.with_coefficients(Coefficients(*blocks))
 
-    @property
+    def with_drivers(self, drivers: AnyArray, center: Array, spread: Array) -> Self:
+        """The same map, with room for these drivers after the present ones."""
+        pairs = (self.drivers, drivers), (self.center, center), (self.spread, spread)
+        drivers, center, spread = (np.append(old, new) for old, new in pairs)
+        wider = replace(self, drivers=drivers, center=center, spread=spread)
+        blocks = (
+            np.pad(old, [(0, len(term) - len(old)), (0, 0)])
+            for term, old in zip(wider.terms, self.coefficients, strict=True)
+        )
+        return wider.with_coefficients(Coefficients(*blocks))
+
+    @cached_property
     def features(self) -> Features:
         return _features(len(self.drivers), self.curved)
 
@@ -72,7 +80,7 @@ class ConditionalLayer:
     def terms(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Which features the anchor, the log scale and the shift use."""
         features = self.features
-        return features.linear, features.tame, np.arange(len(features.levels))
+        return features.linear, features.tame, features.every
 
     @property
     def masks(self) -> Coefficients:
@@ -87,11 +95,11 @@ class ConditionalLayer:
         return int(sum(mask.sum() for mask in self.masks))
 
     def with_coefficients(self, coefficients: Coefficients) -> Self:
-        return replace(self, coefficients=coefficients)
+        return type(self)(self.drivers, self.center, self.spread, coefficients, self.curved)
 
     def driver_features(self, x_drivers: Array) -> Array:
         """The features, from the drivers' values before the layer."""
-        values = self.features.blank(len(x_drivers))
+        values = self.features.blank(x_drivers)
         for level, coefficients in enumerate(self._driver_coefficients):
             theta = x_drivers[:, level]
             if level:
@@ -102,13 +110,17 @@ class ConditionalLayer:
 
     def forward(self, x: Array) -> Passage:
         values = self.driver_features(x[:, self.drivers])
-        anchor, log_scale, shift = self.regressions(values)
-        stretch, offset = np.exp(log_scale), x + shift - anchor
-        return Passage(anchor + stretch * offset, log_scale.sum(axis=1), values, stretch, offset)
+        theta, stretch, offset = self.regressions(values)  # a, s and h, until overwritten
+        log_jacobian = stretch.sum(axis=1)
+        np.exp(stretch, out=stretch)
+        offset += x
+        offset -= theta
+        theta += stretch * offset
+        return Passage(theta, log_jacobian, values, stretch, offset)
 
     def inverse(self, theta: Array) -> tuple[Array, Array]:
         """x, and the log Jacobian of the forward map there."""
-        values = self.features.blank(len(theta))
+        values = self.features.blank(theta)
         for level, u in enumerate(((theta[:, self.drivers] - self.center) / self.spread).T):
             self.features.fill(values, level, u)
         anchor, log_scale, shift = self.regressions(values)
@@ -122,8 +134,9 @@ class ConditionalLayer:
     def pull_back(self, passage: Passage, gradient: Array) -> Array:
         """From the gradient of log p at θ, that of log p(θ(x)) + log |∂θ/∂x| at x."""
         at_x = gradient * passage.stretch
-        by_term = (gradient - at_x, at_x * passage.offset + 1, at_x.copy())
-        cotangents = np.zeros_like(passage.features)
+        by_anchor, by_scale = gradient - at_x, at_x * passage.offset
+        by_scale += 1
+        cotangents, by_term = np.zeros_like(passage.features), (by_anchor, by_scale, at_x)
         for term, coefficients, by in zip(self.terms, self.coefficients, by_term, strict=True):
             by[:, self.drivers] = 0  # a driver's own gradient is not whole until the loop below
             cotangents[:, term] += by @ coefficients.T
@@ -137,16 +150,24 @@ class ConditionalLayer:
                 cotangents += by_driver.T @ self._driver_coefficients[level]
         return at_x
 
-    def gradient(self, passage: Passage, residual: Array) -> Coefficients:
-        """The path derivative, summed over draws and unmasked, from that of log p − log q at x."""
-        fields = (residual * (1 / passage.stretch - 1), residual * passage.offset, residual)
-        pairs = zip(self.terms, fields, strict=True)
-        return Coefficients(*(passage.features[:, term].T @ field for term, field in pairs))
+    def gradient(
+        self, passage: Passage, residual: Array, features: Sequence[Array] = ()
+    ) -> Coefficients:
+        """The path derivative, summed over draws and unmasked, from that of log p − log q at x.
+
+        It is for the coefficients of the three terms' own features, or else of `features`.
+        """
+        by_anchor = residual / passage.stretch
+        by_anchor -= residual
+        fields = by_anchor, residual * passage.offset, residual
+        pairs = zip(features or [passage.features[:, t] for t in self.terms], fields, strict=True)
+        return Coefficients(*(values.T @ field for values, field in pairs))
 
     @cached_property
     def _driver_coefficients(self) -> Array:
         """For each driver, its three regressions on all the features."""
-        stacked = np.zeros((len(self.drivers), 3, len(self.features.levels)))
+        size = len(self.drivers), 3, len(self.features.levels)
+        stacked = np.zeros(size, self.coefficients.anchor.dtype)
         for row, (term, coefficients) in enumerate(zip(self.terms, self.coefficients, strict=True)):
             stacked[:, row, term] = coefficients[:, self.drivers].T
         return stacked

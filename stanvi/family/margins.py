@@ -37,20 +37,20 @@ class Margins:
     def to_theta(self, psi: Array) -> tuple[Array, Array]:
         """θ and log dθ/dψ."""
         x, log_slope = self.transform.inverse(psi, self.shape)
-        return self.location + self.scale * x, log_slope + np.log(self.scale)
+        theta = self.scale * x
+        theta += self.location
+        log_slope += np.log(self.scale)
+        return theta, log_slope
 
     def linearize(self, psi: Array) -> Linearization:
-        inner = self.transform.linearize(psi, self.shape)
-        offset = self.scale * inner.value
+        offset, log_slope, bend, by_shape = self.transform.linearize(psi, self.shape)
+        offset *= self.scale
+        log_slope += np.log(self.scale)
+        for change in by_shape:
+            change *= self.scale
+        by_location = np.ones((1, 1), psi.dtype)
         return Linearization(
-            self.location + offset,
-            inner.log_slope + np.log(self.scale),
-            inner.bend,
-            [
-                np.broadcast_to(1.0, psi.shape),
-                offset,
-                *(self.scale * change for change in inner.by_parameter),
-            ],
+            self.location + offset, log_slope, bend, [by_location, offset, *by_shape]
         )
 
 

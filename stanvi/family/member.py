@@ -1,13 +1,15 @@
 """One member of the family: a copula and, where there is one, its conditional layer."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import Array, Precision
 from stanvi.family.copula import Copula, Noise
-from stanvi.family.layer import ConditionalLayer
+from stanvi.family.layer import Coefficients, ConditionalLayer
+from stanvi.family.margins import Margins
 
 _CHUNK_ELEMENTS = 2**16  # temporaries of this size stay in the processor's cache
 
@@ -19,6 +21,37 @@ class Member(NamedTuple):
     @property
     def chunk_rows(self) -> int:
         return max(8, _CHUNK_ELEMENTS // self.copula.dimension)
+
+    def astype(self, precision: Precision) -> "Member":
+        (copula, layer), margins = self, self.copula.margins
+        arrays = margins.location, margins.scale, margins.shape
+        margins = Margins(margins.transform, *(array.astype(precision) for array in arrays))
+        if layer:
+            center, spread = layer.center.astype(precision), layer.spread.astype(precision)
+            terms = Coefficients(*(term.astype(precision) for term in layer.coefficients))
+            layer = replace(layer, center=center, spread=spread, coefficients=terms)
+        return Member(
+            Copula(margins, copula.generator, copula.correlation.astype(precision)), layer
+        )
+
+    def affine(self, shift: Array, factor: Array) -> "Member":
+        """The distribution of shift + factor · θ, for positive factors."""
+        (copula, layer), margins = self, self.copula.margins
+        margins = replace(
+            margins, location=shift + factor * margins.location, scale=factor * margins.scale
+        )
+        if layer:
+            anchor, log_scale, offset = layer.coefficients
+            anchor, own = anchor * factor, factor[layer.drivers]
+            anchor[0] += shift
+            anchor[0, layer.drivers[0]] = 0  # the first driver passes through unchanged
+            layer = replace(
+                layer,
+                center=shift[layer.drivers] + own * layer.center,
+                spread=own * layer.spread,
+                coefficients=Coefficients(anchor, log_scale, offset * factor),
+            )
+        return Member(replace(copula, margins=margins), layer)
 
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         """θ and log q(θ)."""

@@ -34,7 +34,7 @@ class Transform(Protocol):
         """x = t⁻¹(ψ) and log dx/dψ."""
 
     def linearize(self, psi: Array, shape: Array) -> Linearization:
-        """The inverse, with its derivatives."""
+        """The inverse, with its derivatives, in new arrays that the caller may overwrite."""
 
 
 class Identity:
@@ -47,8 +47,7 @@ class Identity:
         return psi, np.zeros_like(psi)
 
     def linearize(self, psi: Array, shape: Array) -> Linearization:
-        zero = np.zeros_like(psi)
-        return Linearization(psi, zero, zero, [])
+        return Linearization(psi.copy(), np.zeros_like(psi), np.zeros_like(psi), [])
 
 
 @dataclass(frozen=True)
@@ -63,17 +62,19 @@ class YeoJohnson:
         return sign * np.expm1(power * np.log1p(np.abs(x))) / power
 
     def inverse(self, psi: Array, shape: Array) -> tuple[Array, Array]:
-        signed_power = self._power(psi, np.tanh(shape[0]))
-        log_base = np.log1p(signed_power * psi)
-        exponent = log_base / np.abs(signed_power, out=signed_power)
+        sign = np.copysign(1.0, psi)
+        power = sign + np.tanh(shape[0])
+        log_base = np.log1p(power * psi)
+        exponent = log_base / np.abs(power, out=power)
         x = np.expm1(exponent)
+        x *= sign
         exponent -= log_base
-        return np.copysign(x, psi, out=x), exponent
+        return x, exponent
 
     def linearize(self, psi: Array, shape: Array) -> Linearization:
         # This is much of a large model's step, so arrays are reused as they fall free.
-        tilt = np.tanh(shape[0])
-        power = self._power(psi, tilt)
+        tilt, sign = np.tanh(shape[0]), np.copysign(1.0, psi)
+        power = sign + tilt
         base = power * psi
         np.abs(power, out=power)
         log_slope = np.log1p(base)
@@ -87,15 +88,8 @@ class YeoJohnson:
         by_shape /= power
         by_shape *= np.add(x, 1, out=exponent)
         by_shape *= 1 - tilt * tilt
-        bend = np.divide(-tilt, base, out=base)
-        return Linearization(np.copysign(x, psi, out=x), log_slope, bend, [by_shape])
-
-    @staticmethod
-    def _power(psi: Array, tilt: Array) -> Array:
-        """With ψ's sign."""
-        power = np.copysign(1.0, psi)
-        power += tilt
-        return power
+        x *= sign
+        return Linearization(x, log_slope, np.divide(-tilt, base, out=base), [by_shape])
 
 
 class InverseGH:
@@ -204,5 +198,5 @@ def _tail_weight(raw: Array) -> Array:
 
 def _exprel(x: Array) -> Array:
     """(exp(x) − 1)/x, several times faster than SciPy's."""
-    safe = np.where(x == 0, 1e-300, x)
+    safe = np.where(x == 0, 1e-30, x)
     return np.expm1(safe) / safe

@@ -7,7 +7,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.correlation import FactorCorrelation, FullCorrelation, SphericalCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
@@ -39,8 +39,7 @@ def optimize(
     ending: Ending | None = None
     try:
         while len(trace) < (settings.max_steps or _STEPS):
-            if target.seconds_left <= 0:
-                ending = "interrupted" if target.interrupted else "timeout"
+            if ending := target.expiry:
                 break
             copula = coordinates.unpack(vector)
             noise = copula.noise(1, rng)
@@ -83,7 +82,7 @@ def _start(
     point = valid_point(target, rng, guess).point
     if margins is not Margins:
         point = transform.forward(point, shape)
-    correlation: Correlation = FullCorrelation.independent(size)
+    correlation: SphericalCorrelation = FullCorrelation.independent(size)
     if settings.rank != "full":
         rank = min(_RANK if settings.rank == "auto" else settings.rank, size)
         correlation = FactorCorrelation.independent(size, rank)

@@ -1,10 +1,9 @@
-"""The average of a run of iterates."""
+"""Averages and extrapolations of iterates."""
 
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FullCorrelation
 from stanvi.family.layer import Coefficients
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
@@ -18,11 +17,7 @@ class Average:
         self._count = 0
 
     def add(self, member: Member) -> None:
-        self._last = copula, layer = member
-        margins, correlation = copula.margins, copula.correlation
-        root = correlation.root if isinstance(correlation, FullCorrelation) else correlation.rows
-        arrays = [margins.location, margins.shape, root * margins.scale[:, None]]
-        arrays += [copula.generator.parameters, *(layer.coefficients if layer else ())]
+        self._last, arrays = member, _arrays(member)
         if self._count:
             for total, array in zip(self._totals, arrays, strict=True):
                 total += array
@@ -31,14 +26,44 @@ class Average:
         self._count += 1
 
     def member(self) -> Member:
-        copula, layer = self._last
-        location, shape, root, generator, *coefficients = (t / self._count for t in self._totals)
-        scale = np.sqrt(np.einsum("ij,ij->i", root, root))
-        root /= scale[:, None]
-        full = isinstance(copula.correlation, FullCorrelation)
-        averaged = Copula(
-            Margins(copula.margins.transform, location, scale, shape),
-            copula.generator.with_parameters(generator),
-            FullCorrelation(root) if full else copula.correlation.with_rows(root),
+        return _member(self._last, [total / self._count for total in self._totals])
+
+
+def moved_along(member: Member, origin: Member, destination: Member, length: float) -> Member:
+    """`member`, plus `length` times the way from `origin` to `destination`."""
+    triples = zip(_arrays(member), _arrays(origin), _arrays(destination), strict=True)
+    return _member(member, [here + length * (end - start) for here, start, end in triples])
+
+
+def leapt(member: Member, origin: Member, destination: Member, length: float) -> Member:
+    """As `moved_along`, but less far where a straight line would distort a spread or a ridge."""
+    here = member.copula
+    for shortened in length / 2 ** np.arange(3):
+        ahead = moved_along(member, origin, destination, shortened)
+        widening = (ahead.copula.margins.scale / here.margins.scale) ** 2
+        narrowing = (
+            ahead.copula.correlation.precision_diagonal / here.correlation.precision_diagonal
         )
-        return Member(averaged, layer and layer.with_coefficients(Coefficients(*coefficients)))
+        if np.abs(np.log([widening, narrowing])).max() < 1:
+            return ahead
+    return member
+
+
+def _arrays(member: Member) -> list[Array]:
+    (copula, layer), margins = member, member.copula.margins
+    arrays = [margins.location, margins.shape, copula.generator.parameters]
+    return [
+        *arrays,
+        *(layer.coefficients if layer else ()),
+        *copula.correlation.scaled(margins.scale),
+    ]
+
+
+def _member(template: Member, arrays: list[Array]) -> Member:
+    (copula, layer), (location, shape, generator, *rest) = template, arrays
+    if layer:
+        count = len(layer.coefficients)
+        layer, rest = layer.with_coefficients(Coefficients(*rest[:count])), rest[count:]
+    correlation, scale = copula.correlation.normalized(rest)
+    margins = Margins(copula.margins.transform, location, scale, shape)
+    return Member(Copula(margins, copula.generator.with_parameters(generator), correlation), layer)

@@ -4,12 +4,13 @@ SciPy's gives up at the first point that a model rejects, and has one scale for 
 This one backs away from rejections and learns a diagonal scaling as it goes.
 """
 
-from collections import deque
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.optimize.lockstep import Search
 from stanvi.optimize.target import MeteredTarget
 
 _HISTORY = 6
@@ -23,27 +24,53 @@ class Waypoint(NamedTuple):
     scale: Array  # a rough conditional standard deviation of each coordinate
 
 
-def evaluate(target: MeteredTarget, point: Array, scale: Array) -> Waypoint:
-    values, gradients = target.log_density_gradient(point[None])
-    return Waypoint(point, float(values[0]), gradients[0], scale)
+class _History:
+    """The last few moves and changes of gradient, in the compact form of Byrd, Nocedal and
+    Schnabel (1994), where the two-loop recursion becomes a few matrix products."""
+
+    def __init__(self, size: int) -> None:
+        self.count = 0
+        self._moves, self._changes = np.zeros((2, _HISTORY, size))
+        self._curvatures = np.zeros(_HISTORY)
+        self._inverse = np.zeros((_HISTORY, _HISTORY))  # of each move times each later change
+
+    def add(self, move: Array, change: Array, curvature: float) -> None:
+        slot, inverse = self.count % _HISTORY, self._inverse
+        self._moves[slot], self._changes[slot], self._curvatures[slot] = move, change, curvature
+        inverse[slot] = 0  # the oldest pair's column holds nothing but its diagonal
+        inverse[:, slot] = inverse.dot(self._moves.dot(change)) / -curvature
+        inverse[slot, slot] = 1 / curvature
+        self.count += 1
+
+    def direction(self, here: Waypoint) -> Array:
+        weights = self._inverse.dot(self._moves.dot(here.gradient))
+        direction = (here.gradient - weights.dot(self._changes)) * here.scale * here.scale
+        weights = (self._curvatures * weights - self._changes.dot(direction)).dot(self._inverse)
+        return direction + weights.dot(self._moves)
 
 
-def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> list[Waypoint]:
+def evaluate(target: MeteredTarget, points: Array, scale: Array) -> list[Waypoint]:
+    values, gradients = target.log_density_gradient(points)
+    rows = zip(points, values.tolist(), gradients, strict=True)
+    return [Waypoint(*row, scale) for row in rows]
+
+
+def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> Search[list[Waypoint]]:
     """Waypoints at geometrically spaced iterations, from the first point to the last."""
-    history: deque[tuple[Array, Array, float]] = deque(maxlen=_HISTORY)
+    history = _History(len(here.point))
     waypoints, next_kept, small_gains = [here], 1.0, 0
     for iteration in range(1, max_iterations + 1):
-        direction = _direction(here, history)
-        if not history:
+        direction = history.direction(here)
+        if not history.count:
             direction /= max(1.0, float(np.linalg.norm(direction / here.scale)))
-        there = _line_search(target, here, direction)
+        there = yield from _line_search(here, direction)
         if there is None:
             break
         move, change = there.point - here.point, here.gradient - there.gradient
-        curvature = float(move @ change)
+        curvature = float(move.dot(change))
         if curvature > 0:
-            history.append((move, change, curvature))
-            there = there._replace(scale=_updated_scale(here.scale, move, change, curvature))
+            history.add(move, change, curvature)
+            there = Waypoint(*there[:3], _updated_scale(here.scale, move, change, curvature))
         small_gains = small_gains + 1 if there.log_density - here.log_density < _SMALL_GAIN else 0
         here = there
         if small_gains == 3 or target.seconds_left <= 0:
@@ -54,30 +81,20 @@ def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> list[Wa
     return waypoints if waypoints[-1] is here else [*waypoints, here]
 
 
-def _direction(here: Waypoint, history: deque[tuple[Array, Array, float]]) -> Array:
-    """The two-loop recursion."""
-    direction, weights = here.gradient, []
-    for move, change, curvature in reversed(history):
-        weights.append(move.dot(direction) / curvature)
-        direction = direction - weights[-1] * change
-    direction = direction * here.scale**2
-    for (move, change, curvature), weight in zip(history, reversed(weights), strict=True):
-        direction += (weight - change.dot(direction) / curvature) * move
-    return direction
-
-
-def _line_search(target: MeteredTarget, here: Waypoint, direction: Array) -> Waypoint | None:
+def _line_search(here: Waypoint, direction: Array) -> Search[Waypoint | None]:
     """A point that meets the weak Wolfe conditions, or failing that one that gains."""
-    slope = float(here.gradient @ direction)
-    if not 0 < slope < np.inf:
+    slope = float(here.gradient.dot(direction))
+    if not 0 < slope < math.inf:
         return None
     length, best, overshot = 1.0, None, False
     for _ in range(25):
-        trial = evaluate(target, here.point + length * direction, here.scale)
+        point = here.point + length * direction
+        values, gradients = yield point[None]
+        trial = Waypoint(point, values.item(), gradients[0], here.scale)
         gain = trial.log_density - here.log_density
         if gain >= 1e-4 * length * slope:
             best = trial
-            if overshot or trial.gradient @ direction < 0.9 * slope:
+            if overshot or trial.gradient.dot(direction) < 0.9 * slope:
                 break
             length *= 4
         elif best is not None:
@@ -90,7 +107,7 @@ def _line_search(target: MeteredTarget, here: Waypoint, direction: Array) -> Way
 
 def _updated_scale(scale: Array, move: Array, change: Array, curvature: float) -> Array:
     """The diagonal update of Gilbert and Lemaréchal, as Pathfinder uses it."""
-    scaled_move, scaled_change = (move / scale) ** 2, (change * scale) ** 2
-    precision = scaled_change.sum() * (1 - scaled_move / scaled_move.sum()) + scaled_change
-    updated = scale * np.sqrt(curvature / precision)
-    return updated if np.isfinite(updated).all() and updated.all() else scale
+    move, change = move / scale, change * scale
+    precision = change.dot(change) * (1 - move * move / move.dot(move)) + change * change
+    factor = np.sqrt(curvature / precision)
+    return scale * factor if math.isfinite(factor.dot(1 / factor)) else scale

@@ -9,8 +9,10 @@ from stanvi.family.copula import Copula
 from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.layer import ConditionalLayer
+from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
+from stanvi.family.network import Network
 from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Settings, Start
 
@@ -39,20 +41,37 @@ def with_factors(member: Member, pivots: AnyArray) -> Member:
     gradient steps alone take very long to drive a specific variance to zero.
     """
     correlation = member.copula.correlation
-    assert isinstance(correlation, FactorCorrelation)
-    specific = correlation.specific.copy()
+    inner = factors_of(correlation)
+    specific = inner.specific.copy()
     added = np.zeros((len(specific), len(pivots)))
     added[pivots, np.arange(len(pivots))] = specific[pivots] * np.sqrt(1 - _PIVOT_SPECIFIC**2)
     specific[pivots] *= _PIVOT_SPECIFIC
-    wider = FactorCorrelation(np.hstack([correlation.loadings, added]), specific)
-    return member._replace(copula=replace(member.copula, correlation=wider))
+    wider = FactorCorrelation(np.hstack([inner.loadings, added]), specific)
+    if isinstance(correlation, LinkedCorrelation):
+        return _with_correlation(member, correlation.with_innovations(wider))
+    return _with_correlation(member, wider)
+
+
+def factors_of(correlation: Correlation) -> FactorCorrelation:
+    inner = correlation.innovations if isinstance(correlation, LinkedCorrelation) else correlation
+    assert isinstance(inner, FactorCorrelation)
+    return inner
+
+
+def is_linked(member: Member) -> bool:
+    return isinstance(member.copula.correlation, LinkedCorrelation)
+
+
+def with_links(member: Member, network: Network) -> Member:
+    factors, weights = factors_of(member.copula.correlation), np.zeros(len(network.children))
+    linked = LinkedCorrelation(factors.loadings, factors.specific, weights, network)
+    return _with_correlation(member, linked)
 
 
 def with_full_rank(member: Member) -> Member:
     copula = member.copula
     matrix = copula.correlation.columns(np.arange(copula.dimension))
-    full = FullCorrelation(np.linalg.cholesky(matrix))
-    return member._replace(copula=replace(copula, correlation=full))
+    return _with_correlation(member, FullCorrelation(np.linalg.cholesky(matrix)))
 
 
 def with_layer(member: Member, drivers: AnyArray) -> Member:
@@ -73,8 +92,18 @@ def with_layer(member: Member, drivers: AnyArray) -> Member:
 
 
 def with_curvature(member: Member, drivers: AnyArray, rng: np.random.Generator) -> Member:
-    assert member.layer
+    """`drivers` begins with the present ones."""
+    layer = member.layer
+    assert layer
     draws = np.vstack([theta[:, drivers] for theta, _ in member.chunks(200, rng)])
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    spread = _FEATURE_SPREAD * (high - low) / 2
-    return member._replace(layer=member.layer.with_curvature(drivers, middle, spread))
+    spread, count = _FEATURE_SPREAD * (high - low) / 2, len(layer.drivers)
+    if not layer.curved:
+        layer = layer.with_curvature(middle[:count], spread[:count])
+    return member._replace(
+        layer=layer.with_drivers(drivers[count:], middle[count:], spread[count:])
+    )
+
+
+def _with_correlation(member: Member, correlation: Correlation) -> Member:
+    return member._replace(copula=replace(member.copula, correlation=correlation))

@@ -31,11 +31,13 @@ class LayerMetric:
         # by the bulk: in a funnel, the tails would claim all the information and stall the step.
         normals = rng.normal(0, 1.25, size) if layer.curved else rng.uniform(-1.9, 1.9, size)
         x_drivers = margins.select(drivers).to_theta(normals @ explained[:, drivers])[0]
-        values = layer.driver_features(x_drivers)
+        values, precision = layer.driver_features(x_drivers), margins.scale.dtype
         ridge = _RIDGE * values.var(axis=0)
         ridge[features.linear] = 1e-12
-        self._masks = layer.masks
-        self._whiten = [_whitener(values[:, term], ridge[term]) for term in layer.terms]
+        self._masks = Coefficients(*(mask.astype(precision) for mask in layer.masks))
+        self._whiten = [_whitener(values[:, t], ridge[t]).astype(precision) for t in layer.terms]
+        self._seen = np.arange(len(drivers)) <= features.levels[:, None]
+        values, normals = values.astype(precision), normals.astype(precision)
         linear, tame, every = self._orthonormal(layer, values)
 
         leverage = (tame * tame).sum(axis=1, keepdims=True)
@@ -54,15 +56,20 @@ class LayerMetric:
             gram.append(_moments(moved * moved, linear, linear))
         self._scale_inverse = _scale_inverse(copula.correlation, explained, np.hstack(offsets))
         self._undo = np.concatenate(undo) * self._masks.shift.T[:, None]
-        self._set_anchor_metric(np.concatenate(gram))
+        self._set_anchor_metric(np.concatenate(gram, dtype=float))
 
     def _set_anchor_metric(self, gram: Array) -> None:
         identity = np.eye(gram.shape[1])
         gram += identity * (_ANCHOR_DAMPING + 1e-3 * gram) - self._undo @ self._undo.swapaxes(1, 2)
         allowed = self._masks.anchor.T
         pairs = allowed[:, :, None] * allowed[:, None]
-        self._anchor_inverse = np.linalg.inv(gram * pairs + identity * (1 - pairs)) * pairs
-        self._anchor_leverage = np.einsum("iaa->ai", self._anchor_inverse)
+        inverse = np.linalg.inv(gram * pairs + identity * (1 - pairs)) * pairs
+        # With the parameters last, the loops of each step's products are long ones.
+        self._anchor_inverse, self._undo = (
+            np.ascontiguousarray(array.transpose(1, 2, 0), dtype=allowed.dtype)
+            for array in (inverse, self._undo)
+        )
+        self._anchor_leverage = np.einsum("aai->ai", self._anchor_inverse).copy()
 
     def step(
         self,
@@ -79,32 +86,29 @@ class LayerMetric:
         linear, tame, every = self._orthonormal(layer, passage.features)
         moved = 1 / passage.stretch - 1
         # A draw far out in the drivers would overshoot its own residual, and so grow it.
-        leverage = (tame * tame).sum(axis=1) + (every * every).sum(axis=1)
-        leverage = leverage[:, None] + moved * moved * ((linear * linear) @ self._anchor_leverage)
-        residual = residual / np.maximum(1, 2 * rate / len(residual) * leverage)
-        by_anchor, by_scale, by_shift = (
-            whiten @ gradient
-            for whiten, gradient in zip(
-                self._whiten, layer.gradient(passage, residual), strict=True
-            )
-        )
-        by_anchor = (by_anchor - np.einsum("iaf,fi->ai", self._undo, by_shift)) * scale
+        weight = 2 * rate / len(residual)
+        leverage = (weight * linear * linear) @ self._anchor_leverage
+        leverage *= moved
+        leverage *= moved
+        leverage += weight * (np.vecdot(tame, tame) + np.vecdot(every, every))[:, None]
+        residual = np.divide(residual, np.maximum(leverage, 1, out=leverage), out=leverage)
+        by_anchor, by_scale, by_shift = layer.gradient(passage, residual, (linear, tame, every))
+        by_anchor = (by_anchor - np.einsum("afi,fi->ai", self._undo, by_shift)) * scale
         by_scale *= masks.log_scale
         by_shift *= masks.shift * scale
         # The copula already has the constant scale, and the constant and linear shifts.
         by_scale[0] = by_shift[layer.features.linear] = 0
 
-        anchor = np.einsum("iab,bi->ai", self._anchor_inverse, by_anchor)
+        anchor = np.einsum("abi,bi->ai", self._anchor_inverse, by_anchor)
         anchor /= correlation.precision_diagonal
         inverse = self._scale_inverse
         log_scale = (by_scale @ inverse if inverse.ndim == 2 else by_scale * inverse) * masks[1]
         explained = regression_on(correlation, layer.drivers)
-        seen = np.arange(len(layer.drivers)) <= layer.features.levels[:, None]
-        shift = correlation.multiply(by_shift) - (by_shift @ explained.T * seen) @ explained
-        pace.observe(np.vstack([by_scale, by_shift]), np.vstack([log_scale, shift]))
+        shift = correlation.multiply(by_shift) - (by_shift @ explained.T * self._seen) @ explained
+        pace.observe(np.concatenate([by_scale, by_shift]), np.concatenate([log_scale, shift]))
 
         anchor = _capped(anchor, rate)
-        undone = np.einsum("iaf,ai->fi", self._undo, anchor)
+        undone = np.einsum("afi,ai->fi", self._undo, anchor)
         steps = (
             anchor * scale,
             _capped(log_scale, rate),
@@ -153,5 +157,5 @@ def _whitener(values: Array, ridge: Array) -> Array:
 
 def _capped(step: Array, rate: float) -> Array:
     """One factor for all: strongly correlated parameters must move together or not at all."""
-    size = np.sqrt(np.einsum("fi,fi->i", step, step).max())
+    size = float(np.einsum("fi,fi->i", step, step).max()) ** 0.5
     return step * min(rate, _MAX_STEP / max(size, 1e-300))

@@ -6,12 +6,15 @@ that doesn't shows spreads and curves that depend on another parameter's value.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.correlation import Correlation
+
+_TINY = 1e-30  # not zero in single precision either
 
 
 def pairs_to_keep(dimension: int) -> int:
@@ -28,17 +31,15 @@ class Misfit:
     @classmethod
     def from_pairs(cls, correlation: Correlation, batches: Sequence[tuple[Array, Array]]) -> Self:
         """Each batch is ψ and the residuals, with its second half mirroring its first."""
+        size = len(batches[0][0].T)
         psi = np.concatenate([psi[: len(psi) // 2] for psi, _ in batches])
-        ahead = np.concatenate([residual[: len(residual) // 2] for _, residual in batches])
-        behind = np.concatenate([residual[len(residual) // 2 :] for _, residual in batches])
-        sizes = np.sqrt(
-            np.append(correlation.squared_norms(ahead), correlation.squared_norms(behind))
-        )
-        limit = 4 * np.sort(sizes)[9 * len(sizes) // 10] + 1e-300  # one wild draw is not a pattern
-        shrink = (limit / np.maximum(sizes, limit)).reshape(2, -1, 1)
-        ahead, behind = ahead * shrink[0], behind * shrink[1]
-        even = (ahead + behind) / 2
-        return cls(correlation, psi, (ahead - behind) / 2, even - even.mean(axis=0))
+        sides = np.concatenate([residual.reshape(2, -1, size) for _, residual in batches], axis=1)
+        sizes = np.sqrt(correlation.squared_norms(sides.reshape(-1, size)))
+        limit = 4 * np.sort(sizes)[9 * len(sizes) // 10] + _TINY  # one wild draw is not a pattern
+        sides *= (0.5 * limit / np.maximum(sizes, limit)).reshape(2, -1, 1)
+        even = sides[0] + sides[1]
+        even -= even.mean(axis=0)
+        return cls(correlation, psi, sides[0] - sides[1], even)
 
     def missing_correlation(self) -> float:
         """The KL divergence that a full Σ would save: tr(A²)/4, for a residual Aψ + noise."""
@@ -59,16 +60,16 @@ class Misfit:
         By Louis's identity, a marginal's precision is the mean curvature, which q matches, less
         the variance of the score.
         """
-        even, odd = self.correlation.multiply(self.even), self.correlation.multiply(self.odd)
-        return (even * even + odd * odd).mean(axis=0)
+        odd = self.correlation.multiply(self.odd)
+        return (_column_dots(self._pull, self._pull) + _column_dots(odd, odd)) / len(odd)
 
     def is_mostly_curved(self, driver: int) -> bool:
         """Whether a driver bends the others more than it rescales them."""
-        u, pull = self.psi[:, [driver]], self.correlation.multiply(self.even)
+        u, pull = self.psi[:, [driver]], self._pull
         slopes = self.correlation.columns(np.array([driver]))[0]
         rest, pull = self.psi - u * slopes, pull - pull[:, [driver]] * slopes
         bend, stretch = (
-            (pull * field).sum(axis=0) ** 2 / ((field * field).sum(axis=0) + 1e-300)
+            _column_dots(pull, field) ** 2 / (_column_dots(field, field) + _TINY)
             for field in (u * u - 1, u * rest)
         )
         weights = self.correlation.precision_diagonal
@@ -79,16 +80,21 @@ class Misfit:
 
         Any far weaker than the first are left out: they are often only its echo.
         """
-        psi, pull = self.psi.copy(), self.correlation.multiply(self.even)
-        variance, chosen, explained = np.ones(psi.shape[1]), [], np.empty((0, psi.shape[1]))
-        for level in range(max(len(given), min(most, psi.shape[1] - 1))):
-            scores = np.where(variance > 1e-6, (pull * pull).mean(axis=0) / variance, 0)
+        count = min(most, self.psi.shape[1] - 1)
+        if len(given) >= count:
+            return np.array(given, dtype=int)
+        psi, pull = self.psi.copy(), self._pull.copy()
+        variance, chosen, explained = np.ones_like(psi[0]), [], psi[:0]
+        for level in range(count):
+            scores = np.where(variance > 1e-5, _column_dots(pull, pull) / len(pull) / variance, 0)
             best = given[level] if level < len(given) else int(scores.argmax())
             if level >= len(given):
                 if not scores[best] > threshold:
                     break
                 threshold = max(threshold, 0.45 * scores[best])
             chosen.append(best)
+            if len(chosen) == count:
+                break
             # Condition on the driver, and take out what the layer will explain by it.
             spread = np.sqrt(variance[best])
             column = self.correlation.columns(np.array([best]))[0]
@@ -96,7 +102,16 @@ class Misfit:
             u = psi[:, [best]] / spread
             psi -= u * slopes
             pull -= pull[:, [best]] / spread * slopes
-            for field in (np.broadcast_to(u * u - 1, psi.shape), u * psi):
-                pull -= field * (pull * field).sum(axis=0) / ((field * field).sum(axis=0) + 1e-300)
+            for field in (u * u - 1, u * psi):
+                pull -= field * (_column_dots(pull, field) / (_column_dots(field, field) + _TINY))
             variance, explained = variance - slopes**2, np.vstack([explained, slopes])
         return np.array(chosen, dtype=int)
+
+    @cached_property
+    def _pull(self) -> Array:
+        return self.correlation.multiply(self.even)
+
+
+def _column_dots(left: Array, right: Array) -> Array:
+    """Either may be a single column."""
+    return np.einsum("n...,n...->...", left, right)

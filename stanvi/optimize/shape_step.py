@@ -32,12 +32,13 @@ class ShapeMetric:
     def __init__(self, copula: Copula) -> None:
         size = copula.dimension
         mapped = copula.margins.linearize(np.repeat(_NODES[:, None], size, axis=1))
-        fields = _TO_HERMITE @ (np.array(mapped.by_parameter) * np.exp(-mapped.log_slope))
-        shift, stretch, shapes = fields[0], fields[1], fields[2:]
-        determinant = shift[0] * stretch[1] - shift[1] * stretch[0]
-        self._shift = (shapes[:, 0] * stretch[1] - shapes[:, 1] * stretch[0]) / determinant
-        self._stretch = (shapes[:, 1] * shift[0] - shapes[:, 0] * shift[1]) / determinant
-        pure = (shapes - self._shift[:, None] * shift - self._stretch[:, None] * stretch)[:, 2:]
+        per_psi = np.exp(-mapped.log_slope)
+        fields = np.array([_TO_HERMITE @ (change * per_psi) for change in mapped.by_parameter])
+        by_location, by_scale, shapes = fields[0], fields[1], fields[2:]
+        determinant = by_location[0] * by_scale[1] - by_location[1] * by_scale[0]
+        shift = (shapes[:, 0] * by_scale[1] - shapes[:, 1] * by_scale[0]) / determinant
+        stretch = (shapes[:, 1] * by_location[0] - shapes[:, 0] * by_location[1]) / determinant
+        pure = (shapes - shift[:, None] * by_location - stretch[:, None] * by_scale)[:, 2:]
         correlation = copula.correlation
         # A shape that starts off a saddle acts only at second order there, which its information
         # doesn't show. That curvature grows with the residuals, so with the root of the precision.
@@ -53,7 +54,10 @@ class ShapeMetric:
         # On a very narrow ridge, margins could bend together at no cost to first order, but every
         # later step would then leave the ridge. Damping in proportion holds them straight there.
         identity = np.eye(information.shape[-1])
-        self._inverse = np.linalg.inv(information + identity * (damping + 3e-5 * information))
+        inverse = invert_each(information + identity * (damping + 3e-5 * information))
+        self._inverse, self._shift, self._stretch = (
+            array.astype(copula.margins.shape.dtype) for array in (inverse, shift, stretch)
+        )
 
     def direction(self, by_margin: Array) -> Array:
         """The shapes' natural gradient, from the gradient of the rows μ, log σ and shape."""
@@ -65,6 +69,11 @@ class ShapeMetric:
     def compensation(self, step: Array) -> tuple[Array, Array]:
         """The changes of μ and log σ that go with this change of shape."""
         return -(self._shift * step).sum(axis=0), -(self._stretch * step).sum(axis=0)
+
+
+def invert_each(matrices: Array) -> Array:
+    """LAPACK's cost for each of many matrices is absurd where they have one element."""
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
 def _joint_information(fields: Array, correlation: FullCorrelation) -> Array:

@@ -6,6 +6,7 @@ from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.optimize.climb import Waypoint, climb, evaluate
 from stanvi.optimize.laplace import laplace_start
+from stanvi.optimize.lockstep import is_short_of_time, together
 from stanvi.optimize.mean_field import mean_field_start
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
@@ -13,7 +14,7 @@ from stanvi.optimize.target import MeteredTarget
 SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
 _ATTEMPTS = 100
 _MAX_CLIMB = 100
-_FAR = (10.0, 100.0)  # in standard deviations
+_FAR = np.array([[10.0], [100.0]])  # in standard deviations
 _RUGGED_PAIRS = 12
 
 
@@ -32,7 +33,7 @@ def valid_point(target: MeteredTarget, rng: np.random.Generator, guess: Array | 
     size = target.dimension
     point = first = rng.uniform(-2, 2, size) if guess is None else guess
     for attempt in range(_ATTEMPTS):
-        here = evaluate(target, point, np.ones(size))
+        (here,) = evaluate(target, point[None], np.ones(size))
         if np.isfinite(here.log_density):
             return here
         # Later attempts range wider and narrower, for models that reject near the origin.
@@ -44,26 +45,26 @@ def find_starts(
     target: MeteredTarget, rng: np.random.Generator, inits: Array | None = None
 ) -> list[Start]:
     """The distinct starts, with the one to use first: the best, unless `inits` chose a place."""
-    starts: list[Start] = []
+    size, starts = target.dimension, list[Start]()
     first = valid_point(target, rng, inits)
-    _add_start(target, first, starts, rng)
     # The mirror image of the first point finds the other half of a symmetric posterior.
-    for point in (-first.point, rng.uniform(-0.1, 0.1, target.dimension)):
-        _add_start(target, evaluate(target, point, np.ones_like(point)), starts, rng)
-        if target.dimension > SMALL and len(starts) == 2 and _agree(*starts):
-            break
-    if target.dimension <= SMALL:
+    points = np.array([-first.point, rng.uniform(-0.1, 0.1, size)])
+    mirror, central = evaluate(target, points, first.scale)
+    if size > SMALL:
+        _add_starts(target, [first, mirror], starts, rng)
+        if not (len(starts) == 2 and _agree(*starts)):
+            _add_starts(target, [central], starts, rng)
+    else:
+        _add_starts(target, [first, mirror, central], starts, rng)
         best = max(starts, key=lambda start: start.elbo)
-        for distance in _FAR:
-            offset = distance * best.scale * np.sign(rng.random(target.dimension) - 0.5)
-            for point in (best.location + offset, best.location - offset):
-                _add_start(target, evaluate(target, point, best.scale), starts, rng, scout=True)
+        offsets = _FAR * best.scale * np.sign(rng.random((len(_FAR), size)) - 0.5)
+        scouts = evaluate(target, best.location + np.vstack([offsets, -offsets]), best.scale)
+        _add_starts(target, scouts, starts, rng, scouting=True)
         # Where the climbs have found two peaks, however unequal, there are likely more.
         if sum(start.root is not None for start in starts) > 1:
-            points = rng.uniform(-2, 2, (_RUGGED_PAIRS, target.dimension))
-            for point in (*points, *-points):
-                here = evaluate(target, point, np.ones_like(point))
-                _add_start(target, here, starts, rng, scout=True)
+            points = rng.uniform(-2, 2, (_RUGGED_PAIRS, size))
+            scouts = evaluate(target, np.vstack([points, -points]), first.scale)
+            _add_starts(target, scouts, starts, rng, scouting=True)
     chosen = 0 if inits is None else 1
     return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
 
@@ -74,23 +75,34 @@ def _agree(one: Start, other: Start) -> bool:
     return bool(np.mean(gap * gap) < 1)
 
 
-def _add_start(
+def _add_starts(
     target: MeteredTarget,
-    first: Waypoint,
+    firsts: list[Waypoint],
     starts: list[Start],
     rng: np.random.Generator,
-    scout: bool = False,
+    scouting: bool = False,
 ) -> None:
     """A scout looks only for a regular mode that no other climb has found."""
-    if not np.isfinite(first.log_density) or (starts and target.seconds_left < target.timeout / 3):
+    if starts and is_short_of_time(target):
         return
-    waypoints = climb(target, first, _MAX_CLIMB)
-    if any(start.is_near(waypoints[-1].point) for start in starts):
-        return
-    found = laplace_start(target, waypoints[-1], rng) if target.dimension <= SMALL else None
-    if found is None and not scout:
-        found = mean_field_start(target, waypoints, rng)
-    if found and not any(
-        start.root is not None and start.is_near(found.location) for start in starts
-    ):
-        starts.append(found)
+    climbs = [climb(target, first, _MAX_CLIMB) for first in firsts if first.log_density > -np.inf]
+    irregular, summits, before = list[list[Waypoint]](), list[Start](), len(starts)
+    climbed = together(target, climbs)
+    for waypoints in climbed:
+        summit = waypoints[-1]
+        if any(start.is_near(summit.point) for start in starts + summits):
+            continue
+        if found := target.dimension <= SMALL and laplace_start(target, summit, rng):
+            _add_if_new(found, starts, len(starts))
+        elif not scouting:
+            irregular.append(waypoints)
+            summits.append(Start(summit.point, summit.scale, -np.inf))
+    searches = [mean_field_start(target, waypoints, rng.spawn(1)[0]) for waypoints in irregular]
+    for waypoints, start in zip(irregular, together(target, searches), strict=False):
+        # The first climb's start keeps its place, as it is the one that `inits` chose.
+        _add_if_new(start, starts, before if waypoints is climbed[0] else len(starts))
+
+
+def _add_if_new(found: Start, starts: list[Start], place: int) -> None:
+    if not any(start.root is not None and start.is_near(found.location) for start in starts):
+        starts.insert(place, found)

@@ -11,58 +11,96 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.window import Window
 
-_PATIENCE = 50_000  # gradients of a small model
+_PATIENCE = 1.6e6  # gradients, each weighted by roughly its dimension
 _SLOW_DEFICIT, _HOPELESS_DEFICIT = 0.1, 1.5
 
 
 class Reading(NamedTuple):
-    settled: bool
-    rising: bool
-    onward: bool  # the largest movement continues the last one
-    restless: int
+    """How a window differs from the one before. Movements are in standard deviations."""
+
     moved: float
+    moved_twice: float  # since the window before that
+    restless: int
+    onward: bool  # the largest movement continues the last one
+    gain: float  # of the ELBO, beyond its noise
+    sharpening: bool  # where q can be exact, the weights show errors that the ELBO hardly does
+    deficit: float  # how far q is from the posterior, by the least of the windows' estimates
+    impatience: float  # from 0 to 1
+    stalls: int  # windows since the ELBO last reached a new height
+    short: bool  # whether the window had few steps
+
+    def is_rising(self, tolerance: float) -> bool:
+        return self.sharpening or self.gain > self._allowed(min(tolerance, 0.2)) / 2
+
+    def is_settled(self, tolerance: float, confirm: bool) -> bool:
+        """With `confirm`, a q that still misses something, and so has slow directions, must be
+        quiet over two windows."""
+        allowed = self._allowed(tolerance)
+        # Movement that turns back is noise, of which the two windows' average has half.
+        if self.onward:
+            quiet = self.moved < allowed * (0.5 if self.short else 1)
+        else:
+            quiet = self.moved < allowed * (1.7 if confirm else 1)
+        hopeless = self.deficit * self.impatience > _HOPELESS_DEFICIT
+        if confirm and self.deficit > _SLOW_DEFICIT and not hopeless:
+            quiet = quiet and self.moved_twice < 1.3 * allowed
+        return quiet and not self.is_rising(tolerance)
+
+    @property
+    def pairs_needed(self) -> int:
+        """The iterates' jitter narrows q, and grows with what q misses. No average undoes that."""
+        return int(250 * min(self.deficit, 1) * (1 - self.impatience) ** 4)
+
+    @property
+    def leap(self) -> float:
+        """How much of the last movement to repeat at once: none, unless it is a steady drift."""
+        steady = self.onward and self.moved < self.moved_twice < np.inf
+        if not steady or self.moved < (0.2 if self.gain > 0 else 0.5):
+            return 0.0
+        return 0.9 * min(1.0, self.moved / (self.moved_twice - self.moved))
+
+    def _allowed(self, tolerance: float) -> float:
+        """The tolerance loosens as work mounts up: where q is further than that from the posterior
+        anyway, and where it wanders along a ridge on which the ELBO is level."""
+        allowed = tolerance + (0.06 + 0.04 * self.deficit) * self.deficit * self.impatience
+        return float(allowed * (1 + 0.25 * self.impatience**2) ** max(self.stalls - 1, 0))
 
 
-class StoppingRule:
-    def __init__(self, first: Window, tolerance: float, confirm: bool) -> None:
-        """`tolerance` is in standard deviations. With `confirm`, a q that still misses something,
-        and so has slow directions, must be quiet over two windows."""
-        self._last, self._tolerance, self._confirm = first, tolerance, confirm
+class Progress:
+    """Compares each window with those before it."""
+
+    def __init__(self, first: Window) -> None:
+        self._last = first
         self._change: Array | None = None
         self._deficit = 3.0
         self._highest, self._stalls = first.elbo, 0
 
     def read(self, window: Window, gradients: int, steps: int) -> Reading:
-        last, size = self._last, len(window.means)
+        last, before, size = self._last, self._change, len(window.means)
         shift = (window.means - last.means) / (1.25 * window.deviations)
         change = np.concatenate([shift, np.log(window.deviations / last.deviations)])
         worst = int(np.abs(change).argmax())
         # The least so far: more than that is the iterates' noise, and no reason to ask for less.
-        self._deficit = deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
-        allowed = self._allowed(window, deficit, min(1.0, gradients * (1 + size / 300) / _PATIENCE))
+        self._deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
         # Among thousands of poorly matched margins, a few always move.
-        excused = int(len(change) * deficit / 1000)
-        moved = np.sort(np.abs(change))[-1 - excused]
-        onward = self._change is None or self._change[worst] / change[worst] > 0.3
-        quiet = moved < allowed * (0.5 if onward and steps < 30 else 1)
-        if self._confirm and _SLOW_DEFICIT < deficit < _HOPELESS_DEFICIT:
-            both = np.abs(change + (np.inf if self._change is None else self._change))
-            quiet = quiet and np.sort(both)[-1 - excused] < 1.3 * allowed
-        rising = window.elbo - last.elbo > 2 * np.hypot(window.error, last.error) + allowed / 2
-        # Where q can be exact, the ELBO hardly shows its last errors, but the weights do.
-        rising = rising or 0.1 < window.spread < 0.7 * last.spread
+        place = -1 - int(len(change) * self._deficit / 1000)
+        gained = window.elbo > self._highest + 3 * window.error + 0.05
+        self._highest = max(self._highest, window.elbo)
+        self._stalls = 0 if gained else self._stalls + 1
         self._last, self._change = window, change
         return Reading(
-            bool(quiet and not rising), bool(rising), bool(onward), worst % size, float(moved)
+            moved=_at(change, place),
+            moved_twice=np.inf if before is None else _at(change + before, place),
+            restless=worst % size,
+            onward=before is None or bool(before[worst] / change[worst] > 0.3),
+            gain=float(window.elbo - last.elbo - 2 * np.hypot(window.error, last.error)),
+            sharpening=bool(0.1 < window.spread < 0.7 * last.spread),
+            deficit=self._deficit,
+            impatience=min(1.0, gradients * (min(size, 120) + size / 10) / _PATIENCE),
+            stalls=self._stalls,
+            short=steps < 30,
         )
 
-    def _allowed(self, window: Window, deficit: float, impatience: float) -> float:
-        """The tolerance loosens as work mounts up: where q is further than that from the posterior
-        anyway, and where it wanders along a ridge on which the ELBO is level."""
-        gained = window.elbo > self._highest + 3 * window.error + 0.05
-        self._highest, self._stalls = (
-            max(self._highest, window.elbo),
-            0 if gained else self._stalls + 1,
-        )
-        allowed = self._tolerance + (0.06 + 0.04 * deficit) * deficit * impatience
-        return allowed * (1 + 0.5 * impatience**2) ** max(self._stalls - 1, 0)
+
+def _at(changes: Array, place: int) -> float:
+    return float(np.sort(np.abs(changes))[place])

@@ -1,12 +1,16 @@
 """What the optimisers ask of a posterior, and the meter that counts and times their calls."""
 
 import math
+import threading
 import time
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
 from stanvi._typing import Array
+
+_Result = TypeVar("_Result")
 
 
 class Target(Protocol):
@@ -23,17 +27,30 @@ class Target(Protocol):
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]: ...
 
 
+class Threads(Protocol):
+    @property
+    def are_worthwhile(self) -> bool: ...
+
+    def map(self, function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]: ...
+
+
 class MeteredTarget:
     """Counts evaluations, keeps the deadline, and marks every rejection as −∞ with no gradient."""
 
     def __init__(
-        self, target: Target, timeout: float | None = None, draws: int = 0, per_draw: float = 0.0
+        self,
+        target: Target,
+        timeout: float | None = None,
+        draws: int = 0,
+        per_draw: float = 0.0,
+        threads: Threads | None = None,
     ) -> None:
         """Time for the `draws` that follow the fit is kept back, up to half of `timeout`.
 
-        Each takes an evaluation and `per_draw` seconds more.
+        Each takes an evaluation and `per_draw` seconds more. The target may be called from
+        several of `threads` at once.
         """
-        self._target = target
+        self._target, self.threads, self._counting = target, threads, threading.Lock()
         self.timeout, self._draws, self._per_draw = timeout or math.inf, draws, per_draw
         self._seconds_per_call = 0.0
         self.interrupted = False
@@ -49,20 +66,29 @@ class MeteredTarget:
         kept = self._draws * (self._seconds_per_call + self._per_draw + 2e-7 * self.dimension)
         return self._deadline - time.monotonic() - min(kept, self.timeout / 2)
 
+    @property
+    def expiry(self) -> Literal["interrupted", "timeout"] | None:
+        """Why no time is left, if none is."""
+        if self.seconds_left > 0:
+            return None
+        return "interrupted" if self.interrupted else "timeout"
+
     def log_density(self, points: Array) -> Array:
-        self.density_evaluations += len(points)
+        with self._counting:
+            self.density_evaluations += len(points)
         values = self._target.log_density(points)
         values[~np.isfinite(values)] = -np.inf
         return values
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
-        self.gradient_evaluations += len(points)
+        with self._counting:
+            self.gradient_evaluations += len(points)
         started = time.monotonic()
         values, gradients = self._target.log_density_gradient(points)
         seconds = time.monotonic() - started - self._seconds_per_call * len(points)
         self._seconds_per_call += seconds / self.gradient_evaluations
-        rejected = ~np.isfinite(values + gradients.sum(axis=1))
-        if rejected.any():
+        if not math.isfinite(values.dot(values) + np.vdot(gradients, gradients)):  # a quick test
+            rejected = ~np.isfinite(values + gradients.sum(axis=1))
             values[rejected] = -np.inf
             gradients[rejected] = 0.0
         return values, gradients

@@ -8,6 +8,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
+from stanvi.optimize.frame import Frame
 from stanvi.optimize.misfit import Misfit
 
 
@@ -23,13 +24,18 @@ class Window:
 
 
 def summarize(
-    average: Member, log_weights: Array, recent: Sequence[tuple[Array, Array]], noise: Noise
+    frame: Frame,
+    average: Member,
+    log_weights: Array,
+    recent: Sequence[tuple[Array, Array]],
+    noise: Noise,
 ) -> Window | None:
     """None if the iterates broke down. Windows that share `noise` can be compared closely."""
     accepted = np.sort(log_weights[log_weights > -np.inf])
-    theta = average.draw(noise)[0]
+    normals = noise.normals.astype(average.copula.margins.scale.dtype, copy=False)
+    theta = average.draw(noise._replace(normals=normals))[0]
     means = theta.mean(axis=0)
-    deviations = np.abs(theta - means).mean(axis=0)
+    means, deviations = frame.restore(means, np.abs(theta - means).mean(axis=0))
     if len(accepted) < 4 or not (np.isfinite(deviations).all() and deviations.all()):
         return None
     low, middle, high = accepted[np.array([1, 2, 3]) * len(accepted) // 4]
@@ -37,4 +43,4 @@ def summarize(
     elbo = pulled_in.mean() + np.log(len(accepted) / log_weights.size)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
     misfit = Misfit.from_pairs(average.copula.correlation, recent)
-    return Window(average, elbo, error, high - low, misfit, means, deviations)
+    return Window(frame.leave(average), elbo, error, high - low, misfit, means, deviations)

@@ -16,8 +16,8 @@ from stanvi.stan.backend import Backend
 from stanvi.stan.model import Model
 from stanvi.stan.threads import ThreadedTarget
 
-_DIAGNOSTIC_DRAWS = 1000
-_BLOCK = 256  # the most rows that share one random stream for generated quantities
+DIAGNOSTIC_DRAWS = 1000
+_BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream
 _CHUNK_VALUES = 2**21
 
 
@@ -60,7 +60,7 @@ def draw(
     rng: np.random.Generator,
 ) -> Sample:
     """Draws that the model rejects are replaced, and log q is that of what is left."""
-    backend, wanted = model._backend, max(count, _DIAGNOSTIC_DRAWS)
+    backend, wanted = model._backend, max(count, DIAGNOSTIC_DRAWS)
     place = {column: position for position, column in enumerate(backend.columns)}
     kept = slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
     values, log_p, log_q = np.empty((count, len(table.columns))), np.empty(wanted), np.empty(wanted)
@@ -69,7 +69,7 @@ def draw(
     failures: list[str] = []
     notes = []
     try:
-        while filled < wanted and tried < 10 * _DIAGNOSTIC_DRAWS + 200 * filled:
+        while filled < wanted and tried < 10 * DIAGNOSTIC_DRAWS + 200 * filled:
             needed = (count if filled < count else wanted) - filled
             size = rows if tried > 2 * filled else min(rows, needed)
             theta, density = member.draw(member.copula.noise(size, rng))
@@ -121,7 +121,8 @@ def _constrain(
 
     It works in an even number of blocks with a seed each, whatever the number of threads.
     """
-    count = min(len(points), 2 * math.ceil(len(points) / (2 * _BLOCK)))
+    rows = min(_BLOCK_ROWS, max(4, _BLOCK_VALUES // len(backend.columns)))
+    count = min(len(points), 2 * math.ceil(len(points) / (2 * rows)))
 
     def fill(job: tuple[Array, Array, int]) -> tuple[AnyArray, list[str]]:
         block, destination, seed = job

@@ -39,6 +39,7 @@ class FitInfo:
     drivers: tuple[str, ...]
     seed: int
     resampled: bool = False
+    links: int = 0
 
 
 @dataclass(frozen=True)
@@ -159,10 +160,11 @@ class Fit(Draws):
 
     def __repr__(self) -> str:
         info, found = self.info, self.diagnostics
+        rank = f"{info.rank} and {info.links:,} links" if info.links else info.rank
         ending = "converged" if found.converged else "not converged"
         return (
             f"{info.model}: {len(self._table.values)} {'resampled ' * info.resampled}draws from a "
-            f"{info.copula} copula with {'+'.join(info.transform)} margins, rank {info.rank}\n"
+            f"{info.copula} copula with {'+'.join(info.transform)} margins, rank {rank}\n"
             f"Drivers: {listing(info.drivers) or 'none'}\n"
             f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, Pareto k {found.pareto_k:.2f}, "
             f"{ending} after {found.gradient_evaluations:,} gradients\n"

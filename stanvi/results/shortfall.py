@@ -15,6 +15,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.frame import frame_for
 from stanvi.optimize.target import MeteredTarget
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
@@ -30,12 +31,14 @@ class Shortfall(NamedTuple):
 def estimate_shortfall(
     target: MeteredTarget, member: Member, weight_spread: float, rng: np.random.Generator
 ) -> Shortfall:
+    frame = frame_for(target, member)
+    member = frame.enter(member)
     copula, size = member.copula, member.copula.dimension
     wanted = np.clip(np.nan_to_num(200 * weight_spread), _FEWEST_PAIRS, _MOST_PAIRS)
     pairs, count, level = min(_FEWEST_PAIRS, max(4, member.chunk_rows)), 0, None
     square, product, product_square = np.zeros((3, size))
     while count < 2 * (wanted if target.seconds_left > 0 else _FEWEST_PAIRS):
-        batch = evaluate_batch(target, member, mirrored_noise(copula, pairs, rng))
+        batch = evaluate_batch(frame, member, mirrored_noise(copula, pairs, rng))
         accepted = np.isfinite(batch.log_weights)
         if level is None and accepted.any():
             level = np.median(batch.log_weights[accepted])

@@ -15,8 +15,10 @@ from stanvi.family.copula import Copula
 from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.layer import Coefficients, ConditionalLayer
+from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
+from stanvi.family.network import Network
 from stanvi.family.transforms import build_transform
 from stanvi.results.diagnostics import Diagnostics
 from stanvi.results.draws import Draws
@@ -28,7 +30,7 @@ from stanvi.stan.program import Program
 from stanvi.stan.recipe import Recipe
 from stanvi.text import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -125,7 +127,13 @@ def _member_arrays(member: Member) -> dict[str, Any]:
     arrays["generator"] = copula.generator.parameters
     if isinstance(correlation, FullCorrelation):
         arrays["root"] = correlation.root
+    elif isinstance(correlation, LinkedCorrelation):
+        network = correlation.network
+        arrays["rows"] = FactorCorrelation(correlation.loadings, correlation.specific).rows
+        arrays |= {"children": network.children, "parents": network.parents}
+        arrays["weights"] = correlation.weights
     else:
+        assert isinstance(correlation, FactorCorrelation)
         arrays["rows"] = correlation.rows
     if layer:
         arrays |= {"drivers": layer.drivers, "center": layer.center, "spread": layer.spread}
@@ -161,7 +169,12 @@ def _member(arrays: dict[str, Any], info: FitInfo, curved: bool) -> Member:
     if "root" in arrays:
         correlation = FullCorrelation(arrays["root"])
     else:
-        correlation = FactorCorrelation.independent(size).with_rows(arrays["rows"])
+        correlation = factors = FactorCorrelation.independent(size).with_rows(arrays["rows"])
+        if "weights" in arrays:
+            network = Network(size, arrays["children"], arrays["parents"])
+            correlation = LinkedCorrelation(
+                factors.loadings, factors.specific, arrays["weights"], network
+            )
     transform = build_transform(info.transform)
     margins = Margins(transform, arrays["location"], arrays["scale"], arrays["shape"])
     copula = Copula(margins, GENERATORS[info.copula](size, arrays["generator"]), correlation)
