@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,7 +24,8 @@ from stanvi.optimize.step import Stepper
 from stanvi.optimize.target import MeteredTarget
 
 PARTS = ("suites", "examples", "imports", "scale", "threads", "warm_start", "adadelta")
-_SLOW_NUTS = 5.0
+_SEEDS = (1, 2, 3)
+_SLOW_NUTS, _NUTPIE_LIMIT = 5.0, 120.0  # seconds
 _LADDER = (2000, 8000, 32_000)
 _GROUPS = """
 data { int J; vector[J] y; }
@@ -54,23 +56,29 @@ def race(make_model, truth: problems.Truth | None = None) -> Record:
     """A whole default fit against Stan's NUTS and nutpie, on one model in one process."""
     model = make_model()
     stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
-    fit, seconds = timed(lambda: stanvi.fit(model, seed=1))
-    record = {"seconds": seconds, "gradients": fit.diagnostics.gradient_evaluations}
+    costs = []
+    for seed in _SEEDS[::-1]:
+        fit, seconds = timed(partial(stanvi.fit, model, seed=seed))
+        costs.append((seconds, fit.diagnostics.gradient_evaluations))
+    record = dict(zip(("seconds", "gradients"), np.median(costs, axis=0).tolist(), strict=True))
     labels, values, facts = peers.nuts(model, 1)
     record["nuts"] = facts["seconds"]
     if truth:
         record["error"] = truth.errors(fit._table.labels, fit._table.values)["worst_error"]
         record["nuts_error"] = truth.errors(labels, values)["worst_error"]
     if find_spec("nutpie"):  # in a fork, as it aborts where generated quantities throw
-        record |= harness.isolated(lambda: {"nutpie": peers.nutpie_seconds(model, 1)}, 1800)
+        record |= harness.isolated(
+            lambda: {"nutpie": peers.nutpie_seconds(model, 1)}, _NUTPIE_LIMIT
+        )
     return record
 
 
-def overhead(make_model, **settings) -> Record:
-    target = StopwatchTarget(make_model())
-    with np.errstate(all="ignore"):
-        arguments = MeteredTarget(target), Settings(**settings), np.random.default_rng(1)
-        seconds = timed(lambda: auto.optimize(*arguments))[1]
+def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
+    target, seconds = StopwatchTarget(make_model()), 0.0
+    for seed in seeds:
+        arguments = MeteredTarget(target), Settings(**settings), np.random.default_rng(seed)
+        with np.errstate(all="ignore"):
+            seconds += timed(partial(auto.optimize, *arguments))[1]
     return {"ratio": seconds / target.seconds}
 
 
@@ -96,27 +104,34 @@ def grouped_model(size: int) -> stanvi.Model:
     return stanvi.Model(code=_GROUPS, data={"J": len(y), "y": y})
 
 
+def steps(size: int) -> Iterator[None]:
+    """The default optimiser's steps, with 8 draws each at K = 10."""
+    rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
+    start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
+    member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
+    frame = frame_for(target, member)
+    member, stepper = frame.enter(member), Stepper(member)
+    stepper.refresh(member, rng)
+    while True:
+        batch = evaluate_batch(frame, member, mirrored_noise(member.copula, 4, rng))
+        member = stepper.step(member, batch, 0.1)
+        del batch
+        yield
+
+
 def step_growth() -> Record:
-    """A step of 8 draws at K = 10, at m = 100,000 over m = 10,000."""
-    costs = []
-    for size in (10_000, 100_000):
-        rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
-        start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
-        member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
-        frame = frame_for(target, member)
-        member, stepper = frame.enter(member), Stepper(member)
-        stepper.refresh(member, rng)
-
-        def step(frame=frame, member=member, stepper=stepper, rng=rng):
-            batch = evaluate_batch(frame, member, mirrored_noise(member.copula, 4, rng))
-            return stepper.step(member, batch, 0.1)
-
-        seconds = np.median([timed(step)[1] for _ in range(30)])
+    """At m = 100,000 over m = 10,000. The sizes take turns, as the machine's speed drifts."""
+    runs, timings, peaks = [steps(10_000), steps(100_000)], ([], []), []
+    for _ in range(6):
+        for run, seconds in zip(runs, timings, strict=True):
+            next(run)  # the other size has emptied the caches
+            seconds += [timed(partial(next, run))[1] for _ in range(10)]
+    for run in runs:
         tracemalloc.start()
-        step()
-        costs.append((seconds, tracemalloc.get_traced_memory()[1]))
+        next(run)
+        peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    return {"time": costs[1][0] / costs[0][0], "memory": costs[1][1] / costs[0][1]}
+    return {"time": np.median(timings[1]) / np.median(timings[0]), "memory": peaks[1] / peaks[0]}
 
 
 def large_fit() -> Record:
@@ -128,13 +143,15 @@ def large_fit() -> Record:
 
 
 def threads(problem: problems.Problem) -> Record:
-    model, walls, draws = problem.model(), [], []
-    for count in (1, 2):
-        started = time.perf_counter()
-        fit = stanvi.fit(model, seed=1, threads=count)
-        walls.append(time.perf_counter() - started)
-        draws.append(fit._table.values)
-    return {"ratio": walls[0] / walls[1], "identical": bool(np.array_equal(*draws))}
+    model, walls, identical = problem.model(), {1: 0.0, 2: 0.0}, True
+    for seed in _SEEDS:
+        tables = []
+        for count in walls:
+            started = time.perf_counter()
+            tables.append(stanvi.fit(model, seed=seed, threads=count)._table.values)
+            walls[count] += time.perf_counter() - started
+        identical &= np.array_equal(*tables)
+    return {"ratio": walls[1] / walls[2], "identical": bool(identical)}
 
 
 def warm_start(problem: problems.Problem) -> Record:
@@ -219,7 +236,7 @@ def main() -> None:
         rows += race_rows("Example 1", [get("race example 1", partial(race, first))], "≥ 3")
         for name, work, bound in (
             ("Example 1", partial(overhead, first), "≤ 1.6"),
-            ("Example 2 (K = 10)", partial(overhead, second, rank=10), "≤ 2.5"),
+            ("Example 2 (K = 10)", partial(overhead, second, _SEEDS[:1], rank=10), "≤ 2.5"),
         ):
             rows.append(
                 [

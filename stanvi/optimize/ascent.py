@@ -64,7 +64,7 @@ class Ascent:
         self._pairs = min(max(first_pairs(member), self._pairs // 2), self._most_pairs)
         self._steps = 10
         if same_copula and self._baseline:  # the next window can be compared with the last
-            self._progress: Progress | None = Progress(self._baseline)
+            self._progress: Progress | None = Progress(self._baseline, same_structure=False)
         else:
             self._progress = None
             self._profile_noise = mirrored_noise(copula, min(64, 2 * self._most_pairs), self._rng)
@@ -97,7 +97,7 @@ class Ascent:
     def approach(self, tolerance: float, windows: int, patient: bool = False) -> Window:
         """Gets near the optimum, or gives up after a few windows: the structure may yet change.
 
-        If `patient`, windows in which the ELBO rises steeply aren't counted.
+        If `patient`, one quiet window doesn't end a climb, and steep ones aren't counted.
         """
         if self._window and self._reading and self._reading.is_settled(0.75 * tolerance, False):
             return self._window
@@ -118,8 +118,9 @@ class Ascent:
             window, reading = self.survey(), self._reading
             if last is None or reading is None:
                 continue
-            windows -= not (patient and reading.gain > _STEEP)
-            if reading.is_settled(tolerance, confirm):
+            windows -= not (patient and reading.gain > reading.noise + _STEEP)
+            climbing = reading.climbing and (confirm or patient)
+            if reading.is_settled(tolerance, confirm) and not climbing:
                 if confirm and not reading.onward:
                     share = draws / (draws + self._draws)
                     self.best = moved_along(self.best, self.best, last.average, share)

@@ -69,7 +69,7 @@ def _add_layer(
             # Lines come first. They extrapolate safely while a driver's spread grows, whereas
             # curves fitted to a narrow range would hold it there.
             ascent.restart(layered)
-            spread, window = window.spread, ascent.approach(_CLOSER, windows=12)
+            spread, window = window.spread, ascent.approach(_CLOSER, windows=12, patient=True)
             if window.spread < 0.55 * spread:  # lines may be all that it needs
                 window = ascent.approach(_FINE, windows=20)
             layered, curved = ascent.best, len(window.misfit.drivers(1, _WEAKEST_DRIVER / 4)) > 0

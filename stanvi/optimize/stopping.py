@@ -4,6 +4,7 @@ Nothing here is relative to the ELBO's value, which has an arbitrary constant in
 matter because a scale can drift by a third of its sd for a gain that the ELBO's noise hides.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,9 @@ class Reading(NamedTuple):
     moved_twice: float  # since the window before that
     restless: int
     onward: bool  # the largest movement continues the last one
-    gain: float  # of the ELBO, beyond its noise
+    gain: float  # of the ELBO
+    noise: float  # two standard errors of that
+    climbing: bool  # the ELBO is materially higher than two windows ago, be that noise or not
     sharpening: bool  # where q can be exact, the weights show errors that the ELBO hardly does
     deficit: float  # how far q is from the posterior, by the least of the windows' estimates
     impatience: float  # from 0 to 1
@@ -30,7 +33,7 @@ class Reading(NamedTuple):
     short: bool  # whether the window had few steps
 
     def is_rising(self, tolerance: float) -> bool:
-        return self.sharpening or self.gain > self._allowed(min(tolerance, 0.2)) / 2
+        return self.sharpening or self.gain > self.noise + self._allowed(min(tolerance, 0.2)) / 2
 
     def is_settled(self, tolerance: float, confirm: bool) -> bool:
         """With `confirm`, a q that still misses something, and so has slow directions, must be
@@ -54,8 +57,8 @@ class Reading(NamedTuple):
     @property
     def leap(self) -> float:
         """How much of the last movement to repeat at once: none, unless it is a steady drift."""
-        steady = self.onward and self.moved < self.moved_twice < np.inf
-        if not steady or self.moved < (0.2 if self.gain > 0 else 0.5):
+        steady = self.onward and self.gain > 0 and self.moved < self.moved_twice < np.inf
+        if not steady or self.moved < (0.2 if self.gain > self.noise else 0.5):
             return 0.0
         return 0.9 * min(1.0, self.moved / (self.moved_twice - self.moved))
 
@@ -69,8 +72,9 @@ class Reading(NamedTuple):
 class Progress:
     """Compares each window with those before it."""
 
-    def __init__(self, first: Window) -> None:
+    def __init__(self, first: Window, same_structure: bool = True) -> None:
         self._last = first
+        self._elbos = deque([first.elbo] if same_structure else [], maxlen=2)
         self._change: Array | None = None
         self._deficit = 3.0
         self._highest, self._stalls = first.elbo, 0
@@ -87,13 +91,17 @@ class Progress:
         gained = window.elbo > self._highest + 3 * window.error + 0.05
         self._highest = max(self._highest, window.elbo)
         self._stalls = 0 if gained else self._stalls + 1
+        climbing = self._elbos and window.elbo - self._elbos[0] > 0.3 + 0.03 * window.spread
+        self._elbos.append(window.elbo)
         self._last, self._change = window, change
         return Reading(
             moved=_at(change, place),
             moved_twice=np.inf if before is None else _at(change + before, place),
             restless=worst % size,
             onward=before is None or bool(before[worst] / change[worst] > 0.3),
-            gain=float(window.elbo - last.elbo - 2 * np.hypot(window.error, last.error)),
+            gain=float(window.elbo - last.elbo),
+            noise=2 * float(np.hypot(window.error, last.error)),
+            climbing=bool(climbing),
             sharpening=bool(0.1 < window.spread < 0.7 * last.spread),
             deficit=self._deficit,
             impatience=min(1.0, gradients * (min(size, 120) + size / 10) / _PATIENCE),

@@ -52,9 +52,10 @@ def choose_structure(
             window, patient = ascent.approach(_ROUGH, windows=8), True
             continue
         linked = None
-        if may_link and left > 2 * _SLIGHT:
+        if may_link and left > _SLIGHT:
             may_link = False
-            linked = _linked(target, member, pivots, left / 2 if may_fill else _SLIGHT, rng)
+            least = left / 2 if may_fill else min(left / 2, _SLIGHT)
+            linked = _linked(target, member, pivots, least, rng)
         if linked is None and may_fill:
             ascent.restart(growth.with_full_rank(member))
             return

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from functools import cache
 from typing import Any
 
 import bridgestan
@@ -59,5 +60,6 @@ def build_embedded(program: Program, data: dict[str, Any], seed: int) -> bridges
     return model
 
 
+@cache
 def _runtime() -> Any:
     return stanli.bridgestan_model(stan_code="model {}", capture_stan_prints=False).stanlib
