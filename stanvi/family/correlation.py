@@ -12,6 +12,8 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array, Precision
 
+_BLOCK = 4096  # rows of the loadings, whose temporaries then stay in the processor's cache
+
 
 class Correlation(ABC):
     @property
@@ -117,6 +119,10 @@ class FactorCorrelation(SphericalCorrelation):
     loadings: Array
     specific: Array
 
+    def __post_init__(self) -> None:
+        # With each factor's loadings together in memory, NumPy's inner loops are the long ones.
+        object.__setattr__(self, "loadings", np.asfortranarray(self.loadings))
+
     @classmethod
     def independent(cls, dimension: int, rank: int = 0) -> Self:
         return cls(np.zeros((dimension, rank)), np.ones(dimension))
@@ -146,7 +152,7 @@ class FactorCorrelation(SphericalCorrelation):
         return np.minimum(np.arange(1, len(self.specific) + 1), self.rank)
 
     def with_rows(self, rows: Array) -> Self:
-        return type(self)(rows[:, 1:].copy(), rows[:, 0].copy())
+        return type(self)(rows[:, 1:], rows[:, 0].copy())
 
     def astype(self, precision: Precision) -> Self:
         return type(self)(self.loadings.astype(precision), self.specific.astype(precision))
@@ -206,20 +212,22 @@ class FactorCorrelation(SphericalCorrelation):
     @cached_property
     def woodbury(self) -> Woodbury:
         """Always worked out in double precision: a small d makes its terms nearly cancel."""
-        own = self.loadings.dtype
-        loadings = np.asarray(self.loadings, dtype=float)
-        weights = 1 / np.square(self.specific, dtype=float)
-        weighted = loadings * weights[:, None]
-        information = weighted.T @ loadings
-        information.flat[:: self.rank + 1] += 1
+        size, weights = len(self.specific), 1 / np.square(self.specific, dtype=float)
+        blocks = [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+        information = np.eye(self.rank)
+        for block in blocks:
+            loadings = self.loadings[block].T.astype(float, copy=False)
+            information += (loadings * weights[block]) @ loadings.T
         root = np.linalg.cholesky(information)
         inverse = np.linalg.inv(root)
         covariance = inverse.T @ inverse
-        solved = weighted @ covariance
-        diagonal = weights - np.einsum("ik,ik->i", solved, weighted)
-        log_determinant = 2 * np.log(root.diagonal()).sum() - np.log(weights).sum()
-        cast = [array.astype(own, copy=False) for array in (solved, covariance, diagonal)]
-        return Woodbury(inverse, cast[0], cast[1], cast[2], float(log_determinant))
+        solved, diagonal = np.empty_like(self.loadings, order="F"), np.empty_like(self.specific)
+        for block in blocks:
+            weighted = self.loadings[block].T * weights[block]
+            solved.T[:, block] = part = covariance @ weighted
+            diagonal[block] = weights[block] - np.einsum("ki,ki->i", part, weighted)
+        log_determinant = float(2 * np.log(root.diagonal()).sum() - np.log(weights).sum())
+        return Woodbury(inverse, solved, covariance.astype(solved.dtype), diagonal, log_determinant)
 
     @cached_property
     def basis(self) -> Array:

@@ -74,7 +74,7 @@ class LinkedCorrelation(Correlation):
         return type(self)(unscaled[0], unscaled[1], unscaled[2], self.network), scale
 
     def with_innovations(self, innovations: FactorCorrelation) -> Self:
-        loadings = self.network.solve(self.weights, innovations.loadings.T).T.copy()
+        loadings = self.network.solve(self.weights, innovations.loadings.T).T
         return replace(self, loadings=loadings, specific=innovations.specific)
 
     def color(self, normals: Array) -> Array:

@@ -121,19 +121,20 @@ def _loadings_step(
     pace: QuietPace,
 ) -> Array:
     """δB = (I − Π/2) Σ ∇B M⁻¹, where M = B'Σ⁻¹B and Π projects on B's own columns."""
-    loadings = correlation.loadings
+    loadings = correlation.loadings.T  # all below is transposed, to suit the order in memory
     # E[z | ψ] in place of the factors z that were drawn gives the same mean with less noise.
-    gradient = odd.T @ (solved @ loadings)
-    gradient += loadings * excess[:, None]
+    gradient = (loadings @ solved.T) @ odd
+    gradient += loadings * excess
     information = (_WEAK_FACTOR - 1) * correlation.woodbury.factor_covariance
     information.flat[:: correlation.rank + 1] += 1
-    inverse, within = np.linalg.inv(information), loadings.T @ gradient
+    inverse, within = np.linalg.inv(information), gradient @ loadings.T
     surplus = within - 0.25 * (within + within.T)
-    step = (gradient * correlation.specific[:, None] ** 2) @ inverse
-    step += loadings @ ((within - inverse @ surplus) @ inverse)
-    sizes, rate = gradient.T @ step, pace.rate(rate, correlation.rank)
+    step = inverse @ gradient
+    step *= correlation.specific**2
+    step += (inverse @ (within - surplus @ inverse)) @ loadings
+    sizes, rate = gradient @ step.T, pace.rate(rate, correlation.rank)
     pace.observe(gradient, step)
-    return step * min(rate, (2 / _largest_eigenvalue(sizes + sizes.T)) ** 0.5)
+    return step.T * min(rate, (2 / _largest_eigenvalue(sizes + sizes.T)) ** 0.5)
 
 
 def _largest_eigenvalue(symmetric: Array) -> float:
