@@ -42,6 +42,11 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
     return int(value)
 
 
+def as_list(names: str | Iterable[str]) -> list[str]:
+    """An option that takes one name or several."""
+    return [names] if isinstance(names, str) else list(names)
+
+
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """An option's value, checked."""
     if not isinstance(value, str) or value not in choices:

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.fitting import run_fit
 from stanvi.options import Options, read_inits
 from stanvi.results.fit import Fit
+from stanvi.seeds import generator_for
 from stanvi.stan.data import DataLike, Values, read_values
 from stanvi.stan.model import Model, from_recipe
 from stanvi.stan.recipe import Recipe, read_source
@@ -98,8 +97,7 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
     if seeds is None:
         if not several:
             raise StanVIError("give a list of data sets, or seeds=, to say which fits to make")
-        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-        seeds = rng.integers(2**32, size=len(sets)).tolist()
+        seeds = generator_for(seed).integers(2**32, size=len(sets)).tolist()
     elif seed is not None or not isinstance(seeds, Iterable):
         raise StanVIError("give seeds= as a list, or seed= as a number, and not both")
     chosen = [whole_number("each seed", value, 0) for value in seeds]

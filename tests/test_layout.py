@@ -3,7 +3,7 @@ import ast
 from tests.support import ROOT
 
 ORDER = ["family", "optimize", "stan", "results", "reference"]
-ANYWHERE = {"_typing", "errors", "memory", "text"}
+ANYWHERE = {"_typing", "errors", "memory", "seeds", "text"}
 
 
 def imported_parts(file):

@@ -9,6 +9,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.member import Member
 from stanvi.memory import check_memory
+from stanvi.seeds import generator_for
 
 _MARGINAL_DRAWS = 4000
 
@@ -32,12 +33,11 @@ class Approximation:
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
         """Independent draws, with shape (size, dimension)."""
         size = whole_number("size", size, 0)
-        if not isinstance(seed, np.random.Generator | None):
-            seed = whole_number("seed", seed, 0)
+        rng = seed if isinstance(seed, np.random.Generator) else generator_for(seed)
         what = f"{size:,} draws of {self.dimension:,} values"
         check_memory(8 * size * self.dimension, what, "Draw them in parts.")
         theta, filled = np.empty((size, self.dimension)), 0
-        for chunk, _ in self._member.chunks(size, np.random.default_rng(seed)):
+        for chunk, _ in self._member.chunks(size, rng):
             theta[filled : filled + len(chunk)] = chunk
             filled += len(chunk)
         return theta

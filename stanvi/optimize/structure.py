@@ -34,19 +34,16 @@ def choose_structure(
     patient = False
     while True:
         member, missing = ascent.best, window.misfit.missing_correlation()
-        rank, coupling = (
-            growth.factors_of(member.copula.correlation).rank,
-            _coupling(member, window),
-        )
+        rank = growth.factors_of(member.copula.correlation).rank
         if rank and missing < _SLIGHT:
             return
+        coupling = _coupling(member, window)
         strong = int(np.count_nonzero(coupling > max(0.03, 2 * float(np.median(coupling)))))
         room = min(_MAX_FACTORS - rank, _FACTORS_AT_ONCE, max(strong, 4))
         pivots = np.argsort(-coupling)[:room]
         # What factors will leave, or else what they have left.
         left = missing if rank else missing - float(coupling[pivots].sum()) / 2
-        may_fill = size <= _MAX_FULL and (left > 0.2 + size / 400 if rank else missing > size / 5)
-        may_fill = may_fill or (size <= _CHEAP_FULL and missing > _SLIGHT)
+        may_fill = _deserves_full_rank(size, rank, missing)
         if may_fill and rank and size > _CHEAP_FULL and not patient:
             # Full rank is dear here, and a q that is still on its way seems to miss more.
             window, patient = ascent.approach(_ROUGH, windows=8), True
@@ -63,6 +60,13 @@ def choose_structure(
             return
         ascent.restart(linked or growth.with_factors(member, pivots))
         window = ascent.approach(_ROUGHER, windows=2)
+
+
+def _deserves_full_rank(size: int, rank: int, missing: float) -> bool:
+    """If it is cheap; or if far too much is missing for a few factors, or they have failed."""
+    if size <= _CHEAP_FULL:
+        return missing > _SLIGHT
+    return size <= _MAX_FULL and missing > (0.2 + size / 400 if rank else size / 5)
 
 
 def _coupling(member: Member, window: Window) -> Array:

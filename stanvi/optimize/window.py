@@ -21,6 +21,7 @@ class Window:
     misfit: Misfit
     means: Array
     deviations: Array  # mean absolute ones, which heavy tails don't upset
+    draws: int
 
 
 def summarize(
@@ -43,4 +44,6 @@ def summarize(
     elbo = pulled_in.mean() + np.log(len(accepted) / log_weights.size)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
     misfit = Misfit.from_pairs(average.copula.correlation, recent)
-    return Window(frame.leave(average), elbo, error, high - low, misfit, means, deviations)
+    return Window(
+        frame.leave(average), elbo, error, high - low, misfit, means, deviations, log_weights.size
+    )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stanvi._typing import Array
-from stanvi.errors import StanVIError, listing, one_of, warn
+from stanvi.errors import StanVIError, as_list, listing, one_of, warn
 from stanvi.reference.convergence import mixing
 from stanvi.reference.measures import correlation_errors, marginal_errors, noise_floor
 from stanvi.reference.sources import Source, as_source
@@ -182,7 +182,7 @@ def _shared_columns(
         notes.append(f"Not compared, because their sizes differ: {listing(differing)}.")
     parameters = next((s.table.parameters for s in sources if s.table.parameters), None)
     if variables is not None:
-        wanted = [variables] if isinstance(variables, str) else list(variables)
+        wanted = as_list(variables)
         if unknown := [name for name in wanted if name not in matched]:
             raise StanVIError(
                 f"{listing(unknown)} can't be compared; both sides have {listing(matched, 20)}"

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from stanvi._typing import Array
-from stanvi.errors import StanVIError, listing
+from stanvi.errors import StanVIError, as_list, listing
 from stanvi.reference.sources import Source
 from stanvi.stan.names import dotted, variable_of
 
@@ -51,7 +51,7 @@ def _chosen(comparison: "Comparison", variables: str | Sequence[str] | None) -> 
     if variables is None:
         return list(range(len(columns)))
     chosen: set[int] = set()
-    for name in [variables] if isinstance(variables, str) else variables:
+    for name in as_list(variables):
         found = {
             i for i, column in enumerate(columns) if dotted(name) in (column, variable_of(column))
         }

@@ -1,6 +1,5 @@
 """`nuts`: the reference that a fit is checked against."""
 
-import os
 import secrets
 import time
 from collections.abc import Mapping, Sequence
@@ -20,6 +19,7 @@ from stanvi.results.fit import Fit
 from stanvi.results.table import Table
 from stanvi.stan.data import DataLike
 from stanvi.stan.model import Model, as_model
+from stanvi.stan.threads import usable_cores
 from stanvi.text import PathLike
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ def nuts(
         draws=whole_number("draws", draws, 1),
         adapt_delta=adapt_delta,
         max_treedepth=whole_number("max_treedepth", max_treedepth, 1, 30),
-        threads=whole_number("threads", os.cpu_count() or 1 if threads is None else threads, 1),
+        threads=whole_number("threads", usable_cores() if threads is None else threads, 1),
         progress=progress,
     )
     table = plan_table(model, plan.chains * (plan.warmup + plan.draws), None)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import stanvi
 from stanvi._typing import AnyArray
-from stanvi.errors import StanVIError, listing, warn
+from stanvi.errors import StanVIError, as_list, listing, warn
 from stanvi.results.draws import Names
 from stanvi.results.table import Table
 
@@ -47,7 +47,7 @@ def to_groups(
     layout: Layout,
 ) -> dict[str, xr.Dataset]:
     rectangles = table.rectangles()
-    named_dims = [dim for dims in layout.dims.values() for dim in _as_list(dims)]
+    named_dims = [dim for dims in layout.dims.values() for dim in as_list(dims)]
     names = safe_names(rectangles, named_dims)
     if not layout.quiet and (changed := [f"{a} is {b}" for a, b in names.items() if a != b]):
         warn(f"ArviZ keeps some names for dimensions, so in its data {listing(changed)}")
@@ -110,13 +110,9 @@ def _check_sizes(layout: Layout, rectangles: Mapping[str, AnyArray]) -> None:
     """xarray would pad the shorter variable with NaNs."""
     sizes: dict[str, int] = {}
     for name in layout.dims.keys() & rectangles.keys():
-        for dim, size in zip(_as_list(layout.dims[name]), rectangles[name].shape, strict=False):
+        for dim, size in zip(as_list(layout.dims[name]), rectangles[name].shape, strict=False):
             if sizes.setdefault(dim, size) != size:
                 raise StanVIError(f"the dimension {dim} has two sizes, {sizes[dim]} and {size}")
-
-
-def _as_list(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def _renaming(given: Names | None, names: Mapping[str, str], option: str) -> dict[str, str]:
@@ -124,7 +120,7 @@ def _renaming(given: Names | None, names: Mapping[str, str], option: str) -> dic
     if isinstance(given, Mapping):
         renaming = dict(given)
     else:
-        renaming = {names.get(name, name): name for name in _as_list(given or [])}
+        renaming = {names.get(name, name): name for name in as_list(given or [])}
     if unknown := [name for name in renaming.values() if name not in names]:
         raise StanVIError(
             f"{option}: there is no variable {listing(unknown)}; there are {listing(names, 20)}"
@@ -135,7 +131,7 @@ def _renaming(given: Names | None, names: Mapping[str, str], option: str) -> dic
 def _labelled(
     values: AnyArray, name: str, given: Sequence[str] | None, layout: Layout, leading: int
 ) -> xr.DataArray:
-    named, own = _as_list(given or []), values.ndim - leading
+    named, own = as_list(given or []), values.ndim - leading
     if len(named) > own:
         raise StanVIError(f"dims gives {name} {len(named)} dimensions, but it has {own}")
     dims = [*_SAMPLE_DIMS[:leading], *named, *(f"{name}_dim_{k}" for k in range(len(named), own))]

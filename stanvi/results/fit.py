@@ -17,6 +17,7 @@ from stanvi.results.diagnostics import Diagnostics
 from stanvi.results.drawing import draw, plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.table import Table
+from stanvi.seeds import generator_for
 from stanvi.stan.model import Model, from_recipe
 from stanvi.stan.printing import limited_prints
 from stanvi.stan.recipe import Recipe
@@ -98,7 +99,7 @@ class Fit(Draws):
         table = plan_table(model, count, variables)
         target = ThreadedTarget(model._backend, 1)
         with closing(target), limited_prints(), np.errstate(all="ignore"):
-            sample = draw(model, target, self._member, table, count, _generator(seed))
+            sample = draw(model, target, self._member, table, count, generator_for(seed))
         for note in sample.notes:
             warn(note)
         statistics = {"log_p": sample.log_p[:count], "log_q": sample.log_q[:count]}
@@ -111,7 +112,7 @@ class Fit(Draws):
         """
         if self.info.resampled:
             raise StanVIError("these draws are already resampled; resample the original fit")
-        rng, available = _generator(seed), len(self._table.values)
+        rng, available = generator_for(seed), len(self._table.values)
         count = available if draws is None else whole_number("draws", draws, 1)
         smoothed = psis.smooth(self._statistics["log_p"] - self._statistics["log_q"])
         size = smoothed.effective_size
@@ -141,7 +142,7 @@ class Fit(Draws):
         source = self
         if count > len(self._table.values) or not set(names) <= set(self._table.variables):
             source = self.redraw(count, seed=seed, variables=names)
-        rows = _generator(seed).choice(len(source._table.values), count, replace=False)
+        rows = generator_for(seed).choice(len(source._table.values), count, replace=False)
         values = {name: source.stan_variable(name) for name in names}
         inits = [{name: draws[row] for name, draws in values.items()} for row in rows]
         return inits[0] if count == 1 else inits
@@ -186,7 +187,3 @@ class Fit(Draws):
     def _with(self, table: Table, statistics: Mapping[str, AnyArray], resampled: bool) -> "Fit":
         info = replace(self.info, resampled=bool(resampled))
         return Fit(table, statistics, self._member, self.diagnostics, info, self._origin)
-
-
-def _generator(seed: int | None) -> np.random.Generator:
-    return np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.errors import StanVIError, listing
+from stanvi.errors import StanVIError, as_list, listing
 from stanvi.stan.declarations import OUTPUT_BLOCKS
 from stanvi.stan.model import Model
 from stanvi.stan.names import bracketed, indices_of, variable_of
@@ -55,7 +55,7 @@ class Table:
 
     def positions(self, names: str | Sequence[str]) -> list[int]:
         """The columns of these variables, in the table's order."""
-        names = [names] if isinstance(names, str) else list(names)
+        names = as_list(names)
         if unknown := [name for name in names if name not in self.variables]:
             raise StanVIError(
                 f"there is no variable {listing(map(repr, unknown))}; "
@@ -69,11 +69,7 @@ class Table:
             self,
             columns=[self.columns[position] for position in positions],
             values=self.values[:, positions],
-            empty=[
-                name
-                for name in self.empty
-                if name in ([names] if isinstance(names, str) else names)
-            ],
+            empty=[name for name in self.empty if name in as_list(names)],
         )
 
     def rectangles(self) -> dict[str, AnyArray]:

@@ -97,7 +97,6 @@ class ThreadedTarget:
         )
         if len(points):
             seconds = (time.perf_counter() - started) * min(len(parts), self._threads) / len(points)
-            self.seconds_per_call += (seconds - self.seconds_per_call) * (
-                0.3 if self.seconds_per_call else 1
-            )
+            weight = 0.3 if self.seconds_per_call else 1
+            self.seconds_per_call += weight * (seconds - self.seconds_per_call)
         return parts
