@@ -150,6 +150,8 @@ class Ascent:
         last = self._baseline
         if last is None:
             return False
+        if window.accepted_share < last.accepted_share / 2:  # the few that are left may look fine
+            return True
         # A new structure begins with smaller batches and more to learn, so with more noise.
         slack = 1 if self._window else 3
         return window.elbo < last.elbo - slack * (1 + 4 * last.error + last.spread)

@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     restless: int
     onward: bool  # the largest movement continues the last one
     gain: float  # of the ELBO
-    noise: float  # two standard errors of that
+    noise: float  # two standard errors of that, and what is too little to work on for
     climbing: bool  # the ELBO is materially higher than two windows ago, be that noise or not
     sharpening: bool  # where q can be exact, the weights show errors that the ELBO hardly does
     deficit: float  # how far q is from the posterior, by the least of the windows' estimates
@@ -44,8 +44,9 @@ class Reading(NamedTuple):
             quiet = self.moved < allowed * (0.5 if self.short else 1)
         else:
             quiet = self.moved < allowed * (1.7 if confirm else 1)
-        hopeless = self.deficit * self.impatience > _HOPELESS_DEFICIT
-        if confirm and self.deficit > _SLOW_DEFICIT and not hopeless:
+        if self.deficit * self.impatience > _HOPELESS_DEFICIT:
+            quiet = quiet or self.stalls > 1  # margins that are far off anyway may keep wandering
+        elif confirm and self.deficit > _SLOW_DEFICIT:
             quiet = quiet and self.moved_twice < 1.3 * allowed
         return quiet and not self.is_rising(tolerance)
 
@@ -88,10 +89,14 @@ class Progress:
         self._deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
         # Among thousands of poorly matched margins, a few always move.
         place = -1 - int(len(change) * self._deficit / 1000)
-        gained = window.elbo > self._highest + 3 * window.error + 0.05
+        work = gradients * (min(size, 120) + size / 10) / _PATIENCE
+        # Where the log weights spread widely, the ELBO can creep up for ever and mend nothing.
+        trifle = 0.015 * window.spread * max(0.0, work / 2 - 1)
+        gained = window.elbo > self._highest + 3 * window.error + 0.05 + trifle
         self._highest = max(self._highest, window.elbo)
         self._stalls = 0 if gained else self._stalls + 1
-        climbing = self._elbos and window.elbo - self._elbos[0] > 0.3 + 0.03 * window.spread
+        material = 0.3 + 0.03 * window.spread + 2 * trifle
+        climbing = self._elbos and window.elbo - self._elbos[0] > material
         self._elbos.append(window.elbo)
         self._last, self._change = window, change
         return Reading(
@@ -100,11 +105,11 @@ class Progress:
             restless=worst % size,
             onward=before is None or bool(before[worst] / change[worst] > 0.3),
             gain=float(window.elbo - last.elbo),
-            noise=2 * float(np.hypot(window.error, last.error)),
+            noise=float(2 * np.hypot(window.error, last.error) + trifle),
             climbing=bool(climbing),
             sharpening=bool(0.1 < window.spread < 0.7 * last.spread),
             deficit=self._deficit,
-            impatience=min(1.0, gradients * (min(size, 120) + size / 10) / _PATIENCE),
+            impatience=min(1.0, work),
             stalls=self._stalls,
             short=steps < 30,
         )

@@ -22,6 +22,7 @@ class Window:
     means: Array
     deviations: Array  # mean absolute ones, which heavy tails don't upset
     draws: int
+    accepted_share: float
 
 
 def summarize(
@@ -41,9 +42,9 @@ def summarize(
         return None
     low, middle, high = accepted[np.array([1, 2, 3]) * len(accepted) // 4]
     pulled_in = np.maximum(accepted, middle - 1 - 6 * (high - low))
-    elbo = pulled_in.mean() + np.log(len(accepted) / log_weights.size)
+    share = len(accepted) / log_weights.size
+    elbo = pulled_in.mean() + np.log(share)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
     misfit = Misfit.from_pairs(average.copula.correlation, recent)
-    return Window(
-        frame.leave(average), elbo, error, high - low, misfit, means, deviations, log_weights.size
-    )
+    average, draws = frame.leave(average), log_weights.size
+    return Window(average, elbo, error, high - low, misfit, means, deviations, draws, share)
