@@ -89,6 +89,15 @@ def test_a_fit_with_links_comes_back_whole(tmp_path):
     assert_same(fit, pickle.loads(pickle.dumps(fit)))
 
 
+def test_a_table_on_its_own_pages_comes_back_whole(tmp_path):
+    fit = stanvi.fit(gaussian(np.arange(150.0), np.eye(150)), seed=1)
+    assert fit.stan_variable("theta").nbytes > 2**22
+    np.testing.assert_allclose(fit.stan_variable("theta").mean(axis=0), np.arange(150), atol=0.07)
+    fit.save(tmp_path / "fit.nc")
+    assert_same(fit, stanvi.load(tmp_path / "fit.nc"))
+    assert_same(fit, pickle.loads(pickle.dumps(fit)))
+
+
 def test_arviz_opens_the_file(regression_fit, tmp_path):
     regression_fit.save(tmp_path / "fit.nc")
     opened = az.from_netcdf(str(tmp_path / "fit.nc"))

@@ -11,6 +11,7 @@ from stanvi.family.generators import Generator
 from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
+from stanvi.memory import keep_freed_memory
 from stanvi.optimize.batch import Batch
 from stanvi.optimize.brake import Brake, QuietPace
 from stanvi.optimize.correlation_step import step_factor, step_full, step_linked
@@ -26,6 +27,7 @@ class Stepper:
     """Remembers what the safeguards need from past steps."""
 
     def __init__(self, member: Member) -> None:
+        keep_freed_memory()
         self.age = math.inf  # of the metrics, in steps
         self._typical_size = self._rejected_share = 0.0
         self._reach, self._location_brake = 1.0, Brake(floor=0.02)

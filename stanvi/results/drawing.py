@@ -10,7 +10,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
-from stanvi.memory import check_memory
+from stanvi.memory import check_memory, write_once_table
 from stanvi.results.table import Table
 from stanvi.stan.backend import Backend
 from stanvi.stan.model import Model
@@ -63,7 +63,8 @@ def draw(
     backend, wanted = model._backend, max(count, DIAGNOSTIC_DRAWS)
     place = {column: position for position, column in enumerate(backend.columns)}
     kept = slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
-    values, log_p, log_q = np.empty((count, len(table.columns))), np.empty(wanted), np.empty(wanted)
+    values = write_once_table(count, len(table.columns))
+    log_p, log_q = np.empty(wanted), np.empty(wanted)
     rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(place)))
     filled = tried = 0
     failures: list[str] = []
