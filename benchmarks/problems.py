@@ -74,7 +74,7 @@ def select(options: argparse.Namespace) -> list[Problem]:
         problems.append(Problem(name, suite, posterior.stan_file, posterior.data, published))
     program = Path(__file__).parent / "models" / "stochastic_volatility.stan"
     easier = program.with_stem(f"{program.stem}_noncentered")
-    for length in (500, 1200):  # on either side of the largest size that may get full rank
+    for length in (500, 1200):
         returns = partial(_simulated_returns, length)
         name = f"stochastic_volatility_{length}"
         problems.append(Problem(name, "volatility", program, returns, reference_file=easier))
