@@ -13,6 +13,7 @@ import numpy as np
 from stanvi.errors import StanVIError, warn, whole_number
 from stanvi.family.correlation import FullCorrelation
 from stanvi.family.linked import LinkedCorrelation
+from stanvi.family.member import Member
 from stanvi.optimize import auto
 from stanvi.optimize.growth import factors_of
 from stanvi.optimize.settings import Outcome, Settings
@@ -127,10 +128,9 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
                 )
             outcome = _with_overflow(model, outcome)
             sample = draw(model, threaded, outcome.member, table, count, draw_rng)
-            names = model.unconstrained_names
             restricted = settings.rank not in ("auto", "full") or settings.drivers is not None
-            diagnostics = diagnose(target, outcome, sample, names, restricted, check_rng)
-    layer, correlation = outcome.member.layer, outcome.member.copula.correlation
+            diagnostics = diagnose(target, outcome, sample, backend, restricted, check_rng)
+    names, correlation = model.unconstrained_names, outcome.member.copula.correlation
     info = FitInfo(
         model.name,
         model.engine,
@@ -138,7 +138,7 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
         settings.copula,
         settings.transform,
         rank="full" if isinstance(correlation, FullCorrelation) else factors_of(correlation).rank,
-        drivers=tuple(names[driver] for driver in layer.drivers) if layer else (),
+        drivers=tuple(names[driver] for driver in _drivers(outcome.member, settings)),
         seed=seed,
         links=len(correlation.weights) if isinstance(correlation, LinkedCorrelation) else 0,
     )
@@ -152,6 +152,15 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
     )
     short = [f"The fit is {diagnostics.verdict}. {diagnostics.message}"]
     return result, sample.notes + (short if diagnostics.verdict != "good" else [])
+
+
+def _drivers(member: Member, settings: Settings) -> list[int]:
+    """Those that were named keep their order."""
+    return (
+        sorted(member.drivers, key=settings.drivers.index)
+        if settings.drivers and set(member.drivers) <= set(settings.drivers)
+        else member.drivers
+    )
 
 
 def _with_overflow(model: Model, outcome: Outcome) -> Outcome:

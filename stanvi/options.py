@@ -23,7 +23,6 @@ from stanvi.stan.model import Model
 from stanvi.stan.names import dotted, variable_of
 
 OPTIMIZERS = ("auto", "adadelta")
-_MAX_NAMED_DRIVERS = 12
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once
 
 
@@ -80,14 +79,14 @@ def settings_for(model: Model, options: Options, rng: np.random.Generator) -> Se
 
 
 def _can_continue(earlier: Fit, model: Model, settings: Settings, optimizer: str) -> bool:
-    layer, info, recipe = earlier._member.layer, earlier.info, earlier._origin.recipe
+    drivers, info, recipe = earlier._member.drivers, earlier.info, earlier._origin.recipe
     return (
         list(earlier._origin.coordinates) == model._backend.coordinates
         and (recipe is None or model._recipe is None or recipe.data == model._recipe.data)
         and (info.copula, info.transform) == (settings.copula, settings.transform)
         and settings.rank in ("auto", info.rank)
         and (not info.links or settings.rank == optimizer == "auto")
-        and (layer is None or settings.drivers in (None, tuple(layer.drivers)))
+        and (not drivers or settings.drivers is None or set(settings.drivers) == set(drivers))
     )
 
 
@@ -160,9 +159,4 @@ def _check_conditional(conditional: Any, coordinates: Sequence[str]) -> tuple[in
                 f"({listing(dict.fromkeys(map(variable_of, coordinates)), 20)}), not {name!r}"
             )
         positions += [position for position in found if position not in positions]
-    if len(positions) > _MAX_NAMED_DRIVERS:
-        raise StanVIError(
-            f"conditional names {len(positions)} values, and at most {_MAX_NAMED_DRIVERS} can be "
-            "drivers; name the group-level scales, or single elements such as 'sigma[1]'"
-        )
     return tuple(positions)

@@ -3,10 +3,10 @@ import pytest
 from scipy import special, stats
 
 import stanvi
+from stanvi.optimize import psis
 from stanvi.optimize.modes import count_modes
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
-from stanvi.results import psis
 from tests.support import error, fit_quietly, gaussian
 
 

@@ -133,7 +133,7 @@ def test_gradient_matches_finite_differences(case):
 
 @with_layer
 def test_layer_gradient_matches_finite_differences(case):
-    copula, layer = member = random_member(case, 4)
+    copula, layer, _ = member = random_member(case, 4)
     noise = copula.noise(3, np.random.default_rng(1))
     path, objective = copula.path(noise), path_objective(member, noise)
     residual = path.residual(gradient_at_copula(member, path)) / path.slope / 3
@@ -217,7 +217,7 @@ def test_a_shifted_and_rescaled_target_has_an_equally_good_member(case):
 
 
 def test_curved_features_start_as_the_linear_map():
-    copula, layer = member = random_member((("yj",), "gaussian", 1, Margins, "linear"), 6)
+    copula, layer, _ = member = random_member((("yj",), "gaussian", 1, Margins, "linear"), 6)
     wider = layer.with_curvature(np.arange(3.0), np.arange(1.0, 4))
     wider = wider.with_drivers(np.array([0]), np.array([3.0]), np.array([4.0]))
     noise = copula.noise(20, np.random.default_rng(0))

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import Array
 from stanvi.errors import StanVIError, whole_number
+from stanvi.family.marginals import marginal_log_density
 from stanvi.family.member import Member
 from stanvi.memory import check_memory
 from stanvi.seeds import generator_for
-
-_MARGINAL_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +26,7 @@ class Approximation:
     @property
     def num_parameters(self) -> int:
         """How many free variational parameters there are."""
-        copula, layer = self._member
-        return copula.num_parameters + (layer.num_parameters if layer else 0)
+        return sum(part.num_parameters for part in self._member if part)
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
         """Independent draws, with shape (size, dimension)."""
@@ -61,25 +59,12 @@ class Approximation:
     def marginal_log_density(self, index: int, values: npt.ArrayLike) -> Array:
         """Of unconstrained parameter `index`, counted from 0.
 
-        It is exact, except under a conditional layer: there it is the exact density given the
-        drivers, averaged over 4,000 fixed draws of them.
+        It is exact for the paper's family. Under a layer it is the density given the drivers,
+        averaged over some thousand fixed draws of them.
         """
         index = whole_number("index", index, 0, self.dimension - 1)
         points = np.asarray(values, dtype=float)
-        given: AnyArray = np.array([], dtype=int)
-        x: Array = np.zeros((1, self.dimension))
-        regressions: list[Array] = [np.zeros((1, 1))] * 3
-        layer = self._member.layer
-        if layer and index != layer.drivers[0]:
-            given = layer.drivers[: np.flatnonzero(np.append(layer.drivers, index) == index)[0]]
-            x = Approximation(Member(self._member.copula)).sample(_MARGINAL_DRAWS, seed=0)
-            features = layer.driver_features(x[:, layer.drivers])
-            regressions = layer.regressions(features, np.array([index]))
-        anchor, log_scale, shift = regressions
-        before = anchor - shift + (points.ravel() - anchor) * np.exp(-log_scale)
-        terms = self._member.copula.conditional_log_density(index, before, given, x) - log_scale
-        terms[np.isnan(terms) & ~np.isnan(before)] = -np.inf
-        return (np.logaddexp.reduce(terms, axis=0) - np.log(len(terms))).reshape(points.shape)[()]
+        return marginal_log_density(self._member, index, points.ravel()).reshape(points.shape)[()]
 
     def __repr__(self) -> str:
         return f"<Approximation: {self.dimension} dimensions, {self.num_parameters} parameters>"

@@ -1,4 +1,4 @@
-"""One member of the family: a copula and, where there is one, its conditional layer."""
+"""One member of the family: a copula, then a conditional layer and a curvature layer, if any."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from stanvi._typing import Array, Precision
 from stanvi.family.copula import Copula, Noise
+from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.layer import Coefficients, ConditionalLayer
 from stanvi.family.margins import Margins
 
@@ -17,13 +18,26 @@ _CHUNK_ELEMENTS = 2**16  # temporaries of this size stay in the processor's cach
 class Member(NamedTuple):
     copula: Copula
     layer: ConditionalLayer | None = None
+    curvature: CurvatureLayer | None = None
+
+    @property
+    def inner(self) -> "Member":
+        """What comes before the curvature layer. It is all that an optimiser's steps see."""
+        return Member(self.copula, self.layer)
+
+    @property
+    def drivers(self) -> list[int]:
+        """Of either layer."""
+        layers = [part for part in (self.curvature, self.layer) if part]
+        return list(dict.fromkeys(driver for part in layers for driver in part.drivers.tolist()))
 
     @property
     def chunk_rows(self) -> int:
         return max(8, _CHUNK_ELEMENTS // self.copula.dimension)
 
     def astype(self, precision: Precision) -> "Member":
-        (copula, layer), margins = self, self.copula.margins
+        assert not self.curvature
+        copula, layer, margins = self.copula, self.layer, self.copula.margins
         arrays = margins.location, margins.scale, margins.shape
         margins = Margins(margins.transform, *(array.astype(precision) for array in arrays))
         if layer:
@@ -36,7 +50,8 @@ class Member(NamedTuple):
 
     def affine(self, shift: Array, factor: Array) -> "Member":
         """The distribution of shift + factor · θ, for positive factors."""
-        (copula, layer), margins = self, self.copula.margins
+        assert not self.curvature
+        copula, layer, margins = self.copula, self.layer, self.copula.margins
         margins = replace(
             margins, location=shift + factor * margins.location, scale=factor * margins.scale
         )
@@ -56,10 +71,8 @@ class Member(NamedTuple):
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         """θ and log q(θ)."""
         x, log_density = self.copula.draw(noise)
-        if self.layer is None:
-            return x, log_density
-        passage = self.layer.forward(x)
-        return passage.theta, log_density - passage.log_jacobian
+        theta, log_jacobian = self.through_layers(x)
+        return theta, log_density - log_jacobian
 
     def chunks(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """`size` draws and their log densities, a few at a time."""
@@ -68,5 +81,17 @@ class Member(NamedTuple):
 
     def log_density(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            x, log_jacobian = self.layer.inverse(theta) if self.layer else (theta, 0.0)
+            x, log_jacobian = self.before_layers(theta)
             return self.copula.log_density(x) - log_jacobian
+
+    def through_layers(self, x: Array) -> tuple[Array, Array | float]:
+        """θ from the copula's x, and the log Jacobian."""
+        inner, first = self.layer.forward(x)[:2] if self.layer else (x, 0.0)
+        theta, second = self.curvature.forward(inner) if self.curvature else (inner, 0.0)
+        return theta, first + second
+
+    def before_layers(self, theta: Array) -> tuple[Array, Array | float]:
+        """x, and the same log Jacobian."""
+        inner, second = self.curvature.inverse(theta) if self.curvature else (theta, 0.0)
+        x, first = self.layer.inverse(inner) if self.layer else (inner, 0.0)
+        return x, first + second

@@ -11,7 +11,7 @@ from stanvi.optimize.iterates import Iterates
 from stanvi.optimize.pacing import Pace
 from stanvi.optimize.settings import Ending, Settings
 from stanvi.optimize.stopping import Progress, Reading
-from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.optimize.window import Window
 
 _MAX_STEPS = 4000
@@ -29,20 +29,37 @@ class Halt(Exception):
 
 
 class Ascent:
-    """`best` is always fit to be returned: the averaged iterate of the last good window."""
+    """`result` is always fit to be returned. It ends with the first member's curvature layer, if
+    any, which no step changes, and begins with `best`: the last good window's averaged iterate."""
 
     def __init__(
-        self, target: MeteredTarget, member: Member, settings: Settings, rng: np.random.Generator
+        self,
+        target: MeteredTarget,
+        member: Member,
+        settings: Settings,
+        rng: np.random.Generator,
+        trace: list[float] | None = None,
     ) -> None:
-        self.best = member
-        self.trace: list[float] = []
+        """It adds each step's ELBO to the `trace` of any earlier ascent."""
+        self.best, self.curvature = member.inner, member.curvature
+        self.trace = [] if trace is None else trace
         self.restless: int | None = None
         self._target, self._settings, self._rng = target, settings, rng
         self._rollbacks = 0
         self._pace = Pace(member, 0, 0)
         self._widest: Array | None = None
         self._baseline: Window | None = None  # the last good window, whatever its structure
-        self.restart(member)
+        self.restart(self.best)
+
+    @property
+    def result(self) -> Member:
+        return self.best._replace(curvature=self.curvature)
+
+    @property
+    def window(self) -> Window:
+        """The last good one."""
+        assert self._baseline
+        return self._baseline
 
     def restart(self, member: Member) -> None:
         """Goes on from another member, whose structure may differ."""
@@ -128,7 +145,7 @@ class Ascent:
     def _run_window(self) -> Window | None:
         if ending := self._limit():
             raise Halt(ending)
-        target, iterates = self._target, self._iterates
+        target, iterates = seen_through(self._target, self.curvature), self._iterates
         calm = self._reading is not None and self._reading.moved < _CALM
         try:
             # Whatever made a window go wrong, it shall not be rounding the next time.

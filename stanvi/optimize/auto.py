@@ -1,50 +1,119 @@
-"""The default optimiser: a start, then the rank, then the conditional layer, each as needed."""
+"""The default optimiser: a start, then the curvature layer if the posterior has drivers, and then
+the rank and the conditional layer, each as needed."""
 
 import numpy as np
 
-from stanvi._typing import AnyArray
 from stanvi.family.correlation import FactorCorrelation, FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize import growth
 from stanvi.optimize.ascent import Ascent, Halt
-from stanvi.optimize.settings import Ending, Outcome, Settings
+from stanvi.optimize.conditioning import FINE, ROUGH, WEAKEST_DRIVER, gains, settle_with_layer
+from stanvi.optimize.curvature.build import curved_member
+from stanvi.optimize.curvature.calibration import calibrated
+from stanvi.optimize.settings import Ending, Outcome, Settings, Start
 from stanvi.optimize.start import SMALL, find_starts
-from stanvi.optimize.structure import choose_structure, grow_to_rank
+from stanvi.optimize.structure import SLIGHT, choose_structure, grow_to_rank
 from stanvi.optimize.target import MeteredTarget
 
-_ROUGH, _CLOSER, _FINE = 0.3, 0.2, 0.04  # tolerances, in standard deviations
-_MAX_DRIVERS = 5
-_WEAKEST_DRIVER = 0.1
+_STRONG_DRIVER = 0.4  # under the curvature layer, whose warp does for weaker ones
+_POOR_SPREAD = 1.7  # of the log weights: beyond it, q may do better without the curvature layer
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
-    starts, member = [], settings.resume
+    starts, member = list[Start](), settings.resume
     if member is None:
         starts = find_starts(target, rng, settings.inits)
         full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
         member = growth.from_start(starts[0], settings, full)
-    ascent = Ascent(target, member, settings, rng)
+    run = _Run(target, member, settings, rng)
     ending: Ending = "converged"
     try:
-        window = ascent.survey()
-        if not (isinstance(member.copula.correlation, FullCorrelation) or member.layer):
-            if isinstance(settings.rank, int):
-                grow_to_rank(ascent, window, settings.rank)
-            else:
-                choose_structure(ascent, window, target, rng)
-        if member.layer or settings.drivers == ():
-            ascent.settle(_FINE)
-        else:
-            _add_layer(ascent, target, settings, rng)
+        run.to_the_end(regular=bool(starts) and starts[0].root is not None)
     except Halt as halt:
         ending = halt.ending
     except KeyboardInterrupt:
         ending = "interrupted"
     except np.linalg.LinAlgError:  # a correlation too near one to grow the structure on
         ending = "unstable"
-    return Outcome(
-        _padded(ascent.best, settings), ending, np.array(ascent.trace), ascent.restless, starts
-    )
+    best = _padded(run.ascent.result, settings)
+    if best.curvature and ending == "converged":
+        best = calibrated(target, best, rng)
+    return Outcome(best, ending, np.array(run.ascent.trace), run.ascent.restless, starts)
+
+
+class _Run:
+    """`ascent` is the one to return, should the run be cut short."""
+
+    def __init__(
+        self, target: MeteredTarget, member: Member, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        self._target, self._settings, self._rng = target, settings, rng
+        self.ascent = Ascent(target, member, settings, rng)
+
+    def to_the_end(self, regular: bool) -> None:
+        """A `regular` start is a mode around which the posterior is roughly Gaussian."""
+        plain = self.ascent
+        plain.survey()
+        if not (self._wants_curvature(regular) and self._settle_with_curvature()):
+            self._settle(plain)
+        elif self.ascent.window.spread > _POOR_SPREAD and not self._settings.drivers:
+            try:
+                self._settle(plain)
+            except (Halt, np.linalg.LinAlgError):  # what has converged stands
+                return
+            if gains(self._target, plain.result, self.ascent.result, self._rng):
+                self.ascent = plain
+
+    def _wants_curvature(self, regular: bool) -> bool:
+        settings, member = self._settings, self.ascent.result
+        if (
+            member.layer
+            or member.curvature
+            or settings.drivers == ()
+            or isinstance(settings.rank, int)
+        ):
+            return False
+        misfit = (self.ascent.approach(ROUGH, windows=2) if regular else self.ascent.window).misfit
+        bent = bool(settings.drivers) or len(misfit.drivers(1, WEAKEST_DRIVER)) > 0
+        return bent or (not regular and misfit.missing_correlation() > SLIGHT)
+
+    def _settle_with_curvature(self) -> bool:
+        """False, with `ascent` as it was, unless the layer can be read and gains."""
+        plain, target = self.ascent, self._target
+        try:
+            if member := curved_member(target, plain.best, self._settings, self._rng):
+                curved = Ascent(target, member, self._settings, self._rng, plain.trace)
+                window = curved.survey()
+                if window.elbo > plain.window.elbo - 1 - 3 * window.error:
+                    self.ascent = curved
+                    self._settle(curved)
+                    return True
+        except Halt as halt:
+            if halt.ending not in ("unstable", "runaway"):
+                raise
+        except np.linalg.LinAlgError:
+            pass
+        self.ascent = plain
+        return False
+
+    def _settle(self, ascent: Ascent) -> None:
+        target, settings, rng, member = self._target, self._settings, self._rng, ascent.result
+        if not (isinstance(member.copula.correlation, FullCorrelation) or member.layer):
+            if isinstance(settings.rank, int):
+                grow_to_rank(ascent, ascent.window, settings.rank)
+            else:
+                choose_structure(ascent, ascent.window, target, rng)
+        named, bare = settings.drivers or (), bool(member.layer) or settings.drivers == ()
+        if member.curvature and not bare:
+            named = tuple(driver for driver in named if driver not in member.drivers)
+            misfit = ascent.approach(ROUGH, windows=12, patient=True).misfit
+            bare = not named and (
+                bool(settings.drivers) or not len(misfit.drivers(1, _STRONG_DRIVER))
+            )
+        if bare:
+            ascent.settle(FINE)
+        else:
+            settle_with_layer(ascent, target, named, rng)
 
 
 def _padded(member: Member, settings: Settings) -> Member:
@@ -53,61 +122,3 @@ def _padded(member: Member, settings: Settings) -> Member:
     if not (isinstance(correlation, FactorCorrelation) and isinstance(settings.rank, int)):
         return member
     return growth.with_factors(member, np.arange(correlation.rank, settings.rank))
-
-
-def _add_layer(
-    ascent: Ascent, target: MeteredTarget, settings: Settings, rng: np.random.Generator
-) -> None:
-    # A layer would hide an improper posterior: it stalls where the copula alone runs away.
-    window = ascent.approach(_ROUGH, windows=12, patient=True)
-    plain = ascent.best
-    most = len(settings.drivers or ()) or min(_MAX_DRIVERS, max(1, 50_000 // target.dimension))
-    drivers = np.array(settings.drivers or window.misfit.drivers(most, _WEAKEST_DRIVER), dtype=int)
-    if len(drivers):
-        layered, curved = growth.with_layer(plain, drivers), True
-        if not window.misfit.is_mostly_curved(drivers[0]):
-            # Lines come first. They extrapolate safely while a driver's spread grows, whereas
-            # curves fitted to a narrow range would hold it there.
-            ascent.restart(layered)
-            spread, window = window.spread, ascent.approach(_CLOSER, windows=12, patient=True)
-            if window.spread < 0.55 * spread:  # lines may be all that it needs
-                window = ascent.approach(_FINE, windows=20)
-            layered, curved = ascent.best, len(window.misfit.drivers(1, _WEAKEST_DRIVER / 4)) > 0
-            drivers = window.misfit.drivers(most, _WEAKEST_DRIVER, list(drivers))
-        if curved:
-            _add_curves(ascent, layered, drivers, most, rng)
-        ascent.settle(_FINE)
-        if settings.drivers or _gains(target, ascent.best, plain, rng):
-            return
-        ascent.restart(plain)
-    ascent.settle(_FINE)
-
-
-def _add_curves(
-    ascent: Ascent, member: Member, drivers: AnyArray, most: int, rng: np.random.Generator
-) -> None:
-    """And up to `most` drivers: those that the first ones hid show once these are fitted."""
-    ascent.restart(growth.with_curvature(member, drivers, rng))
-    for _ in range(2):
-        if len(drivers) == most:
-            return
-        misfit, count = ascent.approach(_ROUGH, windows=3).misfit, len(drivers)
-        drivers = misfit.drivers(most, 1.5 * _WEAKEST_DRIVER, list(drivers))
-        if len(drivers) == count:
-            return
-        ascent.restart(growth.with_curvature(ascent.best, drivers, rng))
-
-
-def _gains(target: MeteredTarget, new: Member, old: Member, rng: np.random.Generator) -> bool:
-    """Whether the ELBO is higher by two standard errors, comparing the two on the same noise."""
-    differences = np.empty(0)
-    while len(differences) < 4000:
-        noise = old.copula.noise(min(max(64, len(differences)), 250, 4 * old.chunk_rows), rng)
-        (theta, log_q), (old_theta, old_log_q) = new.draw(noise), old.draw(noise)
-        change = target.log_density(theta) - log_q - (target.log_density(old_theta) - old_log_q)
-        differences = np.append(differences, np.nan_to_num(change, posinf=1.0, neginf=-1.0))
-        score = differences.mean() / (differences.std() + 1e-300) * len(differences) ** 0.5
-        clear = 3 if len(differences) >= 250 else 4 if len(differences) >= 64 else np.inf
-        if abs(score) > clear or target.seconds_left <= 0:
-            break
-    return bool(score > 2)

@@ -50,7 +50,7 @@ def leapt(member: Member, origin: Member, destination: Member, length: float) ->
 
 
 def _arrays(member: Member) -> list[Array]:
-    (copula, layer), margins = member, member.copula.margins
+    (copula, layer, _), margins = member, member.copula.margins
     arrays = [margins.location, margins.shape, copula.generator.parameters]
     return [
         *arrays,
@@ -60,7 +60,7 @@ def _arrays(member: Member) -> list[Array]:
 
 
 def _member(template: Member, arrays: list[Array]) -> Member:
-    (copula, layer), (location, shape, generator, *rest) = template, arrays
+    (copula, layer, _), (location, shape, generator, *rest) = template, arrays
     if layer:
         count = len(layer.coefficients)
         layer, rest = layer.with_coefficients(Coefficients(*rest[:count])), rest[count:]

@@ -31,7 +31,7 @@ def mirrored_noise(copula: Copula, pairs: int, rng: np.random.Generator) -> Nois
 
 
 def evaluate_batch(frame: Frame, member: Member, noise: Noise) -> Batch:
-    copula, layer = member
+    copula, layer, _ = member
     path, passage = copula.path(noise), None
     if layer is None:
         log_density, gradient = frame.log_density_gradient(path.theta)

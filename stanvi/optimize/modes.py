@@ -34,12 +34,24 @@ def count_modes(
             line = known + fractions * (start.location - known)
             if not _dips(target.log_density(line)):
                 break
+            if _joined_by_layers(target, member, np.array([known, start.location]), fractions):
+                break
             # A start that is no peak may lie further along the fit's own ridge, round a bend.
             if start.root is None and not _dips(_bent(target, line, np.fmin(spread, start.scale))):
                 break
         else:
             found.append(start.location)
     return len(found) - 1
+
+
+def _joined_by_layers(target: MeteredTarget, member: Member, ends: Array, fractions: Array) -> bool:
+    """Whether there is no valley along the line that is straight before the layers. They follow a
+    funnel or a ridge, and their Jacobian counts its width."""
+    if not member.drivers:
+        return False
+    first, last = member.before_layers(ends)[0]
+    theta, log_jacobian = member.through_layers(first + fractions * (last - first))
+    return not _dips(target.log_density(theta) + log_jacobian)
 
 
 def _dips(heights: Array) -> bool:

@@ -43,7 +43,7 @@ class Pace:
 
 def _first_pairs(member: Member) -> int:
     """A step's noise grows with the number of coefficients that each coordinate has."""
-    (copula, layer), size = member, member.copula.dimension
+    (copula, layer, _), size = member, member.copula.dimension
     features = len(layer.features.levels) if layer else 0
     if isinstance(copula.correlation, FullCorrelation):
         return max(8 + size // 5 + features // 2, _FEWEST_LAYER_PAIRS if layer else 0)

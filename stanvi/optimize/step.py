@@ -38,13 +38,13 @@ class Stepper:
 
     def refresh(self, member: Member, rng: np.random.Generator) -> None:
         """Recomputes the slowly changing metrics."""
-        (copula, layer), self.age = member, 0
+        (copula, layer, _), self.age = member, 0
         self._coupling = coupling(copula.correlation)
         self._shapes = ShapeMetric(copula) if len(copula.margins.shape) else None
         self._layer = LayerMetric(copula, layer, rng) if layer else None
 
     def step(self, member: Member, batch: Batch, rate: float) -> Member:
-        (copula, layer), path, margins = member, batch.path, member.copula.margins
+        (copula, layer, _), path, margins = member, batch.path, member.copula.margins
         residual, self.age = self._tamed(copula, batch), self.age + 1
         at_theta = residual / path.slope
         by_others = [np.einsum("ni,ni->i", at_theta, change) for change in path.by_margin[1:]]

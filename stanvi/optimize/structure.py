@@ -15,7 +15,7 @@ _FACTORS_AT_ONCE, _MAX_FACTORS = 16, 32
 _CHEAP_FULL, _MAX_FULL = 150, 1100  # dimensions
 _MAX_LINKED = 50_000
 _HUB = 8  # neighbours
-_SLIGHT = 0.3  # missing correlation, as a KL divergence
+SLIGHT = 0.3  # missing correlation, as a KL divergence
 _ROUGHER, _ROUGH = 0.6, 0.25  # tolerances, in standard deviations
 
 
@@ -30,12 +30,14 @@ def choose_structure(
     ascent: Ascent, window: Window, target: MeteredTarget, rng: np.random.Generator
 ) -> None:
     size = target.dimension
-    may_link = _CHEAP_FULL < size <= _MAX_LINKED and not growth.is_linked(ascent.best)
+    may_link = _CHEAP_FULL < size <= _MAX_LINKED and not (
+        growth.is_linked(ascent.best) or ascent.curvature
+    )
     patient = False
     while True:
         member, missing = ascent.best, window.misfit.missing_correlation()
         rank = growth.factors_of(member.copula.correlation).rank
-        if rank and missing < _SLIGHT:
+        if rank and missing < SLIGHT:
             return
         coupling = _coupling(member, window)
         strong = int(np.count_nonzero(coupling > max(0.03, 2 * float(np.median(coupling)))))
@@ -49,9 +51,9 @@ def choose_structure(
             window, patient = ascent.approach(_ROUGH, windows=8), True
             continue
         linked = None
-        if may_link and left > _SLIGHT:
+        if may_link and left > SLIGHT:
             may_link = False
-            least = left / 2 if may_fill else min(left / 2, _SLIGHT)
+            least = left / 2 if may_fill else min(left / 2, SLIGHT)
             linked = _linked(target, member, pivots, least, rng)
         if linked is None and may_fill:
             ascent.restart(growth.with_full_rank(member))
@@ -65,7 +67,7 @@ def choose_structure(
 def _deserves_full_rank(size: int, rank: int, missing: float) -> bool:
     """If it is cheap; or if far too much is missing for a few factors, or they have failed."""
     if size <= _CHEAP_FULL:
-        return missing > _SLIGHT
+        return missing > SLIGHT
     return size <= _MAX_FULL and missing > (0.2 + size / 400 if rank else size / 5)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.curvature.layer import CurvatureLayer
 
 _Result = TypeVar("_Result")
 
@@ -87,8 +88,33 @@ class MeteredTarget:
         values, gradients = self._target.log_density_gradient(points)
         seconds = time.monotonic() - started - self._seconds_per_call * len(points)
         self._seconds_per_call += seconds / self.gradient_evaluations
-        if not math.isfinite(values.dot(values) + np.vdot(gradients, gradients)):  # a quick test
-            rejected = ~np.isfinite(values + gradients.sum(axis=1))
-            values[rejected] = -np.inf
-            gradients[rejected] = 0.0
-        return values, gradients
+        return _with_rejections(values, gradients)
+
+
+class PulledBack:
+    """A target in the coordinates before a curvature layer."""
+
+    def __init__(self, target: Target, curvature: CurvatureLayer) -> None:
+        self._target, self._curvature, self.dimension = target, curvature, target.dimension
+
+    def log_density(self, points: Array) -> Array:
+        theta, log_jacobian = self._curvature.forward(points)
+        values = self._target.log_density(theta) + log_jacobian
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
+        return _with_rejections(
+            *self._curvature.pull_back(self._target.log_density_gradient, points)
+        )
+
+
+def seen_through(target: Target, curvature: CurvatureLayer | None) -> Target:
+    return PulledBack(target, curvature) if curvature else target
+
+
+def _with_rejections(values: Array, gradients: Array) -> tuple[Array, Array]:
+    if not math.isfinite(values.dot(values) + np.vdot(gradients, gradients)):  # a quick test
+        rejected = ~np.isfinite(values + gradients.sum(axis=1))
+        values[rejected] = -np.inf
+        gradients[rejected] = 0.0
+    return values, gradients

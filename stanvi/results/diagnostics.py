@@ -1,17 +1,21 @@
 """What is measured of every fit."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.optimize.modes import count_modes
+from stanvi.optimize.psis import smooth
 from stanvi.optimize.settings import Outcome
 from stanvi.optimize.target import MeteredTarget
 from stanvi.results.drawing import Sample
-from stanvi.results.psis import smooth
+from stanvi.results.reweighted import reweighted
 from stanvi.results.shortfall import estimate_shortfall
 from stanvi.results.verdict import Evidence, judge
+from stanvi.stan.backend import Backend
+from stanvi.stan.names import as_declared
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ def diagnose(
     target: MeteredTarget,
     outcome: Outcome,
     sample: Sample,
-    names: list[str],
+    backend: Backend,
     restricted: bool,
     rng: np.random.Generator,
 ) -> Diagnostics:
@@ -54,7 +58,8 @@ def diagnose(
         rejected_share=sample.rejected_share,
         smoothed=smoothed,
         shortfall=estimate_shortfall(target, outcome.member, spread, rng),
-        names=names,
+        names=as_declared(backend.coordinates, backend.columns[: backend.parameter_count]),
+        reweighted=partial(reweighted, backend, sample),
         restricted=restricted,
     )
     verdict = judge(evidence)

@@ -19,12 +19,14 @@ from stanvi.stan.threads import ThreadedTarget
 DIAGNOSTIC_DRAWS = 1000
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream
 _CHUNK_VALUES = 2**21
+_KEPT_POINTS, _KEPT_VALUES = 4000, 2**23
 
 
 class Sample(NamedTuple):
     table: Table
     log_p: Array  # these may run on past the table's rows, for the diagnostics
     log_q: Array
+    points: Array  # the first unconstrained draws, unless the model is too large to keep them
     rejected_share: float
     evaluations: int
     notes: list[str]
@@ -66,6 +68,8 @@ def draw(
     values = write_once_table(count, len(table.columns))
     log_p, log_q = np.empty(wanted), np.empty(wanted)
     rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(place)))
+    room = min(wanted, _KEPT_POINTS, _KEPT_VALUES // model.dimension)
+    points = write_once_table(room if room >= DIAGNOSTIC_DRAWS else 0, model.dimension)
     filled = tried = 0
     failures: list[str] = []
     notes = []
@@ -87,6 +91,7 @@ def draw(
                     out[: len(valid)] = out[finite]
             log_p[filled : filled + len(valid)] = target_density[valid]
             log_q[filled : filled + len(valid)] = density[valid]
+            points[filled : filled + len(valid)] = theta[valid[: max(len(points) - filled, 0)]]
             filled += len(valid)
         cause = "the model rejects nearly all of them"
     except KeyboardInterrupt:
@@ -104,6 +109,7 @@ def draw(
         replace(table, values=values[:filled]),
         log_p[:filled],
         log_q,
+        points[:filled],
         float(1 - accepted),
         int(tried),
         notes,

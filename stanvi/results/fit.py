@@ -12,13 +12,14 @@ from stanvi._typing import AnyArray
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.family.approximation import Approximation
 from stanvi.family.member import Member
-from stanvi.results import psis
+from stanvi.optimize import psis
 from stanvi.results.diagnostics import Diagnostics
 from stanvi.results.drawing import draw, plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.table import Table
 from stanvi.seeds import generator_for
 from stanvi.stan.model import Model, from_recipe
+from stanvi.stan.names import as_declared, bracketed
 from stanvi.stan.printing import limited_prints
 from stanvi.stan.recipe import Recipe
 from stanvi.stan.threads import ThreadedTarget
@@ -166,11 +167,22 @@ class Fit(Draws):
         return (
             f"{info.model}: {len(self._table.values)} {'resampled ' * info.resampled}draws from a "
             f"{info.copula} copula with {'+'.join(info.transform)} margins, rank {rank}\n"
-            f"Drivers: {listing(info.drivers) or 'none'}\n"
+            f"Drivers: {listing(self._declared_drivers()) or 'none'}\n"
             f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, Pareto k {found.pareto_k:.2f}, "
             f"{ending} after {found.gradient_evaluations:,} gradients\n"
             f"Verdict: {found.verdict}. {found.message}"
         )
+
+    def _declared_drivers(self) -> list[str]:
+        coordinates = self._origin.coordinates
+        names = dict(
+            zip(
+                map(bracketed, coordinates),
+                as_declared(coordinates, self._table.columns),
+                strict=True,
+            )
+        )
+        return list(dict.fromkeys(names[driver] for driver in self.info.drivers))
 
     def _attributes(self) -> dict[str, str | float]:
         found = dataclasses.asdict(self.info) | dataclasses.asdict(self.diagnostics)

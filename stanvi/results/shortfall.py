@@ -16,7 +16,7 @@ from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.frame import frame_for
-from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.target import MeteredTarget, seen_through
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
 _WILD = 6.0  # one draw in a far tail must not decide the verdict
@@ -31,8 +31,8 @@ class Shortfall(NamedTuple):
 def estimate_shortfall(
     target: MeteredTarget, member: Member, weight_spread: float, rng: np.random.Generator
 ) -> Shortfall:
-    frame = frame_for(target, member)
-    member = frame.enter(member)
+    frame = frame_for(seen_through(target, member.curvature), member)
+    member = frame.enter(member.inner)
     copula, size = member.copula, member.copula.dimension
     wanted = np.clip(np.nan_to_num(200 * weight_spread), _FEWEST_PAIRS, _MOST_PAIRS)
     pairs, count, level = min(_FEWEST_PAIRS, max(4, member.chunk_rows)), 0, None

@@ -11,31 +11,23 @@ import xarray as xr
 
 import stanvi
 from stanvi.errors import StanVIError
-from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
-from stanvi.family.generators import GENERATORS
-from stanvi.family.layer import Coefficients, ConditionalLayer
-from stanvi.family.linked import LinkedCorrelation
-from stanvi.family.margins import Margins
-from stanvi.family.member import Member
-from stanvi.family.network import Network
-from stanvi.family.transforms import build_transform
 from stanvi.results.diagnostics import Diagnostics
 from stanvi.results.draws import Draws
 from stanvi.results.export import Layout, safe_names, to_groups
 from stanvi.results.files import replacing
 from stanvi.results.fit import Fit, FitInfo, Origin
+from stanvi.results.member_arrays import from_arrays, to_arrays
 from stanvi.results.table import Table
 from stanvi.stan.program import Program
 from stanvi.stan.recipe import Recipe
 from stanvi.text import PathLike
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save(fit: Fit, path: PathLike) -> None:
-    arrays = _member_arrays(fit._member) | {"elbo_trace": fit.diagnostics.elbo_trace}
+    arrays = to_arrays(fit._member) | {"elbo_trace": fit.diagnostics.elbo_trace}
     arrays["record"] = np.frombuffer(json.dumps(_record(fit)).encode(), dtype=np.uint8)
     own = xr.Dataset(
         {name: ([f"{name}_dim_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()}
@@ -120,27 +112,6 @@ def _record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _member_arrays(member: Member) -> dict[str, Any]:
-    copula, layer = member
-    margins, correlation = copula.margins, copula.correlation
-    arrays = {"location": margins.location, "scale": margins.scale, "shape": margins.shape}
-    arrays["generator"] = copula.generator.parameters
-    if isinstance(correlation, FullCorrelation):
-        arrays["root"] = correlation.root
-    elif isinstance(correlation, LinkedCorrelation):
-        network = correlation.network
-        arrays["rows"] = FactorCorrelation(correlation.loadings, correlation.specific).rows
-        arrays |= {"children": network.children, "parents": network.parents}
-        arrays["weights"] = correlation.weights
-    else:
-        assert isinstance(correlation, FactorCorrelation)
-        arrays["rows"] = correlation.rows
-    if layer:
-        arrays |= {"drivers": layer.drivers, "center": layer.center, "spread": layer.spread}
-        arrays |= layer.coefficients._asdict()
-    return arrays
-
-
 def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
     arrays = {str(name): array.values for name, array in groups["/stanvi"].items()}
     record = json.loads(arrays["record"].tobytes())
@@ -159,27 +130,5 @@ def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
         program = Program(model["name"], model["code"])
         recipe = Recipe(program, model["engine"], model["seed"], model["data"])
     diagnostics = Diagnostics(**record["diagnostics"], elbo_trace=arrays["elbo_trace"])
-    member = _member(arrays, info, record["curved"])
+    member = from_arrays(arrays, info.copula, info.transform, record["curved"])
     return Fit(table, statistics, member, diagnostics, info, Origin(record["coordinates"], recipe))
-
-
-def _member(arrays: dict[str, Any], info: FitInfo, curved: bool) -> Member:
-    size = len(arrays["location"])
-    correlation: Correlation
-    if "root" in arrays:
-        correlation = FullCorrelation(arrays["root"])
-    else:
-        correlation = factors = FactorCorrelation.independent(size).with_rows(arrays["rows"])
-        if "weights" in arrays:
-            network = Network(size, arrays["children"], arrays["parents"])
-            correlation = LinkedCorrelation(
-                factors.loadings, factors.specific, arrays["weights"], network
-            )
-    transform = build_transform(info.transform)
-    margins = Margins(transform, arrays["location"], arrays["scale"], arrays["shape"])
-    copula = Copula(margins, GENERATORS[info.copula](size, arrays["generator"]), correlation)
-    if "drivers" not in arrays:
-        return Member(copula)
-    coefficients = Coefficients(*(arrays[name] for name in Coefficients._fields))
-    frame = arrays["drivers"], arrays["center"], arrays["spread"]
-    return Member(copula, ConditionalLayer(*frame, coefficients, curved))

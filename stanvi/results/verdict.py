@@ -3,16 +3,19 @@
 The constants are calibrated on measured errors; docs/diagnostics.md has the figures.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.optimize.psis import RELIABLE_K, Smoothed
 from stanvi.optimize.settings import Ending
-from stanvi.results.psis import RELIABLE_K, Smoothed
+from stanvi.results.reweighted import Reweighted
 from stanvi.results.shortfall import Shortfall
 
 _GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
+_UNSEEN, _MOST_UNSEEN = 0.03, 3.0
 _MOSTLY_REJECTED = 0.9
 _USE_NUTS = "use stanvi.nuts(model, start=fit)"
 _ENDINGS = {
@@ -29,7 +32,8 @@ class Evidence(NamedTuple):
     rejected_share: float
     smoothed: Smoothed
     shortfall: Shortfall
-    names: list[str]
+    names: list[str]  # of the coordinates, as the user declared them
+    reweighted: Callable[[], Reweighted | None]  # called only where the gradients leave a doubt
     restricted: bool  # by the user's choice of rank, drivers or optimiser
 
 
@@ -42,6 +46,10 @@ class Verdict(NamedTuple):
 def judge(evidence: Evidence) -> Verdict:
     errors = _estimated_errors(evidence)
     error, worst = float(errors.max()), evidence.names[errors.argmax()]
+    if error > _GOOD and (found := evidence.reweighted()):
+        # Weights can't show a region that the draws never reach, of which gradients give a hint.
+        seen = found.error + _UNSEEN * min(error, _MOST_UNSEEN)
+        error, worst = min((error, worst), (seen, found.name))
     if problem := _disqualified(evidence):
         return Verdict("unreliable", problem, error)
     if error <= _GOOD:

@@ -16,6 +16,9 @@ class Backend(Target, Protocol):
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         """A row of outputs for each point, and a message for each row that is left with NaNs."""
 
+    def parameters(self, points: Array) -> Array:
+        """The parameters' columns alone, which is cheap. NaN where they can't be constrained."""
+
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         """Raises RuntimeError where the values are incomplete or out of bounds."""
 

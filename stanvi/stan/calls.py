@@ -116,6 +116,17 @@ class StanCalls:
                 failures.append(self._salvage(points[row], rows[row], text))
         return rows, failures
 
+    def parameters(self, points: Array) -> Array:
+        points, rows = self._prepared(points), np.empty((len(points), self.parameter_count))
+        model, at, out = self._fallback(), points.ctypes.data, rows.ctypes.data
+        stride, width = 8 * self.dimension, 8 * self.parameter_count
+        for row in range(len(points)):
+            if self._constrain(
+                model.model, False, False, at + row * stride, out + row * width, None, None
+            ):
+                rows[row] = np.nan
+        return rows
+
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         return np.asarray(self._model.param_unconstrain_json(json.dumps(values)))
 

@@ -34,6 +34,9 @@ class FunctionCalls:
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         return points, []
 
+    def parameters(self, points: Array) -> Array:
+        return points
+
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         point = np.atleast_1d(np.array(values[self._name], dtype=float))
         if point.shape != (self.dimension,):

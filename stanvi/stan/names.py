@@ -27,6 +27,13 @@ def indices_of(column: str) -> tuple[int, ...]:
     return tuple(int(index) for index in re.findall(r"\.(\d+)", column))
 
 
+def as_declared(coordinates: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """For each unconstrained coordinate, a name that a summary has: the element's, or the whole
+    variable's where coordinates aren't elements, as for a simplex or a Cholesky factor."""
+    whole = set(map(variable_of, set(coordinates).symmetric_difference(columns)))
+    return [variable_of(c) if variable_of(c) in whole else bracketed(c) for c in coordinates]
+
+
 def in_storage_order(columns: Sequence[str], declared: Mapping[str, Declaration]) -> list[str]:
     """Unconstrained names in the order of the unconstrained vector.
 

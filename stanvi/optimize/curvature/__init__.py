@@ -1,0 +1,1 @@
+"""Reading the curvature layer from the gradients of a posterior."""

@@ -1,0 +1,87 @@
+"""Which coordinates may be drivers, from how they act on the gradient where all others are zero.
+
+There a scale of the data's part (a non-centred group sd, a noise sd) multiplies the gradients of
+its *effects*, and so can switch them off. A scale of a centred prior changes its effects' curvature
+and leaves their gradients alone. A driver is either of these, and is no effect itself.
+
+A correlation or a share switches off few gradients or none, and is known by its prior. So is many
+an intercept; but these are only candidates, and the layer keeps those that it can explain.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.optimize.curvature.hessians import differ
+from stanvi.optimize.target import MeteredTarget
+
+_PAIRS = 8  # of gradients, to rank the coordinates
+_AT_ONCE, _MOST_DRIVERS, _MOST_FAILURES = 8, 300, 64
+_MOVES = np.array([-10.0, 10.0, -7.0, 7.0, 1.0, 1.0])  # the last one comes with a small probe
+_OFF = 0.03  # the most that a far move may leave of a gradient that it switches off
+_NEARLY_ALL, _ROUNDING = 0.9, 1e-11
+_LEVEL = 0.3  # a change of gradient between the far moves, where a standard normal's is 3
+
+
+def find_drivers(
+    target: MeteredTarget,
+    center: Array,
+    unit: Array,
+    rng: np.random.Generator,
+    among: Sequence[int] | None = None,
+) -> AnyArray:
+    """Those that bend the posterior most come first. `unit` is roughly each coordinate's conditional standard deviation."""
+    size, found, failures = target.dimension, list[int](), 0
+    effects, reached = np.zeros((2, size), dtype=bool)
+    probe = 1e-8 * unit * rng.uniform(0.5, 1, size)
+    gradient, probed = _gradients(target, np.array([0 * probe, probe]))
+    waiting = _ranked(target, center, unit, rng) if among is None else np.array(among)
+    while len(waiting) and failures < _MOST_FAILURES and len(found) < _MOST_DRIVERS:
+        if target.seconds_left <= 0 or np.isnan(gradient).any():
+            break
+        batch, waiting = waiting[:_AT_ONCE], waiting[_AT_ONCE:]
+        points = (np.arange(size) == batch[:, None])[:, None] * _MOVES[:, None]
+        points[:, -1] += probe
+        gradients = _gradients(target, points.reshape(-1, size)).reshape(points.shape)
+        for index, moved in zip(batch.tolist(), gradients, strict=True):
+            own, moved[:, index] = moved[:, index] - gradient[index], np.nan
+            changed = differ(moved[4], gradient) & (np.abs(gradient) > _ROUNDING)
+            acted_on = _effects(gradient, probed, moved, changed)
+            # With its effects at zero a driver feels only its prior. That of a bounded quantity
+            # has a level gradient far out, and any is too weak to keep a product concave.
+            level = (np.abs(own[:2] - own[2:4]) < _LEVEL).any()
+            saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
+            if acted_on.any() or (changed.any() and (level or (saddle and not reached[index]))):
+                found.append(index)
+                effects |= acted_on
+                reached |= changed
+            else:
+                failures += not effects[index]
+        waiting = waiting[~effects[waiting]]
+    return np.array([index for index in found if not effects[index]], dtype=int)
+
+
+def _effects(gradient: Array, probed: Array, moved: Array, changed: AnyArray) -> AnyArray:
+    """Of a scale, if the coordinate that was `moved` is plainly one."""
+    off = changed & (np.abs(moved[:2]) < _OFF * np.abs(gradient)).any(axis=0)
+    if off.sum() > _NEARLY_ALL * changed.sum():
+        return off
+    stirred = differ(moved[:5], gradient, 0).any(axis=0)
+    stiffened = differ(moved[5] - moved[4], probed - gradient, 0.01) & ~stirred
+    return stiffened & (stiffened.sum() > 10 * stirred.sum())
+
+
+def _gradients(target: MeteredTarget, points: Array) -> Array:
+    values, gradients = target.log_density_gradient(points)
+    return np.where(np.isfinite(values)[:, None], gradients, np.nan)
+
+
+def _ranked(
+    target: MeteredTarget, center: Array, unit: Array, rng: np.random.Generator
+) -> AnyArray:
+    """By the gradient's second difference, which is zero for a Gaussian."""
+    moves = 0.3 * unit * rng.standard_normal((_PAIRS, len(unit)))
+    gradients = target.log_density_gradient(center + np.vstack([moves, -moves, 0 * unit]))[1]
+    even = gradients[:_PAIRS] + gradients[_PAIRS:-1] - 2 * gradients[-1]
+    return np.argsort(-np.abs(even).mean(axis=0), kind="stable")
