@@ -16,7 +16,7 @@ def marginal_log_density(member: Member, index: int, points: Array) -> Array:
         return _before_curvature(member, index, points)
     if index not in curvature.drivers:
         return _through_curvature(member.inner, curvature, index, points)
-    warp = curvature.warp._make(part[curvature.drivers == index] for part in curvature.warp)
+    warp = curvature.warp.select(curvature.drivers == index)
     with np.errstate(invalid="ignore"):
         inner = np.where(np.isinf(points[:, None]), points[:, None], warp.inverse(points[:, None]))
         log_slopes = np.nan_to_num(np.log(warp.forward(inner)[1][:, 0]))

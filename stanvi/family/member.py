@@ -70,9 +70,12 @@ class Member(NamedTuple):
 
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         """θ and log q(θ)."""
-        x, log_density = self.copula.draw(noise)
-        theta, log_jacobian = self.through_layers(x)
-        return theta, log_density - log_jacobian
+        theta, log_density = self.copula.draw(noise)
+        for part in (self.layer, self.curvature):
+            if part:
+                theta, log_jacobian = part.forward(theta)[:2]
+                log_density = log_density - log_jacobian
+        return theta, log_density
 
     def chunks(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """`size` draws and their log densities, a few at a time."""
@@ -80,18 +83,10 @@ class Member(NamedTuple):
             yield self.draw(self.copula.noise(min(self.chunk_rows, size - start), rng))
 
     def log_density(self, theta: Array) -> Array:
+        log_density = np.zeros(len(theta))
         with np.errstate(all="ignore"):
-            x, log_jacobian = self.before_layers(theta)
-            return self.copula.log_density(x) - log_jacobian
-
-    def through_layers(self, x: Array) -> tuple[Array, Array | float]:
-        """θ from the copula's x, and the log Jacobian."""
-        inner, first = self.layer.forward(x)[:2] if self.layer else (x, 0.0)
-        theta, second = self.curvature.forward(inner) if self.curvature else (inner, 0.0)
-        return theta, first + second
-
-    def before_layers(self, theta: Array) -> tuple[Array, Array | float]:
-        """x, and the same log Jacobian."""
-        inner, second = self.curvature.inverse(theta) if self.curvature else (theta, 0.0)
-        x, first = self.layer.inverse(inner) if self.layer else (inner, 0.0)
-        return x, first + second
+            for part in (self.curvature, self.layer):
+                if part:
+                    theta, log_jacobian = part.inverse(theta)
+                    log_density -= log_jacobian
+            return log_density + self.copula.log_density(theta)

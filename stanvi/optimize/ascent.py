@@ -1,5 +1,7 @@
 """The SGA loop: windows of steps until they settle, and rollback when one goes wrong."""
 
+import math
+
 import numpy as np
 
 from stanvi._typing import Array
@@ -9,7 +11,7 @@ from stanvi.optimize.batch import mirrored_noise
 from stanvi.optimize.frame import Frame, frame_for
 from stanvi.optimize.iterates import Iterates
 from stanvi.optimize.pacing import Pace
-from stanvi.optimize.settings import Ending, Settings
+from stanvi.optimize.settings import Ending, Halt, Settings
 from stanvi.optimize.stopping import Progress, Reading
 from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.optimize.window import Window
@@ -19,13 +21,6 @@ _STEEP = 0.2  # a window's gain in the ELBO
 _CALM = 0.15  # its movement, in standard deviations
 _MAX_ROLLBACKS = 10
 _RUNAWAY, _RUNAWAY_GROWTH = 1e30, 1e13  # a spread, and its growth since the first window
-
-
-class Halt(Exception):
-    """The ascent must end before it has converged."""
-
-    def __init__(self, ending: Ending) -> None:
-        self.ending = ending
 
 
 class Ascent:
@@ -43,6 +38,7 @@ class Ascent:
         """It adds each step's ELBO to the `trace` of any earlier ascent."""
         self.best, self.curvature = member.inner, member.curvature
         self.trace = [] if trace is None else trace
+        self.most_gradients = math.inf  # of the target's in all
         self.restless: int | None = None
         self._target, self._settings, self._rng = target, settings, rng
         self._rollbacks = 0
@@ -161,6 +157,7 @@ class Ascent:
 
     def _limit(self) -> Ending | None:
         enough = len(self.trace) >= (self._settings.max_steps or _MAX_STEPS)
+        enough |= self._target.gradient_evaluations > self.most_gradients
         return self._target.expiry or ("max_steps" if enough else None)
 
     def _worsened(self, window: Window) -> bool:

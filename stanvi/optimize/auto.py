@@ -1,16 +1,18 @@
 """The default optimiser: a start, then the curvature layer if the posterior has drivers, and then
 the rank and the conditional layer, each as needed."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
 from stanvi.family.correlation import FactorCorrelation, FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize import growth
-from stanvi.optimize.ascent import Ascent, Halt
+from stanvi.optimize.ascent import Ascent
 from stanvi.optimize.conditioning import FINE, ROUGH, WEAKEST_DRIVER, gains, settle_with_layer
-from stanvi.optimize.curvature.build import curved_member
 from stanvi.optimize.curvature.calibration import calibrated
-from stanvi.optimize.settings import Ending, Outcome, Settings, Start
+from stanvi.optimize.settings import Ending, Halt, Outcome, Settings, Start
 from stanvi.optimize.start import SMALL, find_starts
 from stanvi.optimize.structure import SLIGHT, choose_structure, grow_to_rank
 from stanvi.optimize.target import MeteredTarget
@@ -57,12 +59,18 @@ class _Run:
         if not (self._wants_curvature(regular) and self._settle_with_curvature()):
             self._settle(plain)
         elif self.ascent.window.spread > _POOR_SPREAD and not self._settings.drivers:
-            try:
+            self._race(plain)
+
+    def _race(self, plain: Ascent) -> None:
+        """The family without the layer gets as many gradients again, and more if it is ahead."""
+        plain.most_gradients, finished = 2 * self._target.gradient_evaluations, False
+        with suppress(Halt, np.linalg.LinAlgError):
+            self._settle(plain)
+            finished = True
+        if not self._target.expiry and gains(self._target, plain.result, self.ascent.result, self._rng):
+            self.ascent, plain.most_gradients = plain, math.inf
+            if not finished:
                 self._settle(plain)
-            except (Halt, np.linalg.LinAlgError):  # what has converged stands
-                return
-            if gains(self._target, plain.result, self.ascent.result, self._rng):
-                self.ascent = plain
 
     def _wants_curvature(self, regular: bool) -> bool:
         settings, member = self._settings, self.ascent.result
@@ -79,12 +87,15 @@ class _Run:
 
     def _settle_with_curvature(self) -> bool:
         """False, with `ascent` as it was, unless the layer can be read and gains."""
+        from stanvi.optimize.curvature.build import curved_member  # SciPy is slow to import
+
         plain, target = self.ascent, self._target
         try:
             if member := curved_member(target, plain.best, self._settings, self._rng):
                 curved = Ascent(target, member, self._settings, self._rng, plain.trace)
                 window = curved.survey()
-                if window.elbo > plain.window.elbo - 1 - 3 * window.error:
+                gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread
+                if gain > max(wider, 0) - 1 - 3 * min(window.error, 1):
                     self.ascent = curved
                     self._settle(curved)
                     return True

@@ -4,13 +4,15 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
+from stanvi.optimize.climb import Waypoint, climb, evaluate
+from stanvi.optimize.lockstep import Search, together
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
 
 _NEGLIGIBLE = 8.0  # in log mass; even 1 part in 1,000 moves a mean, if it lies far enough away
 _FAR = 4.0  # standard deviations
 _VALLEY = 2.0  # in log density
-_BENDING_STEPS = 4
+_BENDING_STEPS, _PROFILE_STEPS = 4, 100
 
 
 def count_modes(
@@ -22,36 +24,29 @@ def count_modes(
     draws = np.vstack([theta for theta, _ in member.chunks(min(100, 4 * member.chunk_rows), rng)])
     found, spread = [np.median(draws, axis=0)], draws.std(axis=0)
     fractions = np.linspace(0, 1, 11)[:, None]
+    held = [member.drivers[:k] for k in {1, 2, len(member.drivers)} if 0 < k <= len(member.drivers)]
     found.append(starts[0].location)  # however far the fit has come from there, it found a way
     for start in starts[1:]:
         # A start with independent coordinates misjudges its mass more as the dimension grows.
         slack = 0 if start.root is not None else np.sqrt(target.dimension) / 2
         if start.elbo < starts[0].elbo - _NEGLIGIBLE - slack:
             continue
-        for known in found:
+        for place, known in enumerate(found):
             if (np.abs(start.location - known) / spread).max() < _FAR:
                 break
             line = known + fractions * (start.location - known)
             if not _dips(target.log_density(line)):
                 break
-            if _joined_by_layers(target, member, np.array([known, start.location]), fractions):
-                break
             # A start that is no peak may lie further along the fit's own ridge, round a bend.
             if start.root is None and not _dips(_bent(target, line, np.fmin(spread, start.scale))):
+                break
+            # Or along a funnel of the fit's. Its first drivers are the likeliest to be scales.
+            paths = (_profiled(target, line, spread, start.scale, own) for own in held)
+            if place == 0 and not all(map(_dips, paths)):
                 break
         else:
             found.append(start.location)
     return len(found) - 1
-
-
-def _joined_by_layers(target: MeteredTarget, member: Member, ends: Array, fractions: Array) -> bool:
-    """Whether there is no valley along the line that is straight before the layers. They follow a
-    funnel or a ridge, and their Jacobian counts its width."""
-    if not member.drivers:
-        return False
-    first, last = member.before_layers(ends)[0]
-    theta, log_jacobian = member.through_layers(first + fractions * (last - first))
-    return not _dips(target.log_density(theta) + log_jacobian)
 
 
 def _dips(heights: Array) -> bool:
@@ -74,3 +69,39 @@ def _bent(target: MeteredTarget, line: Array, unit: Array) -> Array:
         )
         lengths[~better] /= 3
     return heights
+
+
+def _profiled(
+    target: MeteredTarget, line: Array, first_unit: Array, last_unit: Array, drivers: list[int]
+) -> Array:
+    """The log densities on a path where the drivers go straight and the rest are at their best.
+
+    It follows a funnel or a ridge however it bends. A jump from one mode to another shows between
+    two of its points.
+    """
+    free = ~np.isin(np.arange(line.shape[1]), drivers)
+
+    def with_drivers_held(first: Waypoint) -> Search[Array]:
+        search = climb(target, first._replace(gradient=first.gradient * free), _PROFILE_STEPS)
+        try:
+            points = next(search)
+            while True:
+                values, gradients = yield points
+                points = search.send((values, gradients * free))
+        except StopIteration as end:
+            return end.value[-1].point
+
+    points = _halved(line)
+    units = np.geomspace(first_unit, last_unit, len(points))
+    firsts = [
+        at._replace(scale=u)
+        for at, u in zip(evaluate(target, points, units[0]), units, strict=True)
+    ]
+    path = np.array(together(target, [with_drivers_held(first) for first in firsts]))
+    return target.log_density(_halved(path) if len(path) == len(points) else line)  # short of time
+
+
+def _halved(path: Array) -> Array:
+    """With a point halfway between each two."""
+    doubled = np.repeat(path, 2, axis=0)
+    return (doubled[1:] + doubled[:-1]) / 2

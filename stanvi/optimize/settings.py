@@ -13,6 +13,13 @@ Rank = int | Literal["full", "auto"]
 Ending = Literal["converged", "max_steps", "timeout", "interrupted", "runaway", "unstable"]
 
 
+class Halt(Exception):
+    """The fit must end before it has converged."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
 @dataclass(frozen=True)
 class Settings:
     copula: str = "gaussian"

@@ -1,7 +1,6 @@
 """What is measured of every fit."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -59,7 +58,7 @@ def diagnose(
         smoothed=smoothed,
         shortfall=estimate_shortfall(target, outcome.member, spread, rng),
         names=as_declared(backend.coordinates, backend.columns[: backend.parameter_count]),
-        reweighted=partial(reweighted, backend, sample),
+        reweighted=lambda: reweighted(backend, sample) if outcome.member.curvature else None,
         restricted=restricted,
     )
     verdict = judge(evidence)

@@ -118,13 +118,16 @@ class StanCalls:
 
     def parameters(self, points: Array) -> Array:
         points, rows = self._prepared(points), np.empty((len(points), self.parameter_count))
-        model, at, out = self._fallback(), points.ctypes.data, rows.ctypes.data
+        call, handle, at, out = (
+            self._constrain,
+            self._model.model,
+            points.ctypes.data,
+            rows.ctypes.data,
+        )
         stride, width = 8 * self.dimension, 8 * self.parameter_count
         for row in range(len(points)):
-            if self._constrain(
-                model.model, False, False, at + row * stride, out + row * width, None, None
-            ):
-                rows[row] = np.nan
+            if call(handle, False, False, at + row * stride, out + row * width, None, None):
+                self._salvage(points[row], rows[row], "")
         return rows
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
@@ -145,7 +148,7 @@ class StanCalls:
                 values = self._fallback().param_constrain(point, include_tp=include_tp)
             except RuntimeError:
                 continue
-            row[: len(values)] = values
+            row[: len(values)] = values[: len(row)]
             break
         return self._located(message)
 

@@ -8,14 +8,14 @@ LAPACK. Every array here has a column for each matrix.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
 
 from stanvi._typing import AnyArray, Array
 
 
 def summing(groups: AnyArray, count: int) -> Any:
     """The matrix that adds up the rows of each group."""
+    from scipy import sparse  # slow to import, and only a fit with this layer needs it
+
     starts = np.append(0, np.cumsum(np.bincount(groups, minlength=count)))
     parts = np.ones(len(groups)), np.argsort(groups, kind="stable"), starts
     return sparse.csr_array(parts, (count, len(groups)))
@@ -39,7 +39,7 @@ class _Stage:
         if is_last and panel_cost(len(self.reached), count) < counts @ (counts + 1) / 2:
             self.update = _Panel(places, local, (len(self.reached), count))
         else:
-            self.update = _Products(places, self.by_column, len(self.reached))
+            self.update = _Products(places, local, len(self.reached))
         self.changed: AnyArray  # the slots of the update's pairs, once all slots are known
 
 
@@ -51,8 +51,8 @@ def panel_cost(rows: int, columns: int) -> float:
 class _Products:
     """A stage's change to the later entries, from each two entries of a column."""
 
-    def __init__(self, places: AnyArray, by_column: Any, reached: int) -> None:
-        self._left, self._right = sparse.tril(by_column.T @ by_column).tocoo().coords
+    def __init__(self, places: AnyArray, columns: AnyArray, reached: int) -> None:
+        self._left, self._right = _lower_pairs(columns)
         keys = places[self._left] * reached + places[self._right]
         keys, self._targets = np.unique(keys, return_inverse=True)
         self.pairs = np.divmod(keys, max(reached, 1))
@@ -60,12 +60,20 @@ class _Products:
         self._by_left, self._by_right = (summing(s, len(places)) for s in (self._left, self._right))
 
     def __call__(self, column: Array) -> Array:
-        return self._by_target @ (column[self._left] * column[self._right])
+        return self._by_target @ (column.take(self._left, 0) * column.take(self._right, 0))
 
     def pull_back(self, column: Array, gradient: Array) -> Array:
-        later = gradient[self._targets]
-        by_left = self._by_left @ (later * column[self._right])
-        return by_left + self._by_right @ (later * column[self._left])
+        later = gradient.take(self._targets, 0)
+        by_left = self._by_left @ (later * column.take(self._right, 0))
+        return by_left + self._by_right @ (later * column.take(self._left, 0))
+
+
+def _lower_pairs(columns: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Each entry with itself and with every one before it in its column."""
+    firsts = np.searchsorted(columns, columns)
+    counts = np.arange(len(columns)) - firsts + 1
+    left = np.repeat(np.arange(len(columns)), counts)
+    return left, np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - firsts, counts)
 
 
 class _Panel:
@@ -99,6 +107,7 @@ class Layout:
         """Stage k eliminates the coordinates before `ends[k]`."""
         self.size, self.head = size, int(ends[-1]) if len(ends) else 0
         self.tail = size - self.head
+        self.half_lower = np.tri(self.tail) - np.eye(self.tail) / 2
         self.stages: list[_Stage] = []
         keys, start, slot = np.unique((columns * size + rows)[rows > columns]), 0, self.head
         for end in ends.tolist():
@@ -129,10 +138,12 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, entries: Array) -> "Factors":
         """It overwrites `entries`."""
+        from scipy.linalg import lapack
+
         for stage in layout.stages:
             entries[stage.own] = np.sqrt(np.abs(entries[stage.own]))
             column = entries[stage.slots]
-            column /= entries[stage.columns]
+            column /= entries.take(stage.columns, 0)
             entries[stage.changed] -= stage.update(column)
         shape = entries.shape[1], layout.tail, layout.tail
         lower = entries[layout.tail_slot :].T.reshape(shape)
@@ -154,7 +165,9 @@ class Factors(NamedTuple):
         solved, first = vectors.copy(), self.layout.head
         for stage in self.layout.stages:
             solved[stage.own] /= self.head[stage.own]
-            solved[stage.reached] -= stage.by_row @ (self.head[stage.slots] * solved[stage.columns])
+            solved[stage.reached] -= stage.by_row @ (
+                self.head[stage.slots] * solved.take(stage.columns, 0)
+            )
         solved[first:] = (self.tail_inverse @ solved[first:].T.copy()[..., None])[..., 0].T
         return solved
 
@@ -162,7 +175,9 @@ class Factors(NamedTuple):
         solved, first = vectors.copy(), self.layout.head
         solved[first:] = (solved[first:].T.copy()[:, None] @ self.tail_inverse)[:, 0].T
         for stage in reversed(self.layout.stages):
-            solved[stage.own] -= stage.by_column @ (self.head[stage.slots] * solved[stage.rows])
+            solved[stage.own] -= stage.by_column @ (
+                self.head[stage.slots] * solved.take(stage.rows, 0)
+            )
             solved[stage.own] /= self.head[stage.own]
         return solved
 
@@ -170,7 +185,9 @@ class Factors(NamedTuple):
         product, first = vectors.copy(), self.layout.head
         for stage in self.layout.stages:
             product[stage.own] *= self.head[stage.own]
-            product[stage.own] += stage.by_column @ (self.head[stage.slots] * vectors[stage.rows])
+            product[stage.own] += stage.by_column @ (
+                self.head[stage.slots] * vectors.take(stage.rows, 0)
+            )
         upper = self.tail_inverse.swapaxes(1, 2)
         product[first:] = np.linalg.solve(upper, vectors[first:].T[..., None])[..., 0].T
         return product
@@ -178,27 +195,31 @@ class Factors(NamedTuple):
     def pull_back(self, whitened: Array, solved: Array, right: Array) -> Array:
         """The gradient in Q's entries, from −solved·right' − diag(1/L) in L's.
 
-        The arguments are stacks of vectors whose products are summed, and `solved` is L⁻ᵀ·whitened.
+        Each argument is two vectors, whose products are summed, and `solved` is L⁻ᵀ·whitened.
         """
         layout, inverse, first = self.layout, self.tail_inverse, self.layout.head
         outer = whitened[:, first:].T.copy() @ right[:, first:].transpose(2, 0, 1).copy()
-        outer *= np.tri(layout.tail) - np.eye(layout.tail) / 2
-        outer += np.eye(layout.tail) / 2
+        outer *= layout.half_lower
+        outer.reshape(len(outer), -1)[:, :: layout.tail + 1] += 0.5
         square = inverse.swapaxes(1, 2) @ (outer @ inverse)
         square = square + square.swapaxes(1, 2)
-        square *= np.eye(layout.tail) / 2 - 1
+        square *= -layout.half_lower
         gradient = np.empty((layout.length, len(inverse)))
         gradient[layout.tail_slot :] = square.reshape(len(inverse), -1).T
         for stage in reversed(layout.stages):
             column, pivots = self.head[stage.slots], self.head[stage.own]
-            by_column = np.einsum("ken,ken->en", solved[:, stage.rows], right[:, stage.columns])
+            by_column = _paired(solved.take(stage.rows, 1), right.take(stage.columns, 1))
             by_column += stage.update.pull_back(column, gradient[stage.changed])
-            by_column /= -self.head[stage.columns]
+            by_column /= -self.head.take(stage.columns, 0)
             gradient[stage.slots] = by_column
-            by_pivot = np.einsum("ken,ken->en", solved[:, stage.own], right[:, stage.own])
+            by_pivot = _paired(solved[:, stage.own], right[:, stage.own])
             by_pivot += 1 / pivots + stage.by_column @ (by_column * column)
             gradient[stage.own] = by_pivot / (-2 * pivots)
         return gradient
+
+
+def _paired(left: Array, right: Array) -> Array:
+    return left[0] * right[0] + left[1] * right[1]
 
 
 def _mended_root(lower: Array) -> Array:

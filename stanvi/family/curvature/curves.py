@@ -22,12 +22,13 @@ class Curves(NamedTuple):
     def basis(self, drivers: Array) -> tuple[Array, Array]:
         """The values and their slopes, with shape (draws, drivers, basis)."""
         z = (drivers - self.center) / self.width
-        inside = np.clip(z, KNOTS[0], KNOTS[-1])[..., None]
+        inside = np.minimum(np.maximum(z, KNOTS[0]), KNOTS[-1]).reshape(-1, 1)
         gaps = inside - KNOTS
         signed_squares = gaps * np.abs(gaps)
-        slopes = 3 * signed_squares @ _CARDINAL[:-2] + _CARDINAL[-1]
-        values = (signed_squares * gaps) @ _CARDINAL[:-2] + _CARDINAL[-2] + inside * _CARDINAL[-1]
-        values += (z[..., None] - inside) * slopes
+        slopes = signed_squares @ (3 * _CARDINAL[:-2]) + _CARDINAL[-1]
+        values = np.hstack([signed_squares * gaps, np.ones_like(inside), inside]) @ _CARDINAL
+        values += (z.reshape(-1, 1) - inside) * slopes
+        values, slopes = values.reshape(*z.shape, -1), slopes.reshape(*z.shape, -1)
         values[..., -1] = growth = np.exp(self.rate * z)
         slopes[..., -1] = self.rate * growth
         return values, slopes / self.width[:, None]

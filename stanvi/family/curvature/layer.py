@@ -99,7 +99,7 @@ class CurvatureLayer:
             )
             gradient[:, self.others] = by_noise.T
             for (term, slots), evaluation in zip(self._moving, at.evaluations, strict=True):
-                by_basis = term.pull_back(evaluation, by_entries[slots], by_information)
+                by_basis = term.pull_back(evaluation, by_entries.take(slots, 0), by_information)
                 gradient[:, self.drivers] += np.vecdot(by_basis, at.slopes)
             gradients[rows] = gradient
         gradients[:, self.drivers] = gradients[:, self.drivers] * slopes + bends
@@ -120,7 +120,7 @@ class CurvatureLayer:
         entries, information = (np.repeat(c[:, None], len(drivers), axis=1) for c in self._constant)
         evaluations = [term.evaluate(basis) for term, _ in self._moving]
         for (_, slots), evaluation in zip(self._moving, evaluations, strict=True):
-            entries[slots] += evaluation.precision
+            entries[slots] = entries.take(slots, 0) + evaluation.precision
             information += evaluation.information
         factors = Factors.of(self.layout, entries)
         return Conditional(factors, factors.solve(information), slopes, evaluations)
@@ -138,7 +138,7 @@ class CurvatureLayer:
             yield rows, self._conditional(points[rows, self.drivers])
 
     def _slots(self, term: Term) -> AnyArray:
-        return self.layout.slots(term.rows[term.lower], term.columns[term.lower])
+        return self.layout.slots(term.lower_rows, term.lower_columns)
 
     @cached_property
     def _moving(self) -> list[tuple[Term, AnyArray]]:

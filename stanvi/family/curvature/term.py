@@ -1,4 +1,4 @@
-"""One Gaussian factor of the posterior, such as its prior or its likelihood, as the drivers move it:
+"""One Gaussian factor of the posterior, its prior or its likelihood, as the drivers move it:
 
     −½ y'H(u)y + e(u) h(u)'y,   y = T(u) x
 
@@ -75,6 +75,14 @@ class Term:
         return np.flatnonzero(self.rows >= self.columns)
 
     @cached_property
+    def lower_rows(self) -> AnyArray:
+        return self.rows[self.lower]
+
+    @cached_property
+    def lower_columns(self) -> AnyArray:
+        return self.columns[self.lower]
+
+    @cached_property
     def is_constant(self) -> bool:
         return not (self.scales.tables.any() or self.blocks or len(self.changers))
 
@@ -90,9 +98,12 @@ class Term:
         logs, shares = self.scales.logs(basis)
         scales = np.exp(logs.T, order="C")
         scale, pull = scales[:-1], scales[-1]
-        pairs = scale[self.rows[self.lower]]
-        pairs *= scale[self.columns[self.lower]]
-        precision, information = pairs * values.T[self.lower], scale * pull * values.T[count:]
+        pairs = scale.take(self.lower_rows, 0)
+        pairs *= scale.take(self.lower_columns, 0)
+        precision, information = (
+            pairs * values.take(self.lower, 1).T,
+            scale * pull * values.T[count:],
+        )
         return Evaluation(precision, information, scale, pairs, pull, shares, mixing, half_mixed)
 
     def pull_back(self, at: Evaluation, by_precision: Array, by_information: Array) -> Array:
@@ -105,11 +116,13 @@ class Term:
         if not (self.blocks or len(self.changers)):
             return gradient
         by_lower, count = by_precision * at.scale_pairs, len(self.rows)
-        by_lower[self.rows[self.lower] == self.columns[self.lower]] *= 2
+        by_lower[self.lower_rows == self.lower_columns] *= 2
         # Twice the symmetric gradient in H, since each block is on both sides of it.
-        by_values = np.hstack([by_lower[self._to_lower].T, (by_information * at.scale * at.pull).T])
+        by_values: Array = np.hstack(
+            [by_lower.take(self._to_lower, 0).T, (by_information * at.scale * at.pull).T]
+        )
         for blocks, places, mixing in zip(self.blocks, self._block_rows, at.mixing, strict=True):
-            by_product = at.half_mixed[:, places] @ by_values[:, places].swapaxes(1, 2)
+            by_product = at.half_mixed.take(places, 1) @ by_values.take(places, 1).swapaxes(1, 2)
             gradient[:, blocks.drivers] += _through_product(blocks, *mixing, by_product)
         if len(self.changers):
             matrices = [products[-1] for _, products in at.mixing]
@@ -122,8 +135,7 @@ class Term:
 
     @cached_property
     def _incidence(self) -> Any:
-        rows, columns = self.rows[self.lower], self.columns[self.lower]
-        return summing(rows, self.size) + summing(columns, self.size)
+        return summing(self.lower_rows, self.size) + summing(self.lower_columns, self.size)
 
     @cached_property
     def _transposed(self) -> AnyArray:

@@ -8,7 +8,7 @@ from stanvi._typing import AnyArray, Array
 
 
 class Warp(NamedTuple):
-    """The slope is linear between the knots and constant beyond. Arrays have a row for each driver."""
+    """The slope is linear between the knots and constant beyond. Each driver has a row."""
 
     knots: Array
     slopes: Array
@@ -18,8 +18,17 @@ class Warp(NamedTuple):
     def identity(cls, drivers: int) -> Self:
         return cls(np.tile([0.0, 1.0], (drivers, 1)), np.ones((drivers, 2)), np.zeros(drivers))
 
+    @property
+    def is_identity(self) -> bool:
+        return bool((self.slopes == 1).all() and (self.first == self.knots[:, 0]).all())
+
+    def select(self, drivers: AnyArray) -> Self:
+        return type(self)(self.knots[drivers], self.slopes[drivers], self.first[drivers])
+
     def forward(self, points: Array) -> tuple[Array, Array, Array]:
         """The values, the slopes, and the derivatives of the log slopes."""
+        if self.is_identity:
+            return points, np.ones_like(points), np.zeros_like(points)
         knot, value, slope, bend = self._pieces((points[..., None] >= self.knots).sum(axis=-1))
         gap = points - knot
         return (

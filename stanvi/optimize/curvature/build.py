@@ -1,6 +1,7 @@
 """From a rough fit to a member with a curvature layer, from which the ascent goes on."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from stanvi.optimize import growth
 from stanvi.optimize.curvature.drivers import find_drivers
 from stanvi.optimize.curvature.filling import Filling
 from stanvi.optimize.curvature.marginal import marginal_mode
-from stanvi.optimize.curvature.skeleton import Skeleton, read_skeleton
+from stanvi.optimize.curvature.skeleton import WIDTH, Skeleton, read_skeleton
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.target import MeteredTarget
 
-_WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit
+_DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough stretch takes some hundreds
+_SLACK = 1.0  # in the ELBO
+_REACH = 2.5  # from the middle knot, within which the knots are close
 _MOST_CHANGERS = 2  # each is exact along its own axis, but their changes add up only roughly
 _ROUNDS, _NEAR = 3, 2.0  # of moving the drivers' centre, until it moves fewer sds than this
 _OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
@@ -28,23 +31,22 @@ def curved_member(
     """None where there are no drivers, or their effects can't be read."""
     copula, center = rough.copula, rough.copula.margins.location
     unit = copula.margins.scale / np.sqrt(copula.correlation.precision_diagonal)
-    skeleton = _skeleton(
-        target, center, unit, find_drivers(target, center, unit, rng, settings.drivers), rng
-    )
-    if skeleton is None:
+    candidates = find_drivers(target, center, unit, rng, settings.drivers)
+    if (skeleton := _skeleton(target, center, unit, candidates, rng)) is None:
         return None
-    drivers = skeleton.drivers
-    filling, frame = _located(
-        skeleton, center, unit, np.diag(np.minimum(2 * unit[drivers], _WIDTH)), rng
-    )
-    if skeleton.rough or not all(stretch.is_additive for stretch in skeleton.stretches):
-        # What holds only near the centre is read again there, and with closer knots if it is rough.
-        width, places = np.full(len(drivers), _WIDTH), skeleton.rough
-        width[places] = np.minimum(np.linalg.norm(frame[places], axis=1), _WIDTH)
-        if skeleton := read_skeleton(target, filling.mode, unit, drivers, width, rng):
-            filling, frame = _located(skeleton, filling.mode, unit, frame, rng)
+    drivers, center = skeleton.drivers, center.copy()
+    center[drivers] = skeleton.curves.center
+    found = _located(skeleton, center, unit, np.diag(np.minimum(2 * unit[drivers], WIDTH)), rng)
+    if found and (closer := _read_again(skeleton, found, unit, rng)):
+        found = _located(closer, found.center, unit, found.frame, rng) or found
     full = isinstance(copula.correlation, FullCorrelation)
-    return _member(filling.layer, filling.mode[drivers], frame, settings, full)
+    return found and _member(found, settings, full)
+
+
+class _Location(NamedTuple):
+    layer: CurvatureLayer
+    center: Array  # θ's mean at the drivers' marginal mode
+    frame: Array  # a root of the drivers' covariance
 
 
 def _skeleton(
@@ -52,51 +54,57 @@ def _skeleton(
 ) -> Skeleton | None:
     """Read again without the candidates that turn out to be no drivers."""
     while 0 < len(drivers) < len(center):
-        skeleton = read_skeleton(target, center, unit, drivers, np.full(len(drivers), _WIDTH), rng)
-        if skeleton is None:
+        if (skeleton := read_skeleton(target, center, unit, drivers, rng)) is None:
+            break
+        axes, changers = skeleton.axes, set(skeleton.changers) - set(skeleton.rough)
+        if len(changers) == len(drivers):  # nothing is stretched
             break
         # One that is added to its effects, or weighs them, is well enough held among them.
-        changers = set(skeleton.changers) - set(skeleton.rough)
-        kept = {
-            k
-            for k in changers
-            if not skeleton.axes[k].acts_on_data or skeleton.axes[k].makes_saddle
-        }
+        kept = {k for k in changers if not axes[k].acts_on_data or axes[k].makes_saddle}
         if not (released := list(changers - kept if len(kept) <= _MOST_CHANGERS else changers)):
-            return skeleton
+            return None if skeleton.rough and skeleton.hessians.cost > _DEAREST_ROUGH else skeleton
         drivers = np.delete(drivers, released)
     return None
 
 
 def _located(
     skeleton: Skeleton, center: Array, unit: Array, frame: Array, rng: np.random.Generator
-) -> tuple[Filling, Array]:
-    """The layer, filled at the drivers' marginal mode, and a root of their covariance."""
+) -> _Location | None:
+    """The layer, filled at the drivers' marginal mode. None if it loses to independence."""
     filling, point = Filling(skeleton, center, unit, rng), center[skeleton.drivers]
-    signs = rng.choice([-1.0, 1.0], skeleton.hessians.size)
-    noise = np.array([signs] if filling.is_gaussian and not skeleton.changers else [signs, -signs])
-    spread = np.linalg.norm(frame, axis=1)
+    if not filling.gain > -_SLACK:
+        return None
+    signs, target = rng.choice([-1.0, 1.0], skeleton.hessians.size), skeleton.hessians.target
     for _ in range(_ROUNDS):
-        filling.tabulate(spread)
-        before, (point, frame) = (
-            point,
-            marginal_mode(skeleton.hessians.target, filling.layer, noise, point, frame),
-        )
-        spread = np.linalg.norm(frame, axis=1)
+        filling.tabulate(np.linalg.norm(frame, axis=1))
+        noise = np.array([signs] if filling.is_exact() and not skeleton.changers else [signs, -signs])
+        before = point
+        point, frame = marginal_mode(target, filling.layer, noise, point, frame)
         filling.center_on(point)
-        if (np.abs(point - before) < _NEAR * spread).all() or skeleton.hessians.target.expiry:
+        if (np.abs(point - before) < _NEAR * np.linalg.norm(frame, axis=1)).all():
             break
-    filling.tabulate(spread)
-    return filling, frame
+    filling.tabulate(np.linalg.norm(frame, axis=1))
+    return _Location(filling.layer, filling.center, frame)
 
 
-def _member(
-    layer: CurvatureLayer, point: Array, frame: Array, settings: Settings, full: bool
-) -> Member:
+def _read_again(
+    skeleton: Skeleton, found: _Location, unit: Array, rng: np.random.Generator
+) -> Skeleton | None:
+    """What holds only near the centre, now that this is known."""
+    drivers = skeleton.drivers
+    if skeleton.stretches[1].rough:
+        return skeleton.with_close_knots(found.center[drivers], np.linalg.norm(found.frame, axis=1))
+    inside = np.abs(found.center[drivers] - skeleton.curves.center).max() < _REACH
+    if inside and all(stretch.is_additive for stretch in skeleton.stretches):
+        return None
+    return read_skeleton(skeleton.hessians.target, found.center, unit, drivers, rng)
+
+
+def _member(found: _Location, settings: Settings, full: bool) -> Member:
     """With that Gaussian for the drivers, and a standard one for the rest."""
-    drivers, size = layer.drivers, len(layer.drivers) + len(layer.others)
+    (layer, center, frame), drivers, size = found, found.layer.drivers, len(found.center)
     location, scale = np.zeros(size), np.ones(size)
-    location[drivers], scale[drivers] = point, np.linalg.norm(frame, axis=1)
+    location[drivers], scale[drivers] = center[drivers], np.linalg.norm(frame, axis=1)
     loadings, specific = np.zeros((size, len(drivers))), np.ones(size)
     loadings[drivers] = (
         np.linalg.qr(frame.T).R.T / scale[drivers, None] * np.sqrt(1 - _OWN_SHARE**2)

@@ -4,11 +4,11 @@ The ELBO leaves a driver too narrow wherever the rest fit worse, and the copula'
 a few shapes. Weighted draws show the true margins, and a warp moves q's onto them.
 """
 
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.family.curvature.warp import Warp
 from stanvi.family.member import Member
 from stanvi.optimize.psis import smooth
@@ -16,8 +16,10 @@ from stanvi.optimize.reweighting import margin_errors, weighted_quantiles
 from stanvi.optimize.target import MeteredTarget
 
 _FIRST_DRAWS, _MOST_DRAWS, _ROUNDS = 1000, 4000, 3
-_WANTED_SIZE = 1000  # effective draws
+_WANTED_NOISE = 0.02  # of a weighted mean, in standard deviations
+_OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
 _SCORES, _KNOT_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.8, 2.8, 9)  # normal scores
+_LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
 _SLIGHT, _LARGE = 0.03, 0.15  # errors, in standard deviations
 _FLATTEST = 0.05
 
@@ -27,7 +29,9 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
     for _ in range(_ROUNDS):
         layer = member.curvature
         assert layer
-        watched, weights = _weighted_draws(target, member, rng)
+        watched, weights = _weighted_draws(
+            target, member, np.append(layer.drivers, layer.others[-_OTHERS_WATCHED:]), rng
+        )
         if target.expiry:
             return best
         errors, noise = margin_errors(watched, weights)
@@ -38,8 +42,8 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
         trust = np.clip(1 - (noise / errors) ** 2, 0, 1) * (errors > _SLIGHT)
         if not trust.any():
             break
-        plain = weighted_quantiles(drivers, np.full(len(weights), 1 / len(weights)), ndtr(_SCORES))
-        wanted = plain + trust * (weighted_quantiles(drivers, weights, ndtr(_SCORES)) - plain)
+        plain = weighted_quantiles(drivers, np.full(len(weights), 1 / len(weights)), _LEVELS)
+        wanted = plain + trust * (weighted_quantiles(drivers, weights, _LEVELS) - plain)
         member = member._replace(
             curvature=layer.with_warp(_fitted(layer.warp.inverse(plain), wanted))
         )
@@ -49,23 +53,23 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
 
 
 def _weighted_draws(
-    target: MeteredTarget, member: Member, rng: np.random.Generator
+    target: MeteredTarget, member: Member, columns: AnyArray, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    assert member.curvature
-    drivers, log_weights, wanted = [], [], _FIRST_DRAWS
-    while (more := wanted - sum(map(len, drivers))) > 0 and not target.expiry:
-        for theta, log_q in member.chunks(more, rng):
-            drivers.append(
-                theta[:, np.append(member.curvature.drivers, member.curvature.others[-100:])]
+    """More of them, the less equal the weights are."""
+    values, log_weights, wanted = np.zeros((0, len(columns))), np.zeros(0), _FIRST_DRAWS
+    while True:
+        for theta, log_q in member.chunks(wanted - len(values), rng):
+            values = np.vstack([values, theta[:, columns]])
+            log_weights = np.append(
+                log_weights, np.fmax(target.log_density(theta) - log_q, -np.inf)
             )
-            log_weights.append(target.log_density(theta) - log_q)
             if target.expiry:
                 break
-        known = np.concatenate(log_weights)
-        weights = smooth(np.where(np.isnan(known), -np.inf, known)).weights
-        noise = len(weights) * (weights @ weights) - 1
-        wanted = int(min(_MOST_DRAWS, np.nan_to_num(4 * _WANTED_SIZE * noise)))
-    return (np.vstack(drivers), weights) if drivers else (np.zeros((0, 0)), np.zeros(0))
+        weights = smooth(log_weights).weights
+        variance = np.nan_to_num(len(weights) * (weights @ weights) - 1)
+        wanted = min(_MOST_DRAWS, int(variance / _WANTED_NOISE**2))
+        if wanted < 1.2 * len(values) or target.expiry:
+            return values, weights
 
 
 def _fitted(inner: Array, wanted: Array) -> Warp:

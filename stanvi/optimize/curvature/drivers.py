@@ -31,9 +31,9 @@ def find_drivers(
     rng: np.random.Generator,
     among: Sequence[int] | None = None,
 ) -> AnyArray:
-    """Those that bend the posterior most come first. `unit` is roughly each coordinate's conditional standard deviation."""
+    """Those that bend the posterior most come first. `unit` has rough conditional sds."""
     size, found, failures = target.dimension, list[int](), 0
-    effects, reached = np.zeros((2, size), dtype=bool)
+    effects, stiffened, reached = np.zeros((3, size), dtype=bool)
     probe = 1e-8 * unit * rng.uniform(0.5, 1, size)
     gradient, probed = _gradients(target, np.array([0 * probe, probe]))
     waiting = _ranked(target, center, unit, rng) if among is None else np.array(among)
@@ -47,26 +47,31 @@ def find_drivers(
         for index, moved in zip(batch.tolist(), gradients, strict=True):
             own, moved[:, index] = moved[:, index] - gradient[index], np.nan
             changed = differ(moved[4], gradient) & (np.abs(gradient) > _ROUNDING)
-            acted_on = _effects(gradient, probed, moved, changed)
+            off, stiff = _switched_off(gradient, moved, changed), _stiffened(gradient, probed, moved)
             # With its effects at zero a driver feels only its prior. That of a bounded quantity
             # has a level gradient far out, and any is too weak to keep a product concave.
             level = (np.abs(own[:2] - own[2:4]) < _LEVEL).any()
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
-            if acted_on.any() or (changed.any() and (level or (saddle and not reached[index]))):
+            plausible = (level or (saddle and not reached[index])) and not stiffened[index]
+            if off.any() or stiff.any() or (changed.any() and plausible):
                 found.append(index)
-                effects |= acted_on
+                effects |= off
+                stiffened |= stiff
                 reached |= changed
             else:
-                failures += not effects[index]
+                failures += 0 if effects[index] else 4 if stiffened[index] else 1
         waiting = waiting[~effects[waiting]]
     return np.array([index for index in found if not effects[index]], dtype=int)
 
 
-def _effects(gradient: Array, probed: Array, moved: Array, changed: AnyArray) -> AnyArray:
-    """Of a scale, if the coordinate that was `moved` is plainly one."""
+def _switched_off(gradient: Array, moved: Array, changed: AnyArray) -> AnyArray:
+    """The effects of a scale of the data's part, if that is what was `moved`."""
     off = changed & (np.abs(moved[:2]) < _OFF * np.abs(gradient)).any(axis=0)
-    if off.sum() > _NEARLY_ALL * changed.sum():
-        return off
+    return off & (off.sum() > _NEARLY_ALL * changed.sum())
+
+
+def _stiffened(gradient: Array, probed: Array, moved: Array) -> AnyArray:
+    """Those of a scale of a centred prior, which may include another such scale."""
     stirred = differ(moved[:5], gradient, 0).any(axis=0)
     stiffened = differ(moved[5] - moved[4], probed - gradient, 0.01) & ~stirred
     return stiffened & (stiffened.sum() > 10 * stirred.sum())

@@ -19,10 +19,10 @@ _ROUNDING, _NEGLIGIBLE = 1e-6, 1e-3  # shares of a coordinate's curvature
 
 
 class Account(NamedTuple):
-    """What a T explains of the axis's first look."""
+    """What a T explains of the axis."""
 
     curvature: bool
-    log_pull: float | None  # log e, if it explains the gradient too
+    gradient: bool
 
 
 class Effect:
@@ -78,14 +78,27 @@ class Effect:
         pairs = own[hessians.rows] * own[hessians.columns]
         left = _CURVATURE_LEFT * (30 if rough else 1)
         if not _explains(precision * pairs, seen.precision * pairs, base.precision * pairs, left):
-            return Account(False, None)
-        if not axis.acts_on_data:
-            return Account(True, 0.0)
-        gradient, after, before = gradient * unit, seen.gradient * unit, base.gradient * unit
-        for pull in (1.0, gradient @ after / (gradient @ gradient + 1e-300)):
-            if pull > 0 and _explains(pull * gradient, after, before, _GRADIENT_LEFT):
-                return Account(True, float(np.log(pull)))
-        return Account(True, None)
+            return Account(False, False)
+        after, before = seen.gradient * unit, base.gradient * unit
+        if not axis.acts_on_data or _explains(gradient * unit, after, before, _GRADIENT_LEFT):
+            return Account(True, True)
+        # It may weigh the data as a noise sd does. But so does an intercept seem to on one side.
+        return Account(True, not kinds and all(np.isfinite(self.log_pull(k, labels)) for k in (axis.first, axis.check)))
+
+    def log_pull(self, knot: int, labels: AnyArray) -> float:
+        """log e, by which the gradient grows more than the scales say; NaN if no such e will do."""
+        unit = 1 / np.sqrt(self._diagonal + 1e-300)
+        expected = np.nan_to_num(np.exp(self.log_scales(knot, labels))) * self._base.gradient * unit
+        seen = self._at(knot).gradient * unit
+        pull = expected @ seen / (expected @ expected + 1e-300)
+        fits = pull > 0 and _explains(pull * expected, seen, 0 * seen, _GRADIENT_LEFT)
+        return float(np.log(pull)) if fits else np.nan
+
+    def logs(self, knot: int, labels: AnyArray, kept: AnyArray) -> Array:
+        """The `kept` log scales, and then log e."""
+        weighs = self.axis.acts_on_data and abs(self.log_pull(self.axis.first, labels)) > _GRADIENT_LEFT
+        pull = self.log_pull(knot, labels) if weighs and kept.all() else 0
+        return np.append(np.where(kept, self.log_scales(knot, labels), 0), pull)
 
     def is_exact_throughout(self, members: AnyArray) -> bool:
         """Whether these blocks' matrix explains the gradient over the bulk of the axis."""

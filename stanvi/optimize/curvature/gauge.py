@@ -7,6 +7,7 @@ the data see the same values. A Gaussian is kept as one vector: H's entries, and
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stanvi._typing import Array
 from stanvi.family.curvature.term import stretched
@@ -54,6 +55,20 @@ class Gauge:
         precision, information = np.split(values, [len(hessians.rows)])
         precision = hessians.entries(inverse.T @ hessians.matrix(precision) @ inverse)
         return np.append(precision, inverse.T @ information)
+
+    def concave(self, data: Array, prior: Array, point: Array) -> Array:
+        """The data's Gaussian without its directions of negative curvature, which would outgrow
+        the prior at a large scale. A sparse one stays as it is, as this would fill it in."""
+        hessians, size = self._hessians, self._hessians.size
+        if len(hessians.rows) < size**2:
+            return data
+        unit = 1 / np.sqrt(np.abs(data[hessians.diagonal]) + np.abs(prior[hessians.diagonal]))
+        matrix = data[: size**2].reshape(size, size) * np.outer(unit, unit)
+        if not np.isfinite(matrix).all() or not lapack.dpotrf(matrix + 1e-5 * np.eye(size))[1]:
+            return data
+        curvatures, axes = np.linalg.eigh(matrix)
+        added = (axes * np.maximum(-curvatures, 0)) @ axes.T / np.outer(unit, unit)
+        return data + np.append(added, added @ point[hessians.others])
 
     def _inverse(self, side: int, point: Array) -> Any:
         stretch = self._skeleton.stretches[side]

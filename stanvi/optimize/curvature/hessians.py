@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import AnyArray, Array
+from stanvi.optimize.settings import Halt
 from stanvi.optimize.target import MeteredTarget
 
 
@@ -43,6 +44,8 @@ class Hessians:
 
     def at(self, point: Array, step: float, among: AnyArray | None = None) -> Expansion:
         """With `among`, a mask, only the entries between those coordinates can be trusted."""
+        if ending := self.target.expiry:
+            raise Halt(ending)
         colours = np.unique(self._colours if among is None else self._colours[among])
         points = np.repeat(point[None], len(colours) + 1, axis=0)
         points[1:, self.others] += (self._colours == colours[:, None]) * (step * self.unit)

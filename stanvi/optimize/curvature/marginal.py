@@ -12,6 +12,7 @@ from stanvi.optimize.target import PulledBack, Target
 
 _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]
+_FAR = np.array([-3.0, 3.0])
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
 
 
@@ -29,6 +30,12 @@ def marginal_mode(
         points[..., layer.drivers], points[..., layer.others] = drivers, noise[:, None]
         return points.reshape(-1, target.dimension)
 
+    def heights(drivers: Array) -> Array:
+        return pulled.log_density(inner(drivers)).reshape(len(noise), -1).mean(axis=0)
+
+    # A small scale has a plateau, from which only a long step shows that the data want more.
+    far = point + np.vstack([np.zeros(size), *(_FAR[:, None, None] * np.eye(size))])
+    point = far[heights(far).argmax()]
     for _ in range(_ITERATIONS):
         around = point + np.vstack([np.zeros(size), frame.T, -frame.T])
         values, gradients = pulled.log_density_gradient(inner(around))
@@ -46,8 +53,8 @@ def marginal_mode(
         if newton @ newton < 0.1 * size and (curvatures[0] > 0.25 or widths[0] > _WIDEST):
             break
         trials = point + _LENGTHS * (frame @ newton)
-        heights = pulled.log_density(inner(trials)).reshape(len(noise), -1).mean(axis=0)
-        if not heights.max() > values[:: len(around)].mean():
+        found = heights(trials)
+        if not found.max() > values[:: len(around)].mean():
             break
-        point = trials[heights.argmax()]
+        point = trials[found.argmax()]
     return point, frame

@@ -52,25 +52,23 @@ def read_stretch(axes: list[Axis], rest: Expansion, on_data: bool) -> Stretch:
     size, places = len(rest.gradient), [k for k, a in enumerate(axes) if a.acts_on_data == on_data]
     effects = {place: Effect(axes[place], rest) for place in places}
     labels, rough = _find_blocks(effects, size)
-    pulls = {place: effect.account(labels, []).log_pull for place, effect in effects.items()}
-    pulls |= dict.fromkeys(rough)
-    mixers = [place for place in places if pulls[place] is None]
+    mixers = [p for p in places if p in rough or not effects[p].account(labels, []).gradient]
     kinds = _kinds(labels, {place: axes[place].touched for place in mixers})
-    for place in mixers:
-        if place not in rough and (
-            own := [members for members, drivers in kinds if place in drivers]
-        ):
-            pulls[place] = effects[place].account(labels, own).log_pull
-    log_scales, rates = np.zeros((len(axes), BASIS_SIZE, size + 1)), np.zeros(len(axes))
+
+    def mixes_exactly(place: int) -> bool:
+        own = [members for members, drivers in kinds if place in drivers]
+        return place not in rough and bool(own) and effects[place].account(labels, own).gradient
+
+    changers = [place for place in mixers if not mixes_exactly(place)]
+    logs, rates = np.zeros((len(axes), BASIS_SIZE, size + 1)), np.zeros(len(axes))
     alone = np.bincount(labels)[labels] == 1
-    for place, pull in pulls.items():
-        if pull is not None:
-            read = partial(effects[place].log_scales, labels=labels)
-            log_scales[place] = log_table(read, axes[place], pull, alone | (place not in mixers))
+    for place in set(places) - set(changers):
+        read = partial(effects[place].logs, labels=labels, kept=alone | (place not in mixers))
+        logs[place] = log_table(read, axes[place])
     blocks = []
     for members, drivers in kinds:
         tables = {}
-        for place in (p for p in drivers if pulls[p] is not None or p in rough):
+        for place in (p for p in drivers if p not in changers or p in rough):
             read = partial(effects[place].factor, members=members, rough=place in rough)
             tables[place], rates[place] = block_table(read, axes[place], rates[place])
         # Scales act last, as in diag(τ)·L, and the rest in the order of their declaration. A
@@ -78,10 +76,7 @@ def read_stretch(axes: list[Axis], rest: Expansion, on_data: bool) -> Stretch:
         order = sorted(tables, key=lambda p: (not rates[p], axes[p].index), reverse=not on_data)
         if order:
             blocks.append(Blocks(members, np.array(order), np.array([tables[p] for p in order])))
-    changers = [place for place in places if pulls[place] is None]
-    return Stretch(
-        Scales(log_scales, find_budgets(log_scales)), tuple(blocks), rates, changers, sorted(rough)
-    )
+    return Stretch(Scales(logs, find_budgets(logs)), tuple(blocks), rates, changers, sorted(rough))
 
 
 def _find_blocks(effects: dict[int, Effect], size: int) -> tuple[AnyArray, set[int]]:
@@ -92,13 +87,13 @@ def _find_blocks(effects: dict[int, Effect], size: int) -> tuple[AnyArray, set[i
     index, rough = np.arange(size), set[int]()
     leaders, followers = [index], [index]
     for place, effect in effects.items():
-        if effect.account(index, []).log_pull is not None:
+        if effect.account(index, []).gradient:
             continue
         labels = _twins(effect.axis.hessians.pattern, effect.axis.touched)
         if not (kinds := [members for members, _ in _kinds(labels, {})]):
             continue
         single = all(members.shape[1] == 1 and len(members) > _SMALL_BLOCK for members in kinds)
-        if effect.account(labels, kinds).log_pull is not None:
+        if effect.account(labels, kinds).gradient:
             if single and not all(map(effect.is_exact_throughout, kinds)):
                 rough.add(place)
         elif single and effect.axis.makes_saddle and effect.account(labels, kinds, True).curvature:

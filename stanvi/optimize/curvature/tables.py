@@ -4,27 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import Array
 from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS
 from stanvi.optimize.curvature.axes import Axis
 
 _EXACT = 1e-3
 
 
-def log_table(read: Callable[[int], Array], axis: Axis, log_pull: float, kept: AnyArray) -> Array:
-    """Of the `kept` log scales, and log e. Most are exactly linear, as one more knot confirms."""
+def log_table(read: Callable[[int], Array], axis: Axis) -> Array:
+    """Most log scales are exactly linear, as one more knot confirms."""
     distances = KNOTS - KNOTS[axis.base]
-    first = np.append(np.where(kept, read(axis.first), 0), log_pull)
-    table = np.zeros((BASIS_SIZE, len(first)))
-    table[:-1] = np.outer(distances / distances[axis.first], first)
-    if (
-        np.isnan(first).any()
-        or (np.abs(read(axis.check) - table[axis.check, :-1])[kept] > _EXACT).any()
-    ):
-        table[:-1, :-1] = (
-            continued(np.array([read(k) for k in range(len(KNOTS))]), axis.base) * kept
-        )
-    return table
+    table = np.outer(distances / distances[axis.first], read(axis.first))
+    if np.isnan(table).any() or (np.abs(read(axis.check) - table[axis.check]) > _EXACT).any():
+        table = continued(np.array([read(knot) for knot in range(len(KNOTS))]), axis.base)
+    return np.pad(table, [(0, BASIS_SIZE - len(KNOTS)), (0, 0)])
 
 
 def block_table(read: Callable[[int], Array], axis: Axis, rate: float) -> tuple[Array, float]:
