@@ -67,7 +67,9 @@ class _Run:
         with suppress(Halt, np.linalg.LinAlgError):
             self._settle(plain)
             finished = True
-        if not self._target.expiry and gains(self._target, plain.result, self.ascent.result, self._rng):
+        if not self._target.expiry and gains(
+            self._target, plain.result, self.ascent.result, self._rng
+        ):
             self.ascent, plain.most_gradients = plain, math.inf
             if not finished:
                 self._settle(plain)

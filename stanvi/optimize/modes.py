@@ -42,7 +42,7 @@ def count_modes(
                 break
             # Or along a funnel of the fit's. Its first drivers are the likeliest to be scales.
             paths = (_profiled(target, line, spread, start.scale, own) for own in held)
-            if place == 0 and not all(map(_dips, paths)):
+            if place < 2 and not all(map(_dips, paths)):
                 break
         else:
             found.append(start.location)

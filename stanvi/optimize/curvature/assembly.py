@@ -17,7 +17,9 @@ def assemble(
 ) -> CurvatureLayer:
     """`values` and `changes` are the prior's and the data's, with H's entries and then h."""
     changes = changes or [np.zeros((0, BASIS_SIZE, values.shape[1]))] * 2
-    terms = (_term(skeleton, *part) for part in zip(skeleton.stretches, values, changes, strict=True))
+    terms = (
+        _term(skeleton, *part) for part in zip(skeleton.stretches, values, changes, strict=True)
+    )
     (order, ends), warp = skeleton.ordering, Warp.identity(len(skeleton.drivers))
     others = skeleton.hessians.others[order]
     return CurvatureLayer(skeleton.drivers, others, ends, curves, tuple(terms), warp)

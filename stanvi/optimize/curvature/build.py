@@ -37,8 +37,8 @@ def curved_member(
     drivers, center = skeleton.drivers, center.copy()
     center[drivers] = skeleton.curves.center
     found = _located(skeleton, center, unit, np.diag(np.minimum(2 * unit[drivers], WIDTH)), rng)
-    if found and (closer := _read_again(skeleton, found, unit, rng)):
-        found = _located(closer, found.center, unit, found.frame, rng) or found
+    if found and (closer := _read_again(skeleton, found, rng)):
+        found = _located(closer, found.center, found.unit, found.frame, rng) or found
     full = isinstance(copula.correlation, FullCorrelation)
     return found and _member(found, settings, full)
 
@@ -47,6 +47,7 @@ class _Location(NamedTuple):
     layer: CurvatureLayer
     center: Array  # θ's mean at the drivers' marginal mode
     frame: Array  # a root of the drivers' covariance
+    unit: Array  # the conditional standard deviations there
 
 
 def _skeleton(
@@ -77,19 +78,19 @@ def _located(
     signs, target = rng.choice([-1.0, 1.0], skeleton.hessians.size), skeleton.hessians.target
     for _ in range(_ROUNDS):
         filling.tabulate(np.linalg.norm(frame, axis=1))
-        noise = np.array([signs] if filling.is_exact() and not skeleton.changers else [signs, -signs])
+        noise = np.array(
+            [signs] if filling.is_exact() and not skeleton.changers else [signs, -signs]
+        )
         before = point
         point, frame = marginal_mode(target, filling.layer, noise, point, frame)
         filling.center_on(point)
         if (np.abs(point - before) < _NEAR * np.linalg.norm(frame, axis=1)).all():
             break
     filling.tabulate(np.linalg.norm(frame, axis=1))
-    return _Location(filling.layer, filling.center, frame)
+    return _Location(filling.layer, filling.center, frame, filling.unit())
 
 
-def _read_again(
-    skeleton: Skeleton, found: _Location, unit: Array, rng: np.random.Generator
-) -> Skeleton | None:
+def _read_again(skeleton: Skeleton, found: _Location, rng: np.random.Generator) -> Skeleton | None:
     """What holds only near the centre, now that this is known."""
     drivers = skeleton.drivers
     if skeleton.stretches[1].rough:
@@ -97,12 +98,12 @@ def _read_again(
     inside = np.abs(found.center[drivers] - skeleton.curves.center).max() < _REACH
     if inside and all(stretch.is_additive for stretch in skeleton.stretches):
         return None
-    return read_skeleton(skeleton.hessians.target, found.center, unit, drivers, rng)
+    return read_skeleton(skeleton.hessians.target, found.center, found.unit, drivers, rng)
 
 
 def _member(found: _Location, settings: Settings, full: bool) -> Member:
     """With that Gaussian for the drivers, and a standard one for the rest."""
-    (layer, center, frame), drivers, size = found, found.layer.drivers, len(found.center)
+    (layer, center, frame, _), drivers, size = found, found.layer.drivers, len(found.center)
     location, scale = np.zeros(size), np.ones(size)
     location[drivers], scale[drivers] = center[drivers], np.linalg.norm(frame, axis=1)
     loadings, specific = np.zeros((size, len(drivers))), np.ones(size)

@@ -34,7 +34,7 @@ def find_drivers(
     """Those that bend the posterior most come first. `unit` has rough conditional sds."""
     size, found, failures = target.dimension, list[int](), 0
     effects, stiffened, reached = np.zeros((3, size), dtype=bool)
-    probe = 1e-8 * unit * rng.uniform(0.5, 1, size)
+    probe = 1e-7 * np.maximum(unit, 0.01) * rng.uniform(0.5, 1, size)
     gradient, probed = _gradients(target, np.array([0 * probe, probe]))
     waiting = _ranked(target, center, unit, rng) if among is None else np.array(among)
     while len(waiting) and failures < _MOST_FAILURES and len(found) < _MOST_DRIVERS:
@@ -47,7 +47,10 @@ def find_drivers(
         for index, moved in zip(batch.tolist(), gradients, strict=True):
             own, moved[:, index] = moved[:, index] - gradient[index], np.nan
             changed = differ(moved[4], gradient) & (np.abs(gradient) > _ROUNDING)
-            off, stiff = _switched_off(gradient, moved, changed), _stiffened(gradient, probed, moved)
+            off, stiff = (
+                _switched_off(gradient, moved, changed),
+                _stiffened(gradient, probed, moved),
+            )
             # With its effects at zero a driver feels only its prior. That of a bounded quantity
             # has a level gradient far out, and any is too weak to keep a product concave.
             level = (np.abs(own[:2] - own[2:4]) < _LEVEL).any()

@@ -15,7 +15,7 @@ from stanvi.optimize.curvature.axes import Axis
 from stanvi.optimize.curvature.hessians import Expansion
 
 _CURVATURE_LEFT, _GRADIENT_LEFT = 0.003, 0.03  # the shares of their changes that T may leave
-_ROUNDING, _NEGLIGIBLE = 1e-6, 1e-3  # shares of a coordinate's curvature
+_ROUNDING, _NEGLIGIBLE = 1e-5, 1e-3  # shares of a coordinate's curvature
 
 
 class Account(NamedTuple):
@@ -33,14 +33,21 @@ class Effect:
         self._diagonal = np.abs(axis.at_origin.precision[self._hessians.diagonal])
 
     def log_scales(self, knot: int, labels: AnyArray) -> Array:
-        """One for all that share a label. NaN where the term has faded away."""
+        """One for all that share a label. NaN where none can be read."""
         own = self._hessians.diagonal
         there, here, floor = (
             np.bincount(labels, np.where(self.axis.touched, np.abs(values), 0))[labels]
             for values in (self._at(knot).precision[own], self._base.precision[own], self._diagonal)
         )
         readable = np.minimum(there, here) > _ROUNDING * floor
-        return np.where(floor > 0, np.where(readable, np.log(there / here) / 2, np.nan), 0)
+        logs = np.where(floor > 0, np.where(readable, np.log(there / here) / 2, np.nan), 0)
+        if not self.axis.acts_on_data:
+            return logs
+        # The gradient has no prior in it, and so shows a scale however small it is.
+        pulls = np.log(self._at(knot).gradient / self._base.gradient)
+        excess = (pulls - logs)[readable & self.axis.touched & np.isfinite(pulls)]
+        dim = np.isnan(logs) & np.isfinite(pulls) & (np.bincount(labels)[labels] == 1)
+        return np.where(dim, pulls - (np.median(excess) if len(excess) else 0), logs)
 
     def factor(self, knot: int, members: AnyArray, rough: bool = False) -> Array:
         """Of these blocks, whose curvatures are pooled: one alone may have too few data.
@@ -49,7 +56,7 @@ class Effect:
         but singular, as for a Gaussian process. It is then T only up to a rotation.
         """
         there = self._at(knot, whole=not self.axis.touched[members].all())
-        ridge = np.diag(1e-3 * _ROUNDING * self._diagonal[members].sum(axis=1))
+        ridge = np.diag(1e-4 * _ROUNDING * self._diagonal[members].sum(axis=1))
         if rough:
             own = self._rest.precision[self._hessians.diagonal]
             ridge += np.diag(_NEGLIGIBLE * np.abs(own[members]).sum(axis=1))
@@ -83,7 +90,11 @@ class Effect:
         if not axis.acts_on_data or _explains(gradient * unit, after, before, _GRADIENT_LEFT):
             return Account(True, True)
         # It may weigh the data as a noise sd does. But so does an intercept seem to on one side.
-        return Account(True, not kinds and all(np.isfinite(self.log_pull(k, labels)) for k in (axis.first, axis.check)))
+        return Account(
+            True,
+            not kinds
+            and all(np.isfinite(self.log_pull(k, labels)) for k in (axis.first, axis.check)),
+        )
 
     def log_pull(self, knot: int, labels: AnyArray) -> float:
         """log e, by which the gradient grows more than the scales say; NaN if no such e will do."""
@@ -96,7 +107,9 @@ class Effect:
 
     def logs(self, knot: int, labels: AnyArray, kept: AnyArray) -> Array:
         """The `kept` log scales, and then log e."""
-        weighs = self.axis.acts_on_data and abs(self.log_pull(self.axis.first, labels)) > _GRADIENT_LEFT
+        weighs = (
+            self.axis.acts_on_data and abs(self.log_pull(self.axis.first, labels)) > _GRADIENT_LEFT
+        )
         pull = self.log_pull(knot, labels) if weighs and kept.all() else 0
         return np.append(np.where(kept, self.log_scales(knot, labels), 0), pull)
 
@@ -141,5 +154,5 @@ def _root(matrix: Array) -> Array:
 
 
 def _explains(expected: Array, seen: Array, before: Array, share: float) -> bool:
-    tolerance = share * np.linalg.norm(seen - before) + 1e-5 * np.linalg.norm(seen)
+    tolerance = share * np.linalg.norm(seen - before) + _ROUNDING * (np.linalg.norm(seen) + 1)
     return bool(np.linalg.norm(expected - seen) <= tolerance)

@@ -12,7 +12,7 @@ from stanvi.optimize.curvature.skeleton import Skeleton
 _STEPS, _SMALL_GAIN = 12, 0.1  # in the ELBO
 _PAIRS = 32
 _HESSIAN_GRADIENTS, _MOST_HESSIANS = 220, 4  # for each side of the pairs
-_EXACT, _DRAWS_TO_TELL = 0.02, 6  # a standard deviation of the log weights
+_EXACT, _DRAWS_TO_TELL = 0.02, 12  # a standard deviation of the log weights
 
 
 class Filling:
@@ -26,7 +26,9 @@ class Filling:
     ) -> None:
         self._skeleton, self._gauge, self._curves = skeleton, Gauge(skeleton), skeleton.curves
         self._target, others = skeleton.hessians.target, skeleton.hessians.others
-        self._hessians = 2 * min(max(_HESSIAN_GRADIENTS // skeleton.hessians.cost, 1), _MOST_HESSIANS)
+        self._hessians = 2 * min(
+            max(_HESSIAN_GRADIENTS // skeleton.hessians.cost, 1), _MOST_HESSIANS
+        )
         half = rng.standard_normal((_PAIRS, 1, len(others)))
         self._noise = np.hstack([half, -half]).reshape(2 * _PAIRS, -1)  # each pair together
         self.center, draws = start, np.tile(start, (len(self._noise), 1))
@@ -78,6 +80,12 @@ class Filling:
 
         self._set(self._values, read_changes(skeleton, curves, self.center, self._prior, means))
 
+    def unit(self) -> Array:
+        """Rough conditional standard deviations at the centre."""
+        draws = self._weighed(self._noise[:_DRAWS_TO_TELL])[0]
+        spread = self._target.log_density_gradient(draws)[1].std(axis=0)
+        return np.where(spread > 0, 1 / spread, 1)
+
     def is_exact(self) -> bool:
         noise = self._noise[:_DRAWS_TO_TELL]
         return bool(np.std(self._weighed(noise)[1] + np.vecdot(noise, noise) / 2) < _EXACT)
@@ -111,4 +119,8 @@ class Filling:
     def _elbo(self, heights: Array) -> float:
         log_weights = heights + np.vecdot(self._noise, self._noise) / 2
         accepted = log_weights[np.isfinite(log_weights)]
-        return float(accepted.mean() + np.log(len(accepted) / len(heights))) if len(accepted) else -np.inf
+        return (
+            float(accepted.mean() + np.log(len(accepted) / len(heights)))
+            if len(accepted)
+            else -np.inf
+        )

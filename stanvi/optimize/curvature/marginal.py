@@ -12,7 +12,7 @@ from stanvi.optimize.target import PulledBack, Target
 
 _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]
-_FAR = np.array([-3.0, 3.0])
+_FAR = np.array([-6.0, -3.0, 3.0, 6.0])
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
 
 

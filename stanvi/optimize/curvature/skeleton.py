@@ -58,7 +58,9 @@ class Skeleton:
         origin[drivers] = center[data.rough]
         knots = (curves.center[:, None] + curves.width[:, None] * KNOTS)[data.rough]
         blocks = [kind._replace(tables=kind.tables.copy()) for kind in data.blocks]
-        for place, axis in zip(data.rough, read_axes(self.hessians, origin, drivers, knots), strict=True):
+        for place, axis in zip(
+            data.rough, read_axes(self.hessians, origin, drivers, knots), strict=True
+        ):
             axes[place], effect = axis, Effect(axis, self.split.at_origin)
             for kind in (kind for kind in blocks if place in kind.drivers):
                 read = partial(effect.factor, members=kind.members, rough=True)
