@@ -99,9 +99,10 @@ def test_help_and_import_load_no_numerical_library():
     script = "import sys, stanvi.cli; stanvi.cli.build_parser().format_help()"
     script += "; print('numpy' in sys.modules)"
     assert python("-c", script).stdout == "False\n"
-    script = "import sys, stanvi; stanvi.fit(*sys.argv[1:])"
+    script = "import sys, stanvi; stanvi.fit(stanvi.Model(code=sys.argv[1]))"
     script += "; print({'arviz', 'pandas', 'scipy'} & set(sys.modules))"
-    assert python("-c", script, "eight_schools.stan", "eight_schools.json").stdout == "set()\n"
+    code = "parameters { real x; } model { x ~ normal(0, 1); }"
+    assert python("-c", script, code).stdout == "set()\n"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -99,3 +101,53 @@ def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected, mod
     starts = [Start(np.array([x, 0.0]), np.ones(2), 0.0) for x in (0, 10)]
     target = MeteredTarget(stanvi.Model.from_function(ridge, 2)._backend)
     assert count_modes(target, member, starts, np.random.default_rng(0)) == modes
+
+
+BATCHES = """
+data { array[6] vector[5] y; }
+parameters { real theta; real<lower=0> between, within; vector[6] mu; }
+model {
+  theta ~ normal(0, 1e5);
+  between ~ gamma(0.001, 0.001);
+  within ~ gamma(0.001, 0.001);
+  mu ~ normal(theta, inv_sqrt(between));
+  for (n in 1 : 6) y[n] ~ normal(mu[n], inv_sqrt(within));
+}
+"""
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_neck_of_a_funnel_is_no_second_mode(seed):
+    rng = np.random.default_rng(0)
+    y = 1500 + rng.normal(0, 50, (6, 1)) + rng.normal(0, 50, (6, 5))
+    assert fit_quietly(stanvi.Model(code=BATCHES, data={"y": y}), seed=seed).diagnostics.modes == 1
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_real_second_mode_is_reported_beside_a_funnel(seed):
+    code = """parameters { real root; real<lower=0> tau; vector[6] z; }
+        model {
+          tau ~ normal(0, 1);
+          z ~ std_normal();
+          [3, 5, 4, 6, 2, 4]' ~ normal(square(root) + tau * z, 0.5);
+        }"""
+    with pytest.warns(stanvi.StanVIWarning, match="2 separate modes"):
+        fit = stanvi.fit(stanvi.Model(code=code), seed=seed)
+    assert "tau" in fit.info.drivers
+
+
+@pytest.mark.parametrize(
+    ("declared", "scalar"),
+    [
+        ("cholesky_factor_corr[2] v", "atanh(v[2, 1])"),
+        ("corr_matrix[2] v", "atanh(v[2, 1])"),
+        ("simplex[2] v", "logit(v[1])"),
+    ],
+)
+def test_the_verdict_names_what_the_summary_knows(declared, scalar):
+    code = f"""parameters {{ {declared}; vector[9] x; }}
+        model {{ {scalar} ~ normal(0, 1); x ~ normal(0, exp({scalar})); }}"""
+    fit = fit_quietly(stanvi.Model(code=code), conditional=False)
+    blamed = re.search(r": (\S+) (most|may be off)", fit.diagnostics.message)[1]
+    assert blamed == "v"
+    assert len(fit.summary(blamed)) > 1

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from stanvi.family.margins import Margins, Margins2020
 from stanvi.family.member import Member
 from stanvi.family.network import Network
 from stanvi.family.transforms import TRANSFORMS, build_transform
+from tests.random_layers import random_curvature
 
 SHAPES = [(name,) for name in TRANSFORMS] + [("yj", "igh")]
 CASES = [
@@ -26,6 +28,11 @@ CASES = [
     *itertools.product(SHAPES[:3], GENERATORS, (1, "full"), [Margins], ("linear", "curved")),
 ]
 LINKED = list(itertools.product(SHAPES[:2], GENERATORS, ["linked"], [Margins], (None, "curved")))
+FOLLOWING = [
+    *itertools.product(SHAPES[:3], GENERATORS, (1, "full"), [Margins], ["curvature"]),
+    *itertools.product(SHAPES[1:2], GENERATORS, [1], [Margins], ["both"]),
+]
+ALL = CASES + LINKED + FOLLOWING
 
 
 def label(case):
@@ -33,13 +40,13 @@ def label(case):
 
 
 def cases(wanted):
-    return pytest.mark.parametrize("case", [c for c in CASES + LINKED if wanted(c)], ids=label)
+    return pytest.mark.parametrize("case", [c for c in ALL if wanted(c)], ids=label)
 
 
 every_case = cases(lambda case: True)
 with_angles = cases(lambda case: case not in LINKED)
-with_layer = cases(lambda case: case[4])
-equivariant = cases(lambda case: case[3] is Margins)
+with_layer = cases(lambda case: case[4] in ("linear", "curved", "both"))
+equivariant = cases(lambda case: case[3] is Margins and case not in FOLLOWING)
 
 
 def random_member(case, size, seed=0):
@@ -67,14 +74,15 @@ def random_member(case, size, seed=0):
         copula = replace(
             copula, correlation=LinkedCorrelation(*arrays, chain).normalized(arrays)[0]
         )
-    if layer_kind is None:
-        return Member(copula)
+    curvature = random_curvature(size, rng) if case in FOLLOWING else None
+    if layer_kind in (None, "curvature"):
+        return Member(copula, None, curvature)
     drivers = np.arange(size)[::-1][: min(3, size - 1)]
     frame = drivers, rng.normal(0, 0.3, len(drivers)), rng.uniform(1, 2, len(drivers))
     layer = ConditionalLayer.neutral(*frame, np.zeros((len(drivers) + 1, size)))
     layer = layer.with_curvature(*frame[1:]) if layer_kind == "curved" else layer
     values = (mask * rng.uniform(-0.12, 0.12, mask.shape) for mask in layer.masks)
-    return Member(copula, layer.with_coefficients(Coefficients(*values)))
+    return Member(copula, layer.with_coefficients(Coefficients(*values)), curvature)
 
 
 def target(theta):
@@ -103,10 +111,11 @@ def path_objective(member, noise):
 
 
 def gradient_at_copula(member, path):
+    seen = partial(member.curvature.pull_back, target) if member.curvature else target
     if member.layer is None:
-        return target(path.theta)[1]
+        return seen(path.theta)[1]
     passage = member.layer.forward(path.theta)
-    return member.layer.pull_back(passage, target(passage.theta)[1])
+    return member.layer.pull_back(passage, seen(passage.theta)[1])
 
 
 def quadrature(count):
@@ -125,7 +134,7 @@ def test_gradient_matches_finite_differences(case):
     path, objective = copula.path(noise), path_objective(member, noise)
     gradient = coordinates.gradient(vector, copula, noise, path, gradient_at_copula(member, path))
     expected = central_differences(
-        lambda v: objective(Member(coordinates.unpack(v), member.layer)), vector
+        lambda v: objective(member._replace(copula=coordinates.unpack(v))), vector
     )
     assert len(gradient) == copula.num_parameters
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
@@ -144,7 +153,7 @@ def test_layer_gradient_matches_finite_differences(case):
 
         def along(length, name=name, direction=direction, start=start):
             moved = layer.coefficients._replace(**{name: start + length * direction})
-            return objective(Member(copula, layer.with_coefficients(moved)))
+            return objective(member._replace(layer=layer.with_coefficients(moved)))
 
         expected = central_differences(along, np.zeros(1))[0]
         assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-5, abs=1e-6)
@@ -169,7 +178,7 @@ def test_marginal_densities_describe_the_draws(case):
     approximation = Approximation(random_member(case, 4))
     draws = approximation.sample(4000, seed=4)
     nodes, weights = quadrature(120 if case[4] else 400)
-    for index in (0, 2):
+    for index in (0, 2):  # under a curvature layer, one of them is a driver
         mass = np.exp(approximation.marginal_log_density(index, nodes)) * weights
         assert mass.sum() == pytest.approx(1, abs=5e-3)
         below = np.cumsum(mass) - mass / 2
@@ -201,7 +210,7 @@ def test_angles_round_trip(case):
     theta, log_density = member.draw(noise)
     coordinates = PaperCoordinates(member.copula)
     again = coordinates.unpack(coordinates.pack(member.copula))
-    np.testing.assert_allclose(Member(again, member.layer).draw(noise)[1], log_density)
+    np.testing.assert_allclose(member._replace(copula=again).draw(noise)[1], log_density)
     np.testing.assert_allclose(again.log_density(theta), member.copula.log_density(theta))
 
 

@@ -18,7 +18,7 @@ def test_imports_run_one_way():
     for position, folder in enumerate(ORDER):
         used = {
             part
-            for file in (ROOT / "stanvi" / folder).glob("*.py")
+            for file in (ROOT / "stanvi" / folder).rglob("*.py")
             for part in imported_parts(file)
         }
         assert folder in used

@@ -36,7 +36,7 @@ def assert_same(one, other):
 @given(
     copula=st.sampled_from(list(GENERATORS)),
     transform=st.lists(st.sampled_from(list(TRANSFORMS)), min_size=1, max_size=2),
-    rank=st.sampled_from([0, 1, "full"]),
+    rank=st.sampled_from([0, 1, "full", "auto"]),
     conditional=st.sampled_from([False, ["s"], ["s", "a[1]"]]),
     outputs=st.dictionaries(st.sampled_from(NAMES), st.sampled_from(TYPES), max_size=3),
     seed=st.integers(0, 2**80),
@@ -107,7 +107,7 @@ def test_arviz_opens_the_file(regression_fit, tmp_path):
 
 
 def test_a_saved_fit_continues_and_makes_more_draws(tmp_path):
-    early = fit_quietly(stanvi.Model(code=FUNNEL), max_steps=30, draws=10, transform="identity")
+    early = fit_quietly(stanvi.Model(code=FUNNEL), max_steps=5, draws=10, transform="identity")
     early.save(tmp_path / "fit.nc")
     loaded = stanvi.load(tmp_path / "fit.nc")
     assert loaded.redraw(500, seed=1).stan_variable("x").shape == (500, 9)
@@ -148,8 +148,8 @@ def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts,
             stanvi.load(file)
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["stanvi_format"] = 3
-    with pytest.raises(StanVIError, match=r"format 3.*Upgrade"):
+        stored.attrs["stanvi_format"] = 4
+    with pytest.raises(StanVIError, match=r"format 4.*Upgrade"):
         stanvi.load(file)
     regression_nuts.save(file)
     with pytest.raises(StanVIError, match="not a fit that stanvi saved"):

@@ -67,7 +67,7 @@ def _add_curves(
 
 
 def gains(target: MeteredTarget, new: Member, old: Member, rng: np.random.Generator) -> bool:
-    """Whether the ELBO is higher by two standard errors, on the same noise if the two can share it."""
+    """Whether the ELBO is higher by two standard errors, on the same noise if both can use it."""
     shared = new.copula.correlation.noise_dimension == old.copula.correlation.noise_dimension
     differences = np.empty(0)
     while len(differences) < 4000:

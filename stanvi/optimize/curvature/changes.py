@@ -43,7 +43,7 @@ def read_changes(
             readings[line, knot] = own - at_center[side]
         tables = np.zeros((len(places), BASIS_SIZE, len(prior)))
         tables[:, :-1] = [continued(line.copy(), MIDDLE) for line in readings]
-        changes = [tables[:count], tables[count:]]
+        changes: list[Array] = [tables[:count], tables[count:]]
         stale &= np.isin(places, skeleton.stretches[1].rough)[:, None]
         if not stale.any():
             break

@@ -51,11 +51,9 @@ def find_drivers(
                 _switched_off(gradient, moved, changed),
                 _stiffened(gradient, probed, moved),
             )
-            # With its effects at zero a driver feels only its prior. That of a bounded quantity
-            # has a level gradient far out, and any is too weak to keep a product concave.
-            level = (np.abs(own[:2] - own[2:4]) < _LEVEL).any()
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
-            plausible = (level or (saddle and not reached[index])) and not stiffened[index]
+            multiplies = _feels_only_its_prior(own, moved - gradient, changed)
+            plausible = (multiplies or (saddle and not reached[index])) and not stiffened[index]
             if off.any() or stiff.any() or (changed.any() and plausible):
                 found.append(index)
                 effects |= off
@@ -65,6 +63,15 @@ def find_drivers(
                 failures += 0 if effects[index] else 4 if stiffened[index] else 1
         waiting = waiting[~effects[waiting]]
     return np.array([index for index in found if not effects[index]], dtype=int)
+
+
+def _feels_only_its_prior(own: Array, changes: Array, changed: AnyArray) -> bool:
+    """As a driver does while its effects are zero. The prior of a bounded quantity has a level
+    gradient far out, and a normal one stays linear however the effects' gradients bend."""
+    if (np.abs(own[:2] - own[2:4]) < _LEVEL).any():
+        return True
+    bent = differ(changes[1], changes[4] * _MOVES[1], 0.1)[changed]
+    return bool(2 * bent.sum() > len(bent) and not differ(own[:2], own[4] * _MOVES[:2]).any())
 
 
 def _switched_off(gradient: Array, moved: Array, changed: AnyArray) -> AnyArray:

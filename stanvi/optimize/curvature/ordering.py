@@ -19,7 +19,7 @@ class Ordering(NamedTuple):
 
 
 def find_ordering(pattern: Any) -> Ordering | None:
-    """By multiple minimum degree, for as long as that beats LAPACK. None if it fills in too much."""
+    """By multiple minimum degree, while that beats LAPACK. None if it fills in too much."""
     size = pattern.shape[0]
     graph, left, stages = sparse.csr_array(pattern), np.arange(size), []
     spent, costs = 0.0, [_dense_cost(size)]

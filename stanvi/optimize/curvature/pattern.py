@@ -17,7 +17,7 @@ from stanvi._typing import AnyArray, Array
 
 _PRIMES = 4
 _CROWDED = 0.3  # of a prime's groups; a row that responds to more is probed by itself
-_MAX_ALONE = 600
+_HUB, _MAX_ALONE = 0.95, 600
 _BLOCK_VALUES = 2**19
 
 
@@ -35,7 +35,11 @@ def find_pattern(gradients: Callable[[Array], Array], point: Array, steps: Array
     primes, index = list(islice(_primes_from(math.isqrt(size) + 1), _PRIMES)), np.arange(size)
     alone, hits = np.ones(size, dtype=bool), []
     if 2 * sum(primes) < size:
-        alone = responses(index % primes[0], primes[0]).mean(axis=0) > _CROWDED
+        shares = responses(index % primes[0], primes[0]).mean(axis=0)
+        alone, hubs = shares > _CROWDED, shares > _HUB
+        if hubs.any() and alone.sum() > hubs.sum() + primes[0]:  # hubs may be all that crowds them
+            shares = responses(np.where(hubs, -1, index % primes[0]), primes[0]).mean(axis=0)
+            alone = hubs | (shares > _CROWDED)
     if 2 * sum(primes) < size - alone.sum():
         hits = [responses(np.where(alone, -1, index % prime), prime) for prime in primes]
     else:
