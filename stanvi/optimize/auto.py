@@ -16,8 +16,10 @@ from stanvi.optimize.settings import Ending, Halt, Outcome, Settings, Start
 from stanvi.optimize.start import SMALL, find_starts
 from stanvi.optimize.structure import SLIGHT, choose_structure, grow_to_rank
 from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.widening import widened
 
 _STRONG_DRIVER = 0.4  # under the curvature layer, whose warp does for weaker ones
+_LOOSE_SPREAD = 0.5  # of the log weights: below it, they have little to correct
 _POOR_SPREAD = 1.7  # of the log weights: beyond it, q may do better without the curvature layer
 
 
@@ -40,6 +42,8 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
     best = _padded(run.ascent.result, settings)
     if best.curvature and ending == "converged":
         best = calibrated(target, best, rng)
+    elif best.layer and ending == "converged" and run.ascent.window.spread > _LOOSE_SPREAD:
+        best = widened(target, best, rng)
     return Outcome(best, ending, np.array(run.ascent.trace), run.ascent.restless, starts)
 
 
@@ -62,14 +66,13 @@ class _Run:
             self._race(plain)
 
     def _race(self, plain: Ascent) -> None:
-        """The family without the layer gets as many gradients again, and more if it is ahead."""
-        plain.most_gradients, finished = 2 * self._target.gradient_evaluations, False
+        """The family without the layer gets as many gradients again, and stays unless it is behind."""
+        target, finished = self._target, False
+        plain.most_gradients = 2 * target.gradient_evaluations
         with suppress(Halt, np.linalg.LinAlgError):
             self._settle(plain)
             finished = True
-        if not self._target.expiry and gains(
-            self._target, plain.result, self.ascent.result, self._rng
-        ):
+        if not (target.expiry or gains(target, self.ascent.result, plain.result, self._rng)):
             self.ascent, plain.most_gradients = plain, math.inf
             if not finished:
                 self._settle(plain)

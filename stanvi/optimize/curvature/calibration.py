@@ -8,15 +8,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import Array
 from stanvi.family.curvature.warp import Warp
 from stanvi.family.member import Member
-from stanvi.optimize.psis import smooth
-from stanvi.optimize.reweighting import margin_errors, weighted_quantiles
+from stanvi.optimize.reweighting import margin_errors, weighted_draws, weighted_quantiles
 from stanvi.optimize.target import MeteredTarget
 
-_FIRST_DRAWS, _MOST_DRAWS, _ROUNDS = 1000, 4000, 3
-_WANTED_NOISE = 0.02  # of a weighted mean, in standard deviations
+_ROUNDS = 3
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
 _SCORES, _KNOT_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.8, 2.8, 9)  # normal scores
 _LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
@@ -29,7 +27,7 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
     for _ in range(_ROUNDS):
         layer = member.curvature
         assert layer
-        watched, weights = _weighted_draws(
+        watched, weights = weighted_draws(
             target, member, np.append(layer.drivers, layer.others[-_OTHERS_WATCHED:]), rng
         )
         if target.expiry:
@@ -50,26 +48,6 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
         if (trust * errors).max() < _LARGE:  # or else its draws may not have reached far enough
             break
     return member
-
-
-def _weighted_draws(
-    target: MeteredTarget, member: Member, columns: AnyArray, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """More of them, the less equal the weights are."""
-    values, log_weights, wanted = np.zeros((0, len(columns))), np.zeros(0), _FIRST_DRAWS
-    while True:
-        for theta, log_q in member.chunks(wanted - len(values), rng):
-            values = np.vstack([values, theta[:, columns]])
-            log_weights = np.append(
-                log_weights, np.fmax(target.log_density(theta) - log_q, -np.inf)
-            )
-            if target.expiry:
-                break
-        weights = smooth(log_weights).weights
-        variance = np.nan_to_num(len(weights) * (weights @ weights) - 1)
-        wanted = min(_MOST_DRAWS, int(variance / _WANTED_NOISE**2))
-        if wanted < 1.2 * len(values) or target.expiry:
-            return values, weights
 
 
 def _fitted(inner: Array, wanted: Array) -> Warp:
