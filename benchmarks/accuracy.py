@@ -1,4 +1,4 @@
-"""Errors, gradients, CPU time and verdicts across posteriordb, beside Stan's own algorithms."""
+"""Errors, gradients, CPU time and verdicts across the suites, beside Stan's own algorithms."""
 
 import json
 from collections import Counter
@@ -16,12 +16,11 @@ PEERS = {
     "pathfinder": peers.pathfinder,
     "nuts": peers.nuts,
 }
-_TIMEOUT = 120
 Runs = dict[tuple[str, str, int], Record]  # by posterior, method and seed
 
 
 def fit_options(method: str) -> dict[str, object]:
-    """`stanvi:copula=t,rank=5` is a fit with those options."""
+    """`stanvi:copula=t,rank=5` is a fit with those options, and `sample:...` likewise."""
     if method == "adadelta":
         return {"optimizer": "adadelta"}
     pairs = [pair.split("=") for pair in method.partition(":")[2].split(",") if pair]
@@ -29,27 +28,32 @@ def fit_options(method: str) -> dict[str, object]:
 
 
 def measure(
-    problem: problems.Problem, truth: problems.Truth | None, method: str, seed: int
+    problem: problems.Problem, truth: problems.Truth | None, method: str, seed: int, timeout: float
 ) -> Record:
     model = problem.model()
     if method in PEERS:
         labels, values, record = PEERS[method](model, seed)
     else:
-        options = {"seed": seed, "timeout": _TIMEOUT, "progress": False, **fit_options(method)}
-        fit, seconds = harness.timed(lambda: stanvi.fit(model, **options))
-        table, found = fit._table, fit.diagnostics
+        options = {"seed": seed, "timeout": timeout, "progress": False, **fit_options(method)}
+        run = stanvi.sample if method.startswith("sample") else stanvi.fit
+        result, seconds = harness.timed(lambda: run(model, **options))
+        table, found, fit = result._table, result.diagnostics, getattr(result, "fit", result)
         labels, values = table.labels, table.values
         parameters = values[:, table.positions(table.parameters)]
         record = {
             "seconds": seconds,
             "gradients": found.gradient_evaluations,
             "verdict": found.verdict,
-            "converged": found.converged,
+            "converged": found.ending in ("converged", "finished"),
             "finite": len(values) == peers.DRAWS and bool(np.isfinite(parameters).all()),
-            "estimated_error": found.estimated_error,
+            "estimated_error": fit.diagnostics.estimated_error,
+            "modes": fit.diagnostics.modes,
             "rank": fit.info.rank,
             "drivers": len(fit.info.drivers),
         }
+        if result is not fit:
+            record |= {"rung": result.method, "fit_verdict": fit.diagnostics.verdict}
+            record["message"] = found.message
     record["m"] = model.dimension
     return record | (truth.errors(labels, values) if truth and truth.is_sound else {})
 
@@ -83,12 +87,16 @@ def totals(records: list[Record]) -> Record:
         "measured": len(errors),
         "median worst error": errors[len(errors) // 2] if len(errors) else None,
         "largest": errors[-1] if len(errors) else None,
-        **{f"≤ {bound}": int((errors <= bound).sum()) for bound in (0.1, 0.3, 1)},
+        **{f"≤ {bound}": int((errors <= bound).sum()) for bound in (0.1, 0.15, 0.3, 1)},
         "median mean error": middle(records, "mean_error"),
         "median gradients": middle(records, "gradients"),
         "median CPU s": middle(records, "seconds"),
         "failed": sum("failure" in record for record in records),
         "good": sum(record["verdict"] == "good" for record in judged) if judged else None,
+        "separate modes": sum(record["modes"] > 1 for record in judged) if judged else None,
+        "rungs": ", ".join(
+            f"{n} {r}" for r, n in Counter(r["rung"] for r in judged if "rung" in r).items()
+        ),
         **{
             key: f"{sum(record[key] for record in judged)} of {len(judged)}" if judged else ""
             for key in ("converged", "finite")
@@ -124,26 +132,27 @@ def print_calibration(records: list[Record]) -> None:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    problems.add_selection(parser, ["reference"])
+    problems.add_selection(parser, ["applied"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument(
-        "--methods", nargs="+", default=["stanvi", "adadelta", *PEERS],
+        "--methods", nargs="+", default=["stanvi", "sample", "adadelta", *PEERS],
         help="the first gets the details; stanvi:OPTION=VALUE,... is a fit with those options",
     )  # fmt: skip
     parser.add_argument("--reference-limit", type=float, default=60, help="seconds, for 'others'")
+    parser.add_argument("--timeout", type=float, default=120, help="seconds, for each of our runs")
     options = parser.parse_args()
     for method in options.methods:
-        if method.partition(":")[0] not in ("stanvi", "adadelta", *PEERS):
+        if method.partition(":")[0] not in ("stanvi", "sample", "adadelta", *PEERS):
             parser.error(f"there is no method {method}")
-    import stanvi.fitting  # noqa: F401 (imported once, and not in each timed fork)
+    harness.import_everything()
 
     journal, suites = harness.Journal(options.results / "accuracy.jsonl"), {}
     for problem in problems.select(options):
         truth = problems.truth(problem, options.results, options.reference_limit)
         for method in options.methods:
             for seed in options.seeds:
-                work = partial(measure, problem, truth, method, seed)
-                record = journal.get(f"{problem.name} {method} {seed}", work, 5 * _TIMEOUT)
+                work = partial(measure, problem, truth, method, seed, options.timeout)
+                record = journal.get(f"{problem.name} {method} {seed}", work, 5 * options.timeout)
                 suites.setdefault(problem.suite, {})[problem.name, method, seed] = record
     for suite, runs in suites.items():
         print(f"\n## {suite}\n")

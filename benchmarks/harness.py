@@ -7,6 +7,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         help="where records and NUTS references are kept; a run resumes from what is there",
     )  # fmt: skip
     return result
+
+
+def import_everything() -> None:
+    """Once, and not in each timed fork."""
+    for name in ("stanvi.sampling", "stanvi.optimize.curvature.build", "scipy.special"):
+        import_module(name)
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:

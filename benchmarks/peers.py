@@ -56,7 +56,7 @@ def nuts(model: stanvi.Model, seed: int) -> Draws:
     return result.names, result.draws().reshape(DRAWS, -1), facts
 
 
-def nutpie_seconds(model: stanvi.Model, seed: int) -> float:
+def nutpie_seconds(model: stanvi.Model, seed: int, low_rank: bool) -> float:
     """Four chains of 1,000 + 1,000, through the library and data that BridgeStan was given."""
     import nutpie
     from nutpie import _lib
@@ -69,6 +69,7 @@ def nutpie_seconds(model: stanvi.Model, seed: int) -> float:
         dims={}, _coords={}, code="", data=None, library=library, model=inner, model_name=model.name
     )
     settings = {"draws": 1000, "tune": 1000, "chains": 4, "cores": 1, "seed": seed}
+    settings["low_rank_modified_mass_matrix"] = low_rank
     return timed(
         lambda: nutpie.sample(
             compiled, **settings, progress_bar=False, save_warmup=False, return_raw_trace=True

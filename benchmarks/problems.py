@@ -12,8 +12,8 @@ import numpy as np
 import stanvi
 from benchmarks.harness import Record, isolated
 from benchmarks.posteriordb import HIERARCHICAL, read_posteriors
-from stanvi.reference.convergence import mixing
 from stanvi.reference.measures import LEVELS
+from stanvi.refine.mixing import mixing
 from stanvi.results.summary import quantiles
 from stanvi.results.table import Table
 
@@ -134,7 +134,7 @@ def _summarize(problem: Problem) -> Record:
         if problem.reference_file:
             variables = sorted({name.split("[")[0] for name in problem.model().unconstrained_names})
         table: Table = run._table.select(variables)
-        names, values, (r_hat, sizes) = table.labels, table.values, mixing(table)
+        names, values, (r_hat, sizes) = table.labels, table.values, mixing(table.values, 4)
         quality = {"r_hat": np.nanmax(r_hat), "ess": np.nanmin(sizes)}
         quality["divergent"] = run.divergences / len(values)
     return {

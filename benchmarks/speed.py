@@ -7,15 +7,15 @@ import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 import stanvi
-from benchmarks import harness, peers, problems
+from benchmarks import harness, problems
 from benchmarks.examples import example_1, example_2
 from benchmarks.harness import Record, markdown, timed
+from benchmarks.races import median, race, race_rows, race_table
 from stanvi.optimize import auto, growth
 from stanvi.optimize.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.frame import frame_for
@@ -25,7 +25,6 @@ from stanvi.optimize.target import MeteredTarget
 
 PARTS = ("suites", "examples", "imports", "scale", "threads", "warm_start", "adadelta")
 _SEEDS = (1, 2, 3)
-_SLOW_NUTS, _NUTPIE_LIMIT = 5.0, 120.0  # seconds
 _LADDER = (2000, 8000, 32_000)
 _GROUPS = """
 data { int J; vector[J] y; }
@@ -50,27 +49,6 @@ class StopwatchTarget:
         result, seconds = timed(partial(function, points))
         self.seconds += seconds
         return result
-
-
-def race(make_model, truth: problems.Truth | None = None) -> Record:
-    """A whole default fit against Stan's NUTS and nutpie, on one model in one process."""
-    model = make_model()
-    stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
-    costs = []
-    for seed in _SEEDS[::-1]:
-        fit, seconds = timed(partial(stanvi.fit, model, seed=seed))
-        costs.append((seconds, fit.diagnostics.gradient_evaluations))
-    record = dict(zip(("seconds", "gradients"), np.median(costs, axis=0).tolist(), strict=True))
-    labels, values, facts = peers.nuts(model, 1)
-    record["nuts"] = facts["seconds"]
-    if truth:
-        record["error"] = truth.errors(fit._table.labels, fit._table.values)["worst_error"]
-        record["nuts_error"] = truth.errors(labels, values)["worst_error"]
-    if find_spec("nutpie"):  # in a fork, as it aborts where generated quantities throw
-        record |= harness.isolated(
-            lambda: {"nutpie": peers.nutpie_seconds(model, 1)}, _NUTPIE_LIMIT
-        )
-    return record
 
 
 def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
@@ -134,6 +112,17 @@ def step_growth() -> Record:
     return {"time": np.median(timings[1]) / np.median(timings[0]), "memory": peaks[1] / peaks[0]}
 
 
+def layer_growth() -> Record:
+    """Of a batch's gradient through the layer alone, at m = 100,000 over m = 10,000."""
+    seconds = []
+    for size in (10_000, 100_000):
+        member = stanvi.fit(grouped_model(size), seed=1, draws=1)._member
+        points = stanvi.Approximation(member.inner).sample(8, seed=1)
+        work = partial(member.curvature.pull_back, lambda x: (np.zeros(len(x)), -x), points)
+        seconds.append(np.median([timed(work)[1] for _ in range(15)]))
+    return {"time": seconds[1] / seconds[0]}
+
+
 def large_fit() -> Record:
     fit = stanvi.fit(grouped_model(100_000), seed=1, rank=10, draws=100)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -155,14 +144,14 @@ def threads(problem: problems.Problem) -> Record:
 
 
 def warm_start(problem: problems.Problem) -> Record:
-    """Gradients for each effective draw, cold over warm. The fit's own count against the warm."""
+    """Gradients for each effective draw, warm over cold. The fit's own count against the warm."""
     model = problem.model()
     fit, costs = stanvi.fit(model, seed=1), []
     for start in (None, fit):
         run = stanvi.nuts(model, seed=1, start=start, sampler="embedded", threads=1)
         spent = run.gradient_evaluations + (fit.diagnostics.gradient_evaluations if start else 0)
         costs.append(spent / run.summary(run._table.parameters)["ess_bulk"].min())
-    return {"ratio": costs[0] / costs[1]}
+    return {"ratio": costs[1] / costs[0]}
 
 
 def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
@@ -181,26 +170,13 @@ def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
     return {"reached": theirs <= max(error, 0.1), "ratio": seconds / ours}
 
 
-def median(records: list[Record], numerator: str, denominator: str | None = None) -> float:
-    values = [
-        r[numerator] / (r[denominator] if denominator else 1) for r in records if numerator in r
-    ]
-    return float(np.median(values)) if values else np.nan
-
-
-def race_rows(name: str, records: list[Record], nutpie_target: str = "") -> list[list[object]]:
-    return [
-        [f"{name}: times faster than Stan's NUTS", median(records, "nuts", "seconds"), "≥ 12"],
-        [f"{name}: times faster than nutpie", median(records, "nutpie", "seconds"), nutpie_target],
-    ]
-
-
 def main() -> None:
     parser = harness.parser(__doc__)
-    problems.add_selection(parser, ["reference", "hierarchical"])
+    problems.add_selection(parser, ["applied"])
     parser.add_argument("--data", type=Path, help="the folder with the paper's data")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
+    harness.import_everything()
     get, chosen, rows = (
         harness.Journal(options.results / "speed.jsonl").get,
         problems.select(options),
@@ -209,87 +185,59 @@ def main() -> None:
     reference = [problem for problem in chosen if problem.suite == "reference"]
 
     if "suites" in options.parts:
-        races = {
-            p: get(f"race {p.name}", partial(race, p.model, problems.truth(p, options.results, 60)))
-            for p in chosen
-        }
-        small = [races[problem] for problem in reference if "nuts" in races[problem]]
-        slow = [
-            r
-            for p, r in races.items()
-            if p.suite == "hierarchical" and r.get("nuts", 0) > _SLOW_NUTS
-        ]
-        rows += race_rows(f"{len(small)} reference posteriors, median", small)
-        rows.append(
-            [
-                f"{len(small)} reference posteriors, median: gradients",
-                median(small, "gradients"),
-                "≤ 4,000",
-            ]
-        )
-        for key, whose in (("error", "our"), ("nuts_error", "NUTS's")):
-            label = f"{len(small)} reference posteriors, median: {whose} worst error"
-            rows.append([label, median(small, key), ""])
-        rows += race_rows(f"{len(slow)} hierarchical ones where NUTS takes over 5 s, median", slow)
+        for suite in dict.fromkeys(problem.suite for problem in chosen):
+            records = {
+                p.name: get(f"race {p.name}", partial(race, p.model))
+                for p in chosen
+                if p.suite == suite
+            }
+            print(f"\n## {suite}\n\n{race_table(records)}")
+            rows += race_rows(f"{suite}, median of {len(records)}", list(records.values()))
     if "examples" in options.parts and options.data:
         first, second = partial(example_1, options.data), partial(example_2, options.data)
-        rows += race_rows("Example 1", [get("race example 1", partial(race, first))], "≥ 3")
-        for name, work, bound in (
-            ("Example 1", partial(overhead, first), "≤ 1.6"),
-            ("Example 2 (K = 10)", partial(overhead, second, _SEEDS[:1], rank=10), "≤ 2.5"),
+        rows += race_rows("Example 1", [get("race example 1", partial(race, first))])
+        for name, work in (
+            ("Example 1", partial(overhead, first)),
+            ("Example 2 (K = 10)", partial(overhead, second, _SEEDS[:1], rank=10)),
         ):
-            rows.append(
-                [
-                    f"{name}: the optimiser's time over its Stan calls'",
-                    get(f"overhead {name}", work).get("ratio"),
-                    bound,
-                ]
-            )
+            ratio = get(f"overhead {name}", work).get("ratio")
+            rows.append([f"{name}: the optimiser's time over its Stan calls'", ratio])
     if "imports" in options.parts:
         found = get("imports", imports)
-        rows.append(["`import stanvi` over `import arviz`", found.get("import"), "≤ 0.25"])
-        rows.append(["`stanvi --help` over `import arviz`", found.get("help"), "≤ 0.25"])
+        rows.append(["`import stanvi` over `import arviz`", found.get("import")])
+        rows.append(["`stanvi --help` over `import arviz`", found.get("help")])
     if "scale" in options.parts:
         found = get("step growth", step_growth)
         rows += [
-            [f"a step's {key}, m = 100,000 over 10,000", found.get(key), "≤ 12"]
-            for key in ("time", "memory")
+            [f"a step's {k}, m = 100,000 over 10,000", found.get(k)] for k in ("time", "memory")
         ]
-        rows.append(
-            [
-                "peak GB of a fit at m = 100,000, 100 draws",
-                get("large fit", large_fit).get("gigabytes"),
-                "< 1",
-            ]
-        )
+        peak = get("large fit", large_fit).get("gigabytes")
+        rows.append(["peak GB of a fit at m = 100,000, 100 draws", peak])
+        found = get("layer growth", layer_growth)
+        rows.append(["the curvature layer's time, m = 100,000 over 10,000", found.get("time")])
     if "threads" in options.parts:
         options.suites, options.only = ["others"], ["election88"]
         found = get("threads", partial(threads, problems.select(options)[0]))
-        rows.append(["election88: wall time on one thread over two", found.get("ratio"), "≥ 1.6"])
-        rows.append(["election88: the same draws on both", found.get("identical"), "yes"])
+        rows.append(["election88: wall time on one thread over two", found.get("ratio")])
+        rows.append(["election88: the same draws on both", found.get("identical")])
     if "warm_start" in options.parts:
         for suite in dict.fromkeys(problem.suite for problem in chosen):
             records = [
                 get(f"warm {p.name}", partial(warm_start, p)) for p in chosen if p.suite == suite
             ]
-            label = f"{len(records)} {suite} posteriors, median: NUTS's gradients for an "
-            label += "effective draw, cold over started from a fit"
-            rows.append([label, median(records, "ratio"), ""])
+            label = f"{suite}: NUTS's gradients for an effective draw, from a fit over cold"
+            rows.append([f"{label}, median of {len(records)}", median(records, "ratio")])
+            rows.append([f"{label}, largest", max(record["ratio"] for record in records)])
     if "adadelta" in options.parts:
         truths = {problem: problems.truth(problem, options.results, 60) for problem in reference}
         records = [
             get(f"adadelta {p.name}", partial(adadelta, p, truth)) for p, truth in truths.items()
         ]
         reached = [record for record in records if record.get("reached")]
-        rows.append(
-            [
-                f"ADADELTA as accurate within {_LADDER[-1]:,} steps",
-                f"{len(reached)} of {len(records)}",
-                "",
-            ]
-        )
-        rows.append(["on those, median: its time over ours", median(reached, "ratio"), ""])
-    print(f"\n{markdown(['measure', 'found', 'target'], rows)}\n\n{harness.machine()}")
+        label = f"ADADELTA as accurate within {_LADDER[-1]:,} steps"
+        rows.append([label, f"{len(reached)} of {len(records)}"])
+        rows.append(["on those, median: its time over ours", median(reached, "ratio")])
+    print(f"\n{markdown(['measure', 'found'], rows)}\n\n{harness.machine()}")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,9 @@ if _TYPE_CHECKING:
     from stanvi.reference.sampler import NutsFit, nuts
     from stanvi.results.diagnostics import Diagnostics
     from stanvi.results.fit import Fit
+    from stanvi.results.posterior import Posterior
     from stanvi.results.storage import load
+    from stanvi.sampling import sample
     from stanvi.stan.model import Model
 
 __version__ = "0.1.0"
@@ -28,6 +30,7 @@ __all__ = [
     "Fit",
     "Model",
     "NutsFit",
+    "Posterior",
     "StanVIError",
     "StanVIWarning",
     "compare",
@@ -37,6 +40,7 @@ __all__ = [
     "fit_many",
     "load",
     "nuts",
+    "sample",
 ]
 
 # Each is imported on first use, so that `import stanvi` and `stanvi --help` are instant.
@@ -48,12 +52,14 @@ _HOMES = {
     "Fit": "results.fit",
     "Model": "stan.model",
     "NutsFit": "reference.sampler",
+    "Posterior": "results.posterior",
     "compare": "reference.comparison",
     "fit": "fitting",
     "fit_correlation": "applications.correlation",
     "fit_many": "many",
     "load": "results.storage",
     "nuts": "reference.sampler",
+    "sample": "sampling",
 }
 
 

@@ -100,13 +100,13 @@ def fit(
         max_steps, timeout, threads, progress,
     )  # fmt: skip
     result, notes = run_fit(as_model(model, data, engine), options)
-    for note in notes:
+    for note in notes + verdict_notes(result):
         warn(note)
     return result
 
 
 def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
-    """The fit, and what the user must be warned of."""
+    """The fit, and what went wrong with its draws."""
     started, backend = time.perf_counter(), model._backend
     if model.dimension == 0:
         raise StanVIError(f"{model.name} has no parameters, so there is no posterior to fit")
@@ -122,7 +122,7 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
         evaluations = max(count, DIAGNOSTIC_DRAWS) + 1000  # the diagnostics' own gradients too
         target = MeteredTarget(threaded, timeout, evaluations, per_draw, threaded)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
-            with progress_bar(options.progress, model.name) as report:
+            with progress_bar(options.progress, f"Fitting {model.name}") as report:
                 outcome = _optimize(
                     model, target, replace(settings, report=report), options, fit_rng
                 )
@@ -150,8 +150,12 @@ def run_fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
         info,
         Origin(backend.coordinates, model._recipe, model),
     )
-    short = [f"The fit is {diagnostics.verdict}. {diagnostics.message}"]
-    return result, sample.notes + (short if diagnostics.verdict != "good" else [])
+    return result, sample.notes
+
+
+def verdict_notes(fit: Fit) -> list[str]:
+    found = fit.diagnostics
+    return [] if found.verdict == "good" else [f"The fit is {found.verdict}. {found.message}"]
 
 
 def _drivers(member: Member, settings: Settings) -> list[int]:

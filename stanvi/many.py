@@ -7,16 +7,20 @@ from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
-from stanvi.fitting import run_fit
+from stanvi.fitting import run_fit, verdict_notes
+from stanvi.ladder import Request
 from stanvi.options import Options, read_inits
 from stanvi.results.fit import Fit
+from stanvi.results.posterior import Posterior
+from stanvi.sampling import EFFECTIVE_SIZE, request_for, run_sample
 from stanvi.seeds import generator_for
 from stanvi.stan.data import DataLike, Values, read_values
 from stanvi.stan.model import Model, from_recipe
 from stanvi.stan.recipe import Recipe, read_source
 from stanvi.text import PathLike
 
-_Result = tuple[Fit, list[str]] | BaseException
+_Result = tuple[Fit | Posterior, list[str]] | BaseException
+_SAMPLE_DEFAULTS = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
 
 
 class _Job(NamedTuple):
@@ -25,6 +29,7 @@ class _Job(NamedTuple):
     model: Recipe | Model
     data: Values | None
     options: Options
+    request: Request | None  # to go on as `sample` does
 
 
 def fit_many(
@@ -33,8 +38,9 @@ def fit_many(
     *,
     seeds: Iterable[int] | None = None,
     executor: Any = None,
+    refine: bool = False,
     **options: Any,
-) -> list[Fit | StanVIError]:
+) -> list[Any]:
     """Fits one model many times, and returns the results in order.
 
     A fit that fails leaves a `StanVIError` in its place, with a warning; the others are kept.
@@ -47,17 +53,20 @@ def fit_many(
         One for each fit. Without them, ``seed=`` gives each data set a seed of its own.
     executor
         Any ``concurrent.futures`` executor, or a Dask client. By default, a process for each core.
+    refine
+        Whether each result is that of `sample`, and not of `fit`.
     options
-        Those of `fit`.
+        Those of `fit`, or of `sample`.
     """
     engine = options.pop("engine", None)
+    further = {n: options.pop(n, usual) for n, usual in _SAMPLE_DEFAULTS.items() if refine}
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := sorted(set(options) - set(known)):
         raise StanVIError(f"there is no option {listing(unknown)}; there are {listing(known, 20)}")
     if executor is not None and not hasattr(executor, "submit"):
         raise StanVIError(f"executor must have a submit method; {type(executor).__name__} has none")
     shared = Options(**{"progress": False, **options, "inits": read_inits(options.get("inits"))})
-    template = _template(model, engine)
+    template, request = _template(model, engine), request_for(shared, **further) if refine else None
     jobs: list[_Job | BaseException] = []
     for given, seed in _pairs(data, seeds, shared.seed):
         try:
@@ -73,7 +82,8 @@ def fit_many(
             if values and isinstance(template, Recipe):  # which drops what can't be pickled
                 converted = template.convert(values)
                 values = Values({k: converted.get(k) for k in values.by_name}, values.source)
-            jobs.append(_Job(template, values, dataclasses.replace(shared, seed=seed)))
+            own = request and dataclasses.replace(request, seed=seed)
+            jobs.append(_Job(template, values, dataclasses.replace(shared, seed=seed), own))
         except StanVIError as error:
             jobs.append(error)
     return _report(_run_locally(jobs) if executor is None else _run_on(executor, jobs))
@@ -106,9 +116,12 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
     return list(zip(sets if several else sets * len(chosen), chosen, strict=True))
 
 
-def _work(job: _Job) -> tuple[Fit, list[str]]:
+def _work(job: _Job) -> tuple[Fit | Posterior, list[str]]:
     model = from_recipe(job.model, job.data) if isinstance(job.model, Recipe) else job.model
-    return run_fit(model, job.options)
+    if job.request:
+        return run_sample(model, job.options, job.request)
+    fit, notes = run_fit(model, job.options)
+    return fit, notes + verdict_notes(fit)
 
 
 def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result]:
@@ -155,9 +168,9 @@ def _run_locally(jobs: Sequence[_Job | BaseException], alone: bool = False) -> l
     ]
 
 
-def _report(results: list[_Result]) -> list[Fit | StanVIError]:
+def _report(results: list[_Result]) -> list[Fit | Posterior | StanVIError]:
     """One warning for the failures and one for the rest, however many fits there are."""
-    fits: list[Fit | StanVIError] = []
+    fits: list[Fit | Posterior | StanVIError] = []
     failures: dict[int, str] = {}
     notes: dict[int, str] = {}
     for position, result in enumerate(results):

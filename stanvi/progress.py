@@ -12,21 +12,26 @@ from importlib.util import find_spec
 _FORMAT = "{desc}: {n_fmt} steps [{elapsed}{postfix}]"
 
 
+def is_wanted(progress: bool | None) -> bool:
+    """None means: if someone is watching."""
+    if progress is None:
+        return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+    return bool(progress)
+
+
 @contextmanager
-def progress_bar(progress: bool | None, name: str) -> Iterator[Callable[[int, float], None]]:
-    """Yields a function of the step count and its ELBO. None means: if someone is watching."""
-    notebook = _in_notebook()
-    if not (progress if progress is not None else notebook or (sys.stderr and sys.stderr.isatty())):
+def progress_bar(progress: bool | None, label: str) -> Iterator[Callable[[int, float], None]]:
+    """Yields a function of the step count and its ELBO."""
+    if not is_wanted(progress):
         yield lambda steps, elbo: None
         return
+    notebook = _in_notebook()
     bar_type = import_module(
         "tqdm.notebook" if notebook and find_spec("ipywidgets") else "tqdm"
     ).tqdm
     recent: deque[float] = deque(maxlen=10)
     stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr red
-    with bar_type(
-        desc=f"Fitting {name}", bar_format=_FORMAT, file=stream, postfix="starting"
-    ) as bar:
+    with bar_type(desc=label, bar_format=_FORMAT, file=stream) as bar:
 
         def report(steps: int, elbo: float) -> None:
             if math.isfinite(elbo):

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,19 @@ def fit_quietly(model, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit is", stanvi.StanVIWarning)
         return stanvi.fit(model, **{"seed": 1, **options})
+
+
+def spoilt(fit, shift=0.7, narrowing=0.6):
+    """The fit, with a q that is shifted by so many sds and too narrow."""
+    copula = fit._member.copula
+    margins = copula.margins
+    location, scale = margins.location + shift * margins.scale, narrowing * margins.scale
+    member = fit._member._replace(
+        copula=replace(copula, margins=replace(margins, location=location, scale=scale))
+    )
+    diagnostics = replace(fit.diagnostics, verdict="approximate")
+    parts = fit._table, fit._statistics, member, diagnostics, fit.info, fit._origin
+    return stanvi.Fit(*parts).redraw(seed=1)
 
 
 def python(*arguments, **settings):

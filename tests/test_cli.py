@@ -132,3 +132,16 @@ def test_a_terminal_shows_the_elbo_and_ctrl_c_still_writes_the_fit():
         os.close(theirs)
     assert process.returncode == 130
     assert stanvi.load("fit.nc").stan_variable("theta").shape == (4000, 8)
+
+
+def test_sample_then_summary_and_compare(capsys):
+    poor = ["--rank", "0", "--conditional", "false", "--output", "fit.nc"]
+    assert "fit.refine()" in as_json(capsys, "fit", *SCHOOLS, *poor)["warnings"][0]
+    more = ["--effective-size", "2500", "--seed", "1", "--output", "result.nc"]
+    record = as_json(capsys, "sample", "fit.nc", *more)
+    assert (record["method"], record["fit"]["info"]["rank"]) == ("refined", 0)
+    assert record["summary"]["tau"]["ess_bulk"] > 2500
+    assert as_json(capsys, "summary", "result.nc") == record
+    assert as_json(capsys, "compare", "result.nc", "--adapt-delta", "0.95")["worst_error"] < 0.1
+    assert main(["sample", *SCHOOLS]) == 0
+    assert "4000 draws from the variational fit" in capsys.readouterr().out

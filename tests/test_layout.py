@@ -2,7 +2,7 @@ import ast
 
 from tests.support import ROOT
 
-ORDER = ["family", "optimize", "stan", "results", "reference"]
+ORDER = ["family", "optimize", "refine", "stan", "results", "reference"]
 ANYWHERE = {"_typing", "errors", "memory", "seeds", "text"}
 
 

@@ -18,6 +18,7 @@ from tests.support import (
     fit_quietly,
     gaussian,
     regression_data,
+    spoilt,
 )
 
 
@@ -134,3 +135,11 @@ def test_what_nuts_cannot_do(schools, regression_fit, prophet, monkeypatch):
         with pytest.raises(StanVIError, match=message):
             stanvi.nuts(model, **options)
     assert fit_quietly(simple, draws=2).create_inits(chains=3)[2].keys() == {"x"}
+
+
+def test_a_poor_fit_is_not_taken_for_the_metric():
+    model, costs = stanvi.Model(code="parameters { vector[9] x; } model { x ~ std_normal(); }"), []
+    for start in (None, spoilt(stanvi.fit(model, seed=1), 0, np.geomspace(0.03, 1, 9))):
+        run = stanvi.nuts(model, seed=1, sampler="embedded", start=start)
+        costs.append(run.gradient_evaluations / run.summary()["ess_bulk"].min())
+    assert costs[1] < 1.25 * costs[0]

@@ -19,7 +19,14 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="stanvi", description=stanvi.__doc__)
     parser.add_argument("--version", action="version", version=f"stanvi {stanvi.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,summary,compare}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{sample,fit,summary,compare}"
+    )
+
+    sample = commands.add_parser("sample", help="fit a Stan program, and refine the fit if need be")
+    _add_fit_options(sample)
+    sample.add_argument(*_names("effective_size"), type=int, help="where the chains stop (600)")
+    sample.add_argument("--exact", action="store_true", help="run chains even if the fit is good")
 
     fit = commands.add_parser("fit", help="fit a Stan program and print a summary")
     _add_fit_options(fit)
@@ -40,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--executable", metavar="FILE", help="the model, compiled by CmdStan")
     group.add_argument("--report", metavar="OUT.html", help="write tables and plots as one page")
 
-    for command in (fit, summary, compare):
+    for command in (sample, fit, summary, compare):
         command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
 

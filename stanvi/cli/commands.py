@@ -5,8 +5,9 @@ import math
 import re
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from stanvi.errors import StanVIError, warn
 from stanvi.options import Options
 from stanvi.results.files import check_writable
 from stanvi.results.fit import Fit
+from stanvi.results.posterior import Posterior
 
 _PRINTED_ROWS = 100
+_Result = TypeVar("_Result", Fit, Posterior)
 
 
 class Output(NamedTuple):
@@ -27,7 +30,14 @@ class Output(NamedTuple):
 
 def fit(options: Namespace) -> Output:
     _check_outputs(options, "output")
-    result = _run_fit(options, _open(options))
+    result = _run(stanvi.fit, options, _open(options))
+    return _described(result, None)._replace(status=130 if _interrupted(result) else 0)
+
+
+def sample(options: Namespace) -> Output:
+    _check_outputs(options, "output")
+    size = {} if options.effective_size is None else {"effective_size": options.effective_size}
+    result = _run(stanvi.sample, options, _open(options), exact=options.exact, **size)
     return _described(result, None)._replace(status=130 if _interrupted(result) else 0)
 
 
@@ -43,13 +53,13 @@ def compare(options: Namespace) -> Output:
         raise StanVIError("--save-reference saves a new NUTS run, and --reference makes none")
     reference: Any = as_source(options.reference) if options.reference else None
     opened = _open(options)
-    result = opened if isinstance(opened, Fit) else _run_fit(options, opened)
+    result = _run(stanvi.fit, options, opened) if isinstance(opened, stanvi.Model) else opened
     if result is not opened and _interrupted(result):
         raise KeyboardInterrupt
     if reference is None:
         reference = stanvi.nuts(
-            result._origin.model(),
-            seed=result.info.seed % 2**32,
+            _fit_of(result)._origin.model(),
+            seed=_fit_of(result).info.seed % 2**32,
             adapt_delta=options.adapt_delta,
             executable=options.executable,
         )
@@ -68,14 +78,23 @@ def compare(options: Namespace) -> Output:
     return Output(f"{text}\n\n{result}", _plain(record))
 
 
-def _open(options: Namespace) -> "stanvi.Model | Fit":
+def _open(options: Namespace) -> "stanvi.Model | Fit | Posterior":
     if Path(options.model).suffix == ".nc":
         return stanvi.load(options.model)
     engine, folders = options.engine or "auto", options.include_paths
     return stanvi.Model(Path(options.model), options.data, engine=engine, include_paths=folders)
 
 
-def _run_fit(options: Namespace, opened: "stanvi.Model | Fit") -> Fit:
+def _fit_of(result: Fit | Posterior) -> Fit:
+    return result.fit if isinstance(result, Posterior) else result
+
+
+def _run(
+    method: Callable[..., _Result],
+    options: Namespace,
+    opened: "stanvi.Model | Fit | Posterior",
+    **further: Any,
+) -> _Result:
     given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Options)}
     given |= {name: _split(given[name]) for name in ("transform", "variables", "conditional")}
     if given["conditional"] and len(given["conditional"]) == 1:
@@ -83,14 +102,14 @@ def _run_fit(options: Namespace, opened: "stanvi.Model | Fit") -> Fit:
         given["conditional"] = False if word.lower() == "false" else word
     if options.rank and options.rank.lstrip("-").isdecimal():
         given["rank"] = int(options.rank)
-    data = options.data if isinstance(opened, Fit) else None
-    result = stanvi.fit(opened, data, **{k: v for k, v in given.items() if v is not None})
+    start = (opened, None) if isinstance(opened, stanvi.Model) else (_fit_of(opened), options.data)
+    result = method(*start, **{k: v for k, v in given.items() if v is not None}, **further)
     if options.output:
         _save(result, options.output)
     return result
 
 
-def _save(result: Fit, path: str) -> None:
+def _save(result: Fit | Posterior, path: str) -> None:
     try:
         result.save(path)
     except StanVIError as error:
@@ -109,7 +128,7 @@ def _check_outputs(options: Namespace, *names: str) -> None:
         Path(path).resolve() for path in inputs if path and path[:1] != "{" and len(path) < 4000
     }
     if options.model.endswith(".nc"):  # continuing a fit in place is fine
-        taken.discard(Path(options.model).resolve() if options.command == "fit" else Path())
+        taken.discard(Path(options.model).resolve() if options.command != "compare" else Path())
     for path in filter(None, (getattr(options, name) for name in names)):
         if Path(path).resolve() in taken:
             raise StanVIError(f"cannot write {path}: this command also reads or writes it")
@@ -117,7 +136,7 @@ def _check_outputs(options: Namespace, *names: str) -> None:
         check_writable(path)
 
 
-def _interrupted(result: Fit) -> bool:
+def _interrupted(result: Fit | Posterior) -> bool:
     return result.diagnostics.ending == "interrupted"
 
 
@@ -126,7 +145,7 @@ def _split(words: list[str] | None) -> list[str] | None:
     return words and [part for word in words for part in re.split(r",(?![^\[]*\])", word) if part]
 
 
-def _described(result: Fit, variables: list[str] | None) -> Output:
+def _described(result: Fit | Posterior, variables: list[str] | None) -> Output:
     from stanvi.results.summary import format_number
 
     frame = result.summary(variables)
@@ -139,8 +158,10 @@ def _described(result: Fit, variables: list[str] | None) -> Output:
     return Output(text, _plain(_facts(result) | {"summary": frame.to_dict("index")}))
 
 
-def _facts(result: Fit) -> dict[str, Any]:
+def _facts(result: Fit | Posterior) -> dict[str, Any]:
     diagnostics = dataclasses.asdict(result.diagnostics)
+    if isinstance(result, Posterior):
+        return {"method": result.method, "diagnostics": diagnostics, "fit": _facts(result.fit)}
     del diagnostics["elbo_trace"]
     return {"info": dataclasses.asdict(result.info), "diagnostics": diagnostics}
 

@@ -66,7 +66,7 @@ class _Run:
             self._race(plain)
 
     def _race(self, plain: Ascent) -> None:
-        """The family without the layer gets as many gradients again, and stays unless it is behind."""
+        """The family without the layer gets as many gradients again, and wins a tie."""
         target, finished = self._target, False
         plain.most_gradients = 2 * target.gradient_evaluations
         with suppress(Halt, np.linalg.LinAlgError):

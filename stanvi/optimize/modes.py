@@ -12,7 +12,7 @@ from stanvi.optimize.target import MeteredTarget
 _NEGLIGIBLE = 8.0  # in log mass; even 1 part in 1,000 moves a mean, if it lies far enough away
 _FAR = 4.0  # standard deviations
 _VALLEY = 2.0  # in log density
-_BENDING_STEPS, _PROFILE_STEPS = 4, 100
+_BENDING_STEPS, _PROFILE_STEPS, _HALVINGS = 4, 100, 4
 
 
 def count_modes(
@@ -77,7 +77,7 @@ def _profiled(
     """The log densities on a path where the drivers go straight and the rest are at their best.
 
     It follows a funnel or a ridge however it bends. A jump from one mode to another shows between
-    two of its points.
+    two of its points, and stays when the gap is halved, whereas a cut corner soon goes.
     """
     free = ~np.isin(np.arange(line.shape[1]), drivers)
 
@@ -91,14 +91,26 @@ def _profiled(
         except StopIteration as end:
             return end.value[-1].point
 
-    points = _halved(line)
-    units = np.geomspace(first_unit, last_unit, len(points))
-    firsts = [
-        at._replace(scale=u)
-        for at, u in zip(evaluate(target, points, units[0]), units, strict=True)
-    ]
-    path = np.array(together(target, [with_drivers_held(first) for first in firsts]))
-    return target.log_density(_halved(path) if len(path) == len(points) else line)  # short of time
+    def at_best(points: Array, units: Array) -> Array:
+        pairs = zip(evaluate(target, points, units[0]), units, strict=True)
+        return np.array(
+            together(target, [with_drivers_held(at._replace(scale=u)) for at, u in pairs])
+        )
+
+    path = _halved(line)
+    units = np.geomspace(first_unit, last_unit, len(path))
+    path = at_best(path, units)
+    for halvings_left in range(_HALVINGS, -1, -1):
+        if target.expiry:
+            break
+        heights = target.log_density(_halved(path))
+        low = np.flatnonzero(~(heights[1::2] > min(heights[0], heights[-1]) - _VALLEY))
+        if _dips(heights[::2]) or not (len(low) and halvings_left):
+            return heights
+        between = at_best(_halved(path)[1::2][low], units[low])
+        if not target.expiry:
+            path, units = np.insert(path, low + 1, between, 0), np.insert(units, low, units[low], 0)
+    return target.log_density(line)
 
 
 def _halved(path: Array) -> Array:

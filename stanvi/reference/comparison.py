@@ -11,9 +11,9 @@ import pandas as pd
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, as_list, listing, one_of, warn
-from stanvi.reference.convergence import mixing
 from stanvi.reference.measures import correlation_errors, marginal_errors, noise_floor
 from stanvi.reference.sources import Source, as_source
+from stanvi.refine.mixing import mixing
 from stanvi.results.summary import format_number
 from stanvi.results.table import Table
 from stanvi.stan.names import bracketed, variable_of
@@ -46,7 +46,7 @@ class Comparison:
         """Every source has the same columns."""
         self._fits, self._reference = fits, reference
         truth = reference.table
-        r_hat, sizes = mixing(truth)
+        r_hat, sizes = mixing(truth.values, truth.chains)
         self.warnings = notes + _reference_problems(reference, r_hat, sizes)
         index = pd.Index(truth.labels, name="parameter")
         self._tables = {
@@ -115,7 +115,7 @@ class Comparison:
             "noise_floor": noise_floor(sizes, len(fit.table.values)),
             "correlation_error": largest,
             "correlation_rmse": typical,
-            "verdict": fit.fit.diagnostics.verdict if fit.fit else "",
+            "verdict": fit.own.diagnostics.verdict if fit.own else "",
         }
 
 

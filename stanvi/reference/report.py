@@ -41,7 +41,7 @@ def write_report(comparison: Comparison, path: PathLike) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         *(f'<p class="warning">{escape(note)}</p>' for note in comparison.warnings),
-        *(f"<pre>{escape(str(fit))}</pre>" for fit in fits),
+        *(f"<pre>{escape(str(source.own))}</pre>" for source in comparison._fits if source.own),
         "<p>A parameter's error is the Wasserstein distance between its two marginals, in the "
         "reference's standard deviations. The noise floor is the worst error that exact draws "
         "would show.</p>",

@@ -37,6 +37,7 @@ class Plan:
     progress: bool
     inits: Array | None = None  # unconstrained, a row for each chain
     inverse_metric: Array | None = None  # a vector if diagonal
+    timeout: float | None = None
 
     @property
     def metric(self) -> str:
@@ -131,9 +132,12 @@ def run_cmdstan(executable: Path, model: Model, data: dict[str, Any], plan: Plan
                 show_progress=plan.progress,
                 output_dir=folder,
                 sig_figs=17,
+                timeout=plan.timeout,
                 **_step_size_only(plan),
             )
             values = result.draws(inc_warmup=plan.warmup > 0)
+        except TimeoutError:
+            raise
         except (RuntimeError, ValueError, OSError) as error:
             raise StanVIError(f"CmdStan failed: {str(error)[:3000]}") from None
     return Run([dotted(name) for name in result.column_names], np.swapaxes(values, 0, 1))

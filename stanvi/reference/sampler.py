@@ -4,15 +4,15 @@ import secrets
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import AnyArray
 from stanvi.errors import StanVIError, one_of, warn, whole_number
 from stanvi.reference import runs
-from stanvi.reference.convergence import mixing
+from stanvi.reference.deadline import call_within
+from stanvi.reference.warm_start import started
 from stanvi.results.drawing import plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit
@@ -35,8 +35,7 @@ _ARVIZ_NAMES = {
     "divergent__": ("diverging", bool),
     "energy__": ("energy", float),
 }
-_SHORT_WARMUP = 100  # under 150, Stan tunes only the step size
-_DENSE_LIMIT = 200
+_WARMUP, _ADAPT_DELTA = 1000, 0.8
 
 
 class NutsFit(Draws):
@@ -69,10 +68,7 @@ class NutsFit(Draws):
 
     def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """As for a fit, with R-hat and the bulk effective size."""
-        frame = super().summary(variables)
-        table = self._table if variables is None else self._table.select(variables)
-        frame["r_hat"], frame["ess_bulk"] = mixing(table)
-        return frame
+        return self._summary(variables, with_mixing=True)
 
     def save(self, path: PathLike) -> None:
         """Writes ArviZ's netCDF, which `stanvi.compare` takes as a reference."""
@@ -105,7 +101,7 @@ def nuts(
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
-    adapt_delta: float = 0.8,
+    adapt_delta: float | None = None,
     max_treedepth: int = 10,
     start: Fit | None = None,
     sampler: str = "auto",
@@ -118,9 +114,12 @@ def nuts(
     Parameters
     ----------
     draws, warmup
-        For each chain. The warm-up is 1,000 by default, or 100 with a `start` that can be trusted.
+        For each chain. The warm-up is 1,000 by default, and shorter with a `start`.
+    adapt_delta
+        Stan's target acceptance rate: 0.8 by default, and 0.9 for the short warm-up of a good fit.
     start
-        A fit of this model. The chains start at its draws, with its covariance as the metric.
+        A fit of this model. The chains start at its draws. A good one also gives the metric, and
+        any other only a first guess at it.
     sampler
         ``"auto"``, ``"cmdstan"`` or ``"embedded"``.
     executable
@@ -137,41 +136,58 @@ def nuts(
         raise StanVIError(f"{model.name} has no parameters, so there is no posterior to sample")
     if executable is not None and sampler == "embedded":
         raise StanVIError("an executable is for CmdStan, and can't go with sampler='embedded'")
-    if not (isinstance(adapt_delta, float) and 0 < adapt_delta < 1):
+    if not (adapt_delta is None or (isinstance(adapt_delta, float) and 0 < adapt_delta < 1)):
         raise StanVIError(f"adapt_delta must lie between 0 and 1, not {adapt_delta!r}")
     if start is not None and not isinstance(start, Fit):
         raise StanVIError(f"start must be a result of stanvi.fit, not {type(start).__name__}")
-    if program and program.has_random_data:
-        if seed not in (None, recipe.seed):
-            warn(f"NUTS uses the model's seed, {recipe.seed}, to get its random data.")
-        seed = recipe.seed
-    if warmup is None:
-        warmup = _SHORT_WARMUP if start and start.diagnostics.verdict != "unreliable" else 1000
+    if program and program.has_random_data and seed not in (None, recipe.seed):
+        warn(f"NUTS uses the model's seed, {recipe.seed}, to get its random data.")
     plan = runs.Plan(
         seed=secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**32 - 1),
         chains=whole_number("chains", chains, 1),
-        warmup=whole_number("warmup", warmup, 0),
+        warmup=_WARMUP,
         draws=whole_number("draws", draws, 1),
-        adapt_delta=adapt_delta,
+        adapt_delta=_ADAPT_DELTA,
         max_treedepth=whole_number("max_treedepth", max_treedepth, 1, 30),
         threads=whole_number("threads", usable_cores() if threads is None else threads, 1),
         progress=progress,
     )
-    table = plan_table(model, plan.chains * (plan.warmup + plan.draws), None)
     if start:
-        plan = _started(plan, start, start._origin.model(model))
+        plan = started(plan, start, start._origin.model(model))
+    if warmup is not None:
+        plan = replace(plan, warmup=whole_number("warmup", warmup, 0))
+    plan = replace(plan, adapt_delta=adapt_delta or plan.adapt_delta)
+    return run_nuts(model, plan, sampler, executable)
+
+
+def can_run_nuts(model: Model) -> bool:
+    """It needs the program's text."""
+    return model._program is not None
+
+
+def run_nuts(
+    model: Model, plan: runs.Plan, sampler: str, executable: PathLike | None = None
+) -> NutsFit:
+    """Raises TimeoutError if the plan's time runs out."""
+    recipe, program = model._recipe, model._program
+    assert recipe
+    if program and program.has_random_data:
+        plan = replace(plan, seed=recipe.seed)
+    table = plan_table(model, plan.chains * (plan.warmup + plan.draws), None)
     if executable is None and sampler != "embedded" and program:
         if installation := runs.installed_cmdstan():
             executable = runs.compile_cmdstan(program, installation)
         elif sampler == "cmdstan" or model.engine == "native":
             _need_cmdstan(recipe, sampler)
-    started = time.perf_counter()
+    began = time.perf_counter()
     if executable is None:
         assert program
-        run = runs.run_embedded(recipe, program, plan)
+        work = partial(runs.run_embedded, recipe, program, plan)
+        # The embedded sampler hears no clock, and so can be stopped only with its process.
+        run = work() if plan.timeout is None else call_within(plan.timeout, work)
     else:
         run = runs.run_cmdstan(Path(executable).expanduser(), model, recipe.data, plan)
-    return _result(run, table, plan, "cmdstan" if executable else "embedded", started)
+    return _result(run, table, plan, "cmdstan" if executable else "embedded", began)
 
 
 def _need_cmdstan(recipe: Any, sampler: str) -> None:
@@ -185,23 +201,7 @@ def _need_cmdstan(recipe: Any, sampler: str) -> None:
         raise StanVIError(f"NUTS needs CmdStan for this program; {advice}") from None
 
 
-def _started(plan: runs.Plan, fit: Fit, model: Model) -> runs.Plan:
-    rng, size = np.random.default_rng(plan.seed), model.dimension
-    points = fit.approximation.sample(max(200 * plan.chains, 4000 if size < 5000 else 0), rng)
-    inits: list[Array] = []
-    for point in points:
-        if len(inits) < plan.chains and np.isfinite(model._backend.log_density(point[None])[0]):
-            inits.append(point)
-    if len(inits) < plan.chains:
-        raise StanVIError("the model rejects nearly every draw of the fit given as start")
-    metric = points.var(axis=0)
-    if 1 < size <= _DENSE_LIMIT:
-        metric = np.cov(points, rowvar=False)
-        metric = (metric + metric.T) / 2
-    return replace(plan, inits=np.array(inits), inverse_metric=metric)
-
-
-def _result(run: runs.Run, table: Table, plan: runs.Plan, sampler: str, started: float) -> NutsFit:
+def _result(run: runs.Run, table: Table, plan: runs.Plan, sampler: str, began: float) -> NutsFit:
     place = {column: position for position, column in enumerate(run.columns)}
     if {name for name in place if not name.endswith("__")} != set(table.columns):
         raise StanVIError(
@@ -213,6 +213,6 @@ def _result(run: runs.Run, table: Table, plan: runs.Plan, sampler: str, started:
         {new: kept[:, place[old]].astype(kind) for old, (new, kind) in _ARVIZ_NAMES.items()},
         sampler,
         int(run.values[..., place["n_leapfrog__"]].sum()),
-        time.perf_counter() - started,
+        time.perf_counter() - began,
         plan.seed,
     )

@@ -17,6 +17,7 @@ from stanvi.errors import StanVIError
 from stanvi.reference.csv_files import read_stan_csv
 from stanvi.reference.sampler import NutsFit
 from stanvi.results.fit import Fit
+from stanvi.results.posterior import Posterior
 from stanvi.results.table import Table
 from stanvi.stan.names import dotted
 from stanvi.text import MAX_FILE_BYTES, decode, read_bytes
@@ -40,7 +41,11 @@ class Source:
     divergences: int = 0
     gradient_evaluations: float = np.nan
     seconds: float = np.nan
-    fit: Fit | None = None
+    own: Fit | Posterior | None = None  # a result with a verdict
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.own.fit if isinstance(self.own, Posterior) else self.own
 
 
 def as_source(given: Any) -> Source:
@@ -49,6 +54,10 @@ def as_source(given: Any) -> Source:
     if isinstance(given, Fit):
         found = given.diagnostics
         return Source("stanvi", given._table, 0, found.gradient_evaluations, found.seconds, given)
+    if isinstance(given, Posterior):
+        whole = given.diagnostics
+        costs = whole.gradient_evaluations, whole.seconds
+        return Source(f"stanvi ({given.method})", given._table, whole.divergences, *costs, given)
     if isinstance(given, NutsFit):
         costs = given.gradient_evaluations, given.seconds
         return Source("NUTS", given._table, given.divergences, *costs)

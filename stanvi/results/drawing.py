@@ -63,11 +63,9 @@ def draw(
 ) -> Sample:
     """Draws that the model rejects are replaced, and log q is that of what is left."""
     backend, wanted = model._backend, max(count, DIAGNOSTIC_DRAWS)
-    place = {column: position for position, column in enumerate(backend.columns)}
-    kept = slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
-    values = write_once_table(count, len(table.columns))
+    kept, values = _kept_columns(backend, table), write_once_table(count, len(table.columns))
     log_p, log_q = np.empty(wanted), np.empty(wanted)
-    rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(place)))
+    rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(backend.columns)))
     room = min(wanted, _KEPT_POINTS, _KEPT_VALUES // model.dimension)
     points = write_once_table(room if room >= DIAGNOSTIC_DRAWS else 0, model.dimension)
     filled = tried = 0
@@ -98,11 +96,7 @@ def draw(
         cause = "drawing was interrupted"
     if filled < count:
         notes.append(f"Only {filled} of {count} draws were made: {cause}.")
-    if failures:
-        notes.append(
-            f"Generated quantities failed in {len(failures)} of {min(filled, count)} draws, "
-            f"and are NaN there. The first said: {failures[0]}"
-        )
+    notes += _failure_notes(failures, min(filled, count))
     accepted = filled / tried if tried else 1.0
     log_q = log_q[:filled] - np.log(accepted or 1.0)
     return Sample(
@@ -114,6 +108,28 @@ def draw(
         int(tried),
         notes,
     )
+
+
+def constrained(
+    model: Model, target: ThreadedTarget, points: Array, table: Table, rng: np.random.Generator
+) -> tuple[Table, list[str]]:
+    """The table with a row for each of these points, and what went wrong."""
+    values, kept = (
+        write_once_table(len(points), len(table.columns)),
+        _kept_columns(model._backend, table),
+    )
+    failures = _constrain(model._backend, target, points, kept, values, rng)[1]
+    return replace(table, values=values), _failure_notes(failures, len(points))
+
+
+def _kept_columns(backend: Backend, table: Table) -> slice | list[int]:
+    place = {column: position for position, column in enumerate(backend.columns)}
+    return slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
+
+
+def _failure_notes(failures: list[str], count: int) -> list[str]:
+    summary = f"Generated quantities failed in {len(failures)} of {count} draws, and are NaN there."
+    return [f"{summary} The first said: {failures[0]}"] if failures else []
 
 
 def _constrain(

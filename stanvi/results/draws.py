@@ -1,4 +1,4 @@
-"""What a variational fit and a NUTS run have in common: draws, and ways to look at them."""
+"""What all results have in common: draws, and ways to look at them."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ import numpy as np
 import stanio
 
 from stanvi._typing import AnyArray
+from stanvi.refine.mixing import mixing
 from stanvi.results.table import Table
 
 if TYPE_CHECKING:
@@ -38,10 +39,7 @@ class Draws:
 
     def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """A row for each element: mean, sd, skew and the 5%, 50% and 95% quantiles."""
-        from stanvi.results.summary import summarize
-
-        table = self._table if variables is None else self._table.select(variables)
-        return summarize(table, str(self), self._attributes())
+        return self._summary(variables, with_mixing=False)
 
     def to_arviz(
         self,
@@ -64,6 +62,15 @@ class Draws:
             coords or {}, dims or {}, log_likelihood, posterior_predictive, observed_data
         )
         return to_container(to_groups(self._table, self._statistics, self._attributes(), layout))
+
+    def _summary(self, variables: str | Sequence[str] | None, with_mixing: bool) -> "pd.DataFrame":
+        from stanvi.results.summary import summarize
+
+        table = self._table if variables is None else self._table.select(variables)
+        frame = summarize(table, str(self), self._attributes())
+        if with_mixing:
+            frame["r_hat"], frame["ess_bulk"] = mixing(table.values, table.chains)
+        return frame
 
     def _attributes(self) -> dict[str, str | float]:
         return {}

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+import stanvi
 from stanvi._typing import AnyArray
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.family.approximation import Approximation
@@ -133,6 +135,17 @@ class Fit(Draws):
             rows = np.arange(min(count, available))
         table = replace(self._table, values=self._table.values[rows])
         return self._with(table, {k: v[rows] for k, v in self._statistics.items()}, usable)
+
+    def refine(self, *, model: Model | None = None, **options: Any) -> "stanvi.Posterior":
+        """Goes on from this fit as `stanvi.sample` would, and takes its options.
+
+        `model` is needed only if the fit had no Stan source.
+        """
+        fit = self
+        if model is not None:
+            fit = copy(self)
+            fit._origin = replace(self._origin, live=self._origin.model(model))
+        return stanvi.sample(fit, **options)
 
     def create_inits(
         self, seed: int | None = None, chains: int = 4

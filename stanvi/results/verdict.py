@@ -3,6 +3,7 @@
 The constants are calibrated on measured errors; docs/diagnostics.md has the figures.
 """
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from stanvi.results.shortfall import Shortfall
 _GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
 _UNSEEN, _MOST_UNSEEN = 0.03, 3.0
 _MOSTLY_REJECTED = 0.9
-_USE_NUTS = "use stanvi.nuts(model, start=fit)"
+_REFINE = "fit.refine()"
 _ENDINGS = {
     "max_steps": "It reached max_steps before converging",
     "timeout": "It reached its timeout before converging",
@@ -60,14 +61,28 @@ def judge(evidence: Evidence) -> Verdict:
     if error <= _UNRELIABLE:
         message = (
             f"Some marginals are likely too narrow or shifted: {worst} most, by roughly "
-            f"{error:.1f} sd. That will do for exploring; for final results, {wider}{_USE_NUTS}."
+            f"{error:.1f} sd. That will do for exploring. For final results, {wider}use {_REFINE}."
         )
         return Verdict("approximate", message, error)
     message = (
         f"The approximation can't follow the posterior's shape: {worst} may be off by half a "
-        f"standard deviation or far more. Don't report it; {wider}{_USE_NUTS}."
+        f"standard deviation or far more. Don't report it; {wider}use {_REFINE}."
     )
     return Verdict("unreliable", message, error)
+
+
+def several_modes(count: int) -> str:
+    return (
+        f"Different starts found what look like {count} separate modes, and the fit covers only "
+        f"one. Nor can {_REFINE} weigh them. If they are relabellings, order the components; "
+        "otherwise fit each with inits."
+    )
+
+
+def without_advice(message: str) -> str:
+    """For a result that has already been refined as far as it could be."""
+    sentences = re.split(r"(?<=\.) ", message)
+    return " ".join(sentence for sentence in sentences if f"use {_REFINE}" not in sentence)
 
 
 def _estimated_errors(evidence: Evidence) -> Array:
@@ -94,19 +109,15 @@ def _disqualified(evidence: Evidence) -> str | None:
     if ending == "unstable":
         return (
             f"The optimiser kept diverging{where}. Check that the posterior is proper and its "
-            "density smooth, or use stanvi.nuts(model)."
+            f"density smooth, or use {_REFINE}."
         )
     if ending != "converged":
-        return f"{_ENDINGS[ending]}{where}. stanvi.fit(fit) goes on from here."
+        return f"{_ENDINGS[ending]}{where}. stanvi.fit(fit) goes on from here, or use {_REFINE}."
     if evidence.modes > 1:
-        return (
-            f"Different starts found what look like {evidence.modes} separate modes, and the fit "
-            f"covers only one. "
-            "If they are relabellings, order the components; otherwise fit each with inits."
-        )
+        return several_modes(evidence.modes)
     if evidence.rejected_share > _MOSTLY_REJECTED:
         return (
             f"The model rejects {evidence.rejected_share:.0%} of the approximation's draws. "
-            "Declare the constraints as bounds on the parameters."
+            f"Declare the constraints as bounds on the parameters, or use {_REFINE}."
         )
     return None

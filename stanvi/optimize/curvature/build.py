@@ -21,7 +21,7 @@ _DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough stretch takes s
 _SLACK = 1.0  # in the ELBO
 _REACH = 2.5  # from the middle knot, within which the knots are close
 _MOST_CHANGERS = 2  # each is exact along its own axis, but their changes add up only roughly
-_ROUNDS, _NEAR = 3, 2.0  # of moving the drivers' centre, until it moves fewer sds than this
+_ROUNDS, _NEAR = 8, 2.0  # of moving the drivers' centre, until it moves fewer sds than this
 _OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
 
 
@@ -76,8 +76,10 @@ def _located(
     if not filling.gain > -_SLACK:
         return None
     signs, target = rng.choice([-1.0, 1.0], skeleton.hessians.size), skeleton.hessians.target
+    before = point
     for _ in range(_ROUNDS):
-        filling.tabulate(np.linalg.norm(frame, axis=1))
+        # A table ends in a false wall, so one that is still on its way must reach further.
+        filling.tabulate(np.maximum(np.linalg.norm(frame, axis=1), np.abs(point - before) / 3))
         noise = np.array(
             [signs] if filling.is_exact() and not skeleton.changers else [signs, -signs]
         )

@@ -1,0 +1,63 @@
+"""A whole `fit` and `sample` against Stan's NUTS and nutpie, on one model in one process."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+
+import stanvi
+from benchmarks import peers
+from benchmarks.harness import Record, isolated, markdown, timed
+
+_SEEDS = (1, 2, 3)
+_NUTPIE_LIMIT, _SLOW_NUTS = 120.0, 5.0  # seconds
+_TIMES = "fit", "sample", "nuts", "nutpie", "nutpie_low_rank"
+
+
+def race(make_model: Callable[[], stanvi.Model]) -> Record:
+    """Ours are medians over the seeds. `sample` is a fit and its `refine`."""
+    model, costs = make_model(), []
+    stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
+    for seed in _SEEDS:
+        fit, seconds = timed(partial(stanvi.fit, model, seed=seed))
+        result, more = timed(partial(fit.refine, seed=seed))
+        gradients = (each.diagnostics.gradient_evaluations for each in (fit, result))
+        costs.append((seconds, seconds + more, *gradients))
+    names = "fit", "sample", "fit_gradients", "sample_gradients"
+    record = dict(zip(names, np.median(costs, axis=0).tolist(), strict=True))
+    facts = peers.nuts(model, 1)[2]
+    record |= {"nuts": facts["seconds"], "nuts_gradients": facts["gradients"]}
+    record["slowest_sample"] = max(cost[1] for cost in costs)
+    for name in _TIMES[3:] if find_spec("nutpie") else ():
+        work = partial(peers.nutpie_seconds, model, 1, low_rank=name != "nutpie")
+        # In a fork, as it aborts where generated quantities throw.
+        found = isolated(lambda name=name, work=work: {name: work()}, _NUTPIE_LIMIT)
+        record |= {} if "failure" in found else found
+    if times := [record[name] for name in _TIMES[3:] if name in record]:
+        record["quicker_nutpie"] = min(times)
+    return record
+
+
+def median(records: list[Record], numerator: str, denominator: str | None = None) -> float:
+    values = [
+        r[numerator] / (r[denominator] if denominator else 1) for r in records if numerator in r
+    ]
+    return float(np.median(values)) if values else np.nan
+
+
+def race_table(records: dict[str, Record]) -> str:
+    rows = [[name, *map(record.get, _TIMES)] for name, record in records.items()]
+    return markdown(["CPU seconds", *_TIMES], rows)
+
+
+def race_rows(name: str, records: list[Record]) -> list[list[object]]:
+    rows: list[list[object]] = []
+    for ours in ("fit", "sample"):
+        for theirs in (*_TIMES[2:], "quicker_nutpie"):
+            rows.append([f"{name}: {theirs}'s time over {ours}'s", median(records, theirs, ours)])
+        ratio = median(records, "nuts_gradients", f"{ours}_gradients")
+        rows.append([f"{name}: nuts's gradients over {ours}'s", ratio])
+    slow = [r["slowest_sample"] / r["nuts"] for r in records if r.get("nuts", 0) > _SLOW_NUTS]
+    label = f"{name}: where nuts takes over {_SLOW_NUTS:g} s, sample's largest share of its time"
+    return [*rows, [label, max(slow, default=None)]]

@@ -1,0 +1,231 @@
+"""From a fit to draws that can be vouched for, by the first rung that gives them.
+
+The rungs are the fit itself, short chains in its coordinates, and Stan's NUTS. Each is chosen by
+counts and never by the clock, so a seed fixes the draws.
+"""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import AnyArray
+from stanvi.errors import StanVIError
+from stanvi.memory import check_memory
+from stanvi.optimize.target import MeteredTarget
+from stanvi.progress import is_wanted, progress_bar
+from stanvi.reference.measures import marginal_errors
+from stanvi.reference.runs import Plan
+from stanvi.reference.sampler import can_run_nuts, run_nuts
+from stanvi.reference.warm_start import started
+from stanvi.refine.chains import CHAINS, Goal, run_chains
+from stanvi.refine.health import FEWEST_EFFECTIVE, R_HAT, Health, examine
+from stanvi.refine.verdict import judge_chains
+from stanvi.results.drawing import constrained, plan_table, seconds_to_constrain
+from stanvi.results.fit import Fit
+from stanvi.results.posterior import Posterior, PosteriorDiagnostics
+from stanvi.results.table import Table
+from stanvi.results.verdict import several_modes, without_advice
+from stanvi.runtime import on_first_interrupt, one_blas_thread
+from stanvi.stan.model import Model
+from stanvi.stan.names import bracketed
+from stanvi.stan.printing import limited_prints
+from stanvi.stan.threads import ThreadedTarget
+
+_FEWEST_JUDGED = 2000  # draws, however few are to be returned
+# For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
+_GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 150, 2000
+_NUTS_CHAINS, _NUTS_DRAWS, _TREE_DEPTH = 4, 1000, 10
+_ADAPT_DELTAS, _MOST_LENGTHENING = (0.9, 0.99), 5.0  # of the first run, and of a second
+_CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Checked options; `sample` says what each means."""
+
+    seed: int
+    draws: int
+    effective_size: int
+    exact: bool
+    variables: str | Sequence[str] | None
+    timeout: float | None
+    threads: int
+    progress: bool | None
+
+
+class _Rung(NamedTuple):
+    method: str
+    table: Table
+    statistics: Mapping[str, AnyArray]
+    health: Health
+
+
+def climb(fit: Fit, model: Model, request: Request) -> tuple[Posterior, list[str]]:
+    """The result, and what the user must be warned of."""
+    began, found = time.perf_counter(), fit.diagnostics
+    ladder, rung = _Ladder(fit, model, request), None
+    # No sampler can mend an improper posterior, and NUTS would take long to fail.
+    if (request.exact or found.verdict != "good") and found.ending != "runaway":
+        rung = ladder.best_rung()
+    seconds = found.seconds + time.perf_counter() - began
+    costs = found.gradient_evaluations + ladder.gradients, seconds
+    if rung is None:
+        return without_chains(fit, request.seed, ladder.ending, *costs), ladder.notes
+    names = [bracketed(column) for column in model._backend.columns]
+    verdict, message = judge_chains(rung.health, request.effective_size, names)
+    if found.modes > 1:
+        verdict, message = "unreliable", several_modes(found.modes)
+    elif verdict != "good" and ladder.ending in _CUT_SHORT:
+        message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
+    health, fit_error = rung.health, _worst_error(fit._table, rung.table)
+    mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
+    diagnostics = PosteriorDiagnostics(verdict, message, ladder.ending, fit_error, *mixing, *costs)
+    result = Posterior(rung.table, rung.statistics, rung.method, fit, diagnostics, request.seed)
+    return result, ladder.notes
+
+
+def without_chains(fit: Fit, seed: int, ending: str, gradients: int, seconds: float) -> Posterior:
+    """The fit's own draws, under its own verdict."""
+    found, resampled = fit.diagnostics, fit.info.resampled
+    message = found.message
+    if found.verdict != "good" and found.ending not in ("runaway", ending):
+        stop = _CUT_SHORT.get(ending, "No sampler could start from the fit.")
+        message = f"{stop} These are the fit's draws. {without_advice(message)}"
+    size = min(len(fit._table.values), found.importance_ess if resampled else math.inf)
+    diagnostics = PosteriorDiagnostics(
+        found.verdict, message, ending, None, float(size), None, 0, 0, gradients, seconds
+    )
+    method = "resampled" if resampled else "variational"
+    return Posterior(fit._table, fit._statistics, method, fit, diagnostics, seed)
+
+
+class _Ladder:
+    """The rungs above the fit, and what they have cost."""
+
+    def __init__(self, fit: Fit, model: Model, request: Request) -> None:
+        self._fit, self._model, self._request = fit, model, request
+        self._rng = np.random.default_rng([request.seed, 1])  # apart from the fit's streams
+        self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
+        self._judged = max(request.draws, 2 * request.effective_size, _FEWEST_JUDGED)
+        self.gradients, self.ending, self.notes = 0, "finished", list[str]()
+
+    def best_rung(self) -> _Rung | None:
+        has_nuts, rung = can_run_nuts(self._model), None
+        try:
+            rung = self._chains(has_nuts)
+            lengthening = 1.0
+            for adapt_delta in _ADAPT_DELTAS if has_nuts else ():
+                if self.ending != "finished" or (rung and self._is_final(rung)):
+                    break
+                if rung and rung.method == "nuts":
+                    wanted = 1.3 * self._request.effective_size / max(rung.health.effective_size, 1)
+                    lengthening = min(max(wanted, 1), _MOST_LENGTHENING)
+                    adapt_delta = _ADAPT_DELTAS[0] if rung.health.is_smooth else adapt_delta
+                rung = self._nuts(adapt_delta, lengthening)
+        except KeyboardInterrupt:
+            self.ending = "interrupted"
+        except TimeoutError:
+            self.ending = "timeout"
+        except _NutsFailedError as error:
+            self.notes.append(f"NUTS could not take over. {error}")
+        is_cut_too_short = self.ending != "finished" and (
+            rung is None or rung.health.effective_size < FEWEST_EFFECTIVE
+        )
+        return None if is_cut_too_short else rung
+
+    def _is_final(self, rung: _Rung) -> bool:
+        """More work can't weigh separate modes, nor join chains of NUTS that are far apart."""
+        is_far_apart = rung.method == "nuts" and rung.health.r_hat > 2 * R_HAT[1] - 1
+        is_hopeless = self._fit.diagnostics.modes > 1 or (is_far_apart and rung.health.is_smooth)
+        return is_hopeless or rung.health.is_good(self._request.effective_size)
+
+    def _chains(self, has_nuts: bool) -> _Rung | None:
+        model, request, backend = self._model, self._request, self._model._backend
+        table, length = plan_table(model, request.draws, request.variables), self._length(CHAINS)
+        check_memory(
+            8 * 4 * self._judged * model.dimension,
+            f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
+            "Ask for fewer draws, or a smaller effective_size.",
+        )
+        each = _GRADIENTS_BEFORE_NUTS if has_nuts else _GRADIENTS_WITHOUT_NUTS
+        most = each * max(request.effective_size, self._judged // 7)
+        goal = Goal(length, request.effective_size, most, has_nuts)
+        threaded = ThreadedTarget(backend, request.threads)
+        with closing(threaded), limited_prints(), one_blas_thread(), np.errstate(all="ignore"):
+            per_draw = seconds_to_constrain(model) if request.timeout else 0.0
+            target = MeteredTarget(
+                threaded, self._seconds_left(), request.draws, per_draw, threaded
+            )
+            with (
+                on_first_interrupt(lambda: setattr(target, "interrupted", True)),
+                progress_bar(request.progress, f"Refining {model.name}") as report,
+            ):
+                chains = run_chains(
+                    target, self._fit._member, backend.parameters, goal, report, self._rng
+                )
+            self.gradients += target.gradient_evaluations
+            if not (chains and chains.health.is_good(request.effective_size)):
+                self.ending = target.expiry or self.ending
+            if chains is None:
+                return None
+            rows = self._thinned(len(chains.points), CHAINS)
+            table, self.notes = constrained(model, threaded, chains.points[rows], table, self._rng)
+        statistics = {name: values[rows] for name, values in chains.statistics.items()}
+        return _Rung("refined", replace(table, chains=CHAINS), statistics, chains.health)
+
+    def _nuts(self, adapt_delta: float, lengthening: float) -> _Rung:
+        model, request, seed = self._model, self._request, int(self._rng.integers(2**31))
+        draws = math.ceil(lengthening * max(self._length(_NUTS_CHAINS), _NUTS_DRAWS))
+        plan = Plan(
+            seed, _NUTS_CHAINS, 0, draws, adapt_delta, _TREE_DEPTH, request.threads,
+            is_wanted(request.progress), timeout=self._seconds_left(),
+        )  # fmt: skip
+        try:
+            # The engine that ran the fit needs no compiling.
+            sampler = "embedded" if model.engine == "embedded" else "auto"
+            warm = replace(started(plan, self._fit, model), adapt_delta=adapt_delta)
+            run = run_nuts(model, warm, sampler)
+        except StanVIError as error:
+            raise _NutsFailedError(error) from None
+        self.gradients, self.notes = self.gradients + run.gradient_evaluations, []
+        parameters = run._table.values[:, : model._backend.parameter_count]
+        health = examine(parameters, run._statistics, _NUTS_CHAINS)
+        rows = self._thinned(len(parameters), _NUTS_CHAINS)
+        table = replace(run._table, values=run._table.values[rows])
+        table = table if request.variables is None else table.select(request.variables)
+        return _Rung("nuts", table, {k: v[rows] for k, v in run._statistics.items()}, health)
+
+    def _length(self, chains: int) -> int:
+        return math.ceil(self._judged / chains)
+
+    def _thinned(self, rows: int, chains: int) -> AnyArray:
+        """Evenly spaced, and as many of each chain as make up the draws that were asked for."""
+        length = rows // chains
+        kept = min(length, math.ceil(self._request.draws / chains))
+        return (length * np.arange(chains)[:, None] + np.arange(kept) * length // kept).ravel()
+
+    def _seconds_left(self) -> float | None:
+        if (left := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        return left if left < math.inf else None
+
+
+class _NutsFailedError(Exception):
+    """The earlier rungs' draws are still worth having."""
+
+
+def _worst_error(fit: Table, exact: Table) -> float | None:
+    """Over the parameters that both have kept, or else over all that they share."""
+    shared = [
+        name for name, columns in exact.variables.items() if columns and name in fit.variables
+    ]
+    names = [name for name in shared if name in (exact.parameters or ())] or shared
+    if not (names and len(fit.values) > 1 and len(exact.values) > 1):
+        return None
+    errors = marginal_errors(fit.select(names).values, exact.select(names).values)["error"]
+    return float(np.nan_to_num(errors, posinf=np.inf).max())

@@ -1,0 +1,1 @@
+"""From a fit to exact draws: short Hamiltonian chains in the fit's own coordinates."""

@@ -1,0 +1,57 @@
+"""Whether chains can be trusted, be they our own or those of Stan's NUTS."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.refine.mixing import mixing
+
+# For each of these, the most that is "good" and the most that is "approximate".
+R_HAT, DIVERGENT_SHARE = (1.05, 1.1), (0.005, 0.05)
+FEWEST_EFFECTIVE = 100
+_STUCK, _SHORTEST_STUCK = 0.25, 25  # a share of a chain without a move, and a number of draws
+
+
+class Health(NamedTuple):
+    effective_size: float  # the least of any parameter
+    slowest: int  # that parameter's column
+    r_hat: float  # the largest
+    least_mixed: int
+    divergences: int
+    stuck_chains: int
+    draws: int
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the steps suit the posterior. If they don't, a longer run is no cure."""
+        return self.divergences <= DIVERGENT_SHARE[0] * self.draws and not self.stuck_chains
+
+    def is_good(self, effective_size: int) -> bool:
+        return self.is_smooth and self.effective_size >= effective_size and self.r_hat <= R_HAT[0]
+
+
+def examine(parameters: Array, statistics: Mapping[str, AnyArray], chains: int) -> Health:
+    """The chains follow each other down the rows."""
+    # A fixed element, as of a correlation matrix, may vary by rounding.
+    varying = np.flatnonzero(np.ptp(parameters, axis=0) > 1e-12 * np.abs(parameters[0]))
+    varying = varying if len(varying) else np.zeros(1, dtype=int)
+    r_hat, sizes = mixing(parameters[:, varying], chains)
+    r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)
+    by_chain = parameters.reshape(chains, -1, parameters.shape[1])
+    longest = max(_STUCK * by_chain.shape[1], _SHORTEST_STUCK)
+    return Health(
+        effective_size=float(sizes.min()),
+        slowest=int(varying[sizes.argmin()]),
+        r_hat=float(r_hat.max()),
+        least_mixed=int(varying[r_hat.argmax()]),
+        divergences=int(statistics["diverging"].sum()),
+        stuck_chains=sum(_longest_stay(chain) >= longest for chain in by_chain),
+        draws=len(parameters),
+    )
+
+
+def _longest_stay(chain: Array) -> int:
+    moves = np.flatnonzero((chain[1:] != chain[:-1]).any(axis=1))
+    return int(np.diff(moves, prepend=-1, append=len(chain) - 1).max())
