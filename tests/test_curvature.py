@@ -6,9 +6,13 @@ from scipy import stats
 
 import stanvi
 from stanvi.family.curvature.warp import Warp
+from stanvi.optimize import growth
+from stanvi.optimize.curvature.drivers import find_drivers
 from stanvi.optimize.reweighting import margin_errors
+from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.widening import widened
 from tests.random_layers import random_curvature
-from tests.support import LEVELS, fit_quietly
+from tests.support import LEVELS, fit_quietly, gaussian
 from tests.test_family import central_differences, target
 
 NOISE = 0.7
@@ -187,7 +191,7 @@ def test_a_chosen_family_gets_no_curvature_layer(schools, options):
     assert fit_quietly(schools, **options)._member.curvature is None
 
 
-def test_thousands_of_groups_take_no_more_gradients_than_there_are_parameters_twice_over():
+def test_thousands_of_groups_take_few_gradients():
     size, rng = 4000, np.random.default_rng(0)
     y = 1 + np.hypot(0.5, 1) * rng.normal(size=size)
     code = """data { int J; vector[J] y; }
@@ -201,6 +205,59 @@ def test_thousands_of_groups_take_no_more_gradients_than_there_are_parameters_tw
     exact = np.interp(LEVELS, mass.cumsum() / mass.sum(), tau)
     assert worst_error(fit.stan_variable("tau")[:, None], [exact]) < 0.1
     assert fit.diagnostics.gradient_evaluations < 2 * size
+
+
+def test_a_persistent_state_is_followed_far_from_the_start():
+    size, rng, phi = 600, np.random.default_rng(2), midpoints(0.85, 1, 300)
+    lags = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    y = rng.multivariate_normal(np.zeros(size), 0.09 * 0.96**lags / (1 - 0.96**2) + np.eye(size))
+    code = """data { int T; vector[T] y; }
+        parameters { real<lower=-1, upper=1> phi; real<lower=0> tau; vector[T] x; }
+        model {
+          tau ~ lognormal(log(0.3), 0.002);
+          x ~ normal(phi * append_row(0, x[1 : T - 1]), tau);
+          y ~ normal(x, 1);
+        }"""
+    fit = fit_quietly(stanvi.Model(code=code, data={"T": size, "y": y}))
+    heights, mean, variance = np.zeros((3, len(phi)))
+    for value in y:  # Kalman's filter, with tau at the value that its prior all but fixes
+        mean, variance = phi * mean, phi**2 * variance + 0.09
+        heights += stats.norm.logpdf(value, mean, np.sqrt(variance + 1))
+        mean, variance = (
+            mean + (value - mean) * variance / (variance + 1),
+            variance / (variance + 1),
+        )
+    mass = np.exp(heights - heights.max())
+    exact = np.interp(LEVELS, (mass.cumsum() - mass / 2) / mass.sum(), phi)
+    assert worst_error(fit.stan_variable("phi")[:, None], [exact]) < 0.1
+
+
+def test_centred_scales_are_found_where_the_data_outweigh_their_priors():
+    code = """parameters {
+          real<lower=0, upper=100> tau; cov_matrix[2] S; vector[6] a; array[20] vector[2] b;
+        }
+        model {
+          S ~ inv_wishart(4, identity_matrix(2));
+          a ~ normal(0, tau);
+          b ~ multi_normal(zeros_vector(2), S);
+          linspaced_vector(6, -0.1, 0.1) ~ normal(a, 0.03);
+          for (n in 1 : 20) [sin(n), cos(2 * n)]' ~ normal(b[n], 0.03);
+        }"""
+    target, rng = MeteredTarget(stanvi.Model(code=code)._backend), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        found = find_drivers(target, np.zeros(50), np.full(50, 0.03), rng)
+    assert sorted(found) == [0, 1, 2, 3]
+
+
+def test_widening_gives_a_narrow_driver_its_spread_and_the_rest_follow():
+    covariance, rng = np.array([[1, 0.8], [0.8, 1]]), np.random.default_rng(0)
+    narrow = np.array([[0.49, 0.392], [0.392, 0.6736]])  # the same regression on the first
+    fit = stanvi.fit(gaussian(np.array([0.3, 0.24]), narrow), seed=1, conditional=False)
+    member = growth.with_layer(fit._member, np.array([0]))
+    target = MeteredTarget(gaussian(np.zeros(2), covariance)._backend)
+    draws = stanvi.Approximation(widened(target, member, rng)).sample(20_000, seed=1)
+    np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.06)
+    np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.12)
 
 
 @pytest.mark.parametrize("steps", [1, 15, 25, 45])

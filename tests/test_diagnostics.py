@@ -151,3 +151,18 @@ def test_the_verdict_names_what_the_summary_knows(declared, scalar):
     blamed = re.search(r": (\S+) (most|may be off)", fit.diagnostics.message)[1]
     assert blamed == "v"
     assert len(fit.summary(blamed)) > 1
+
+
+def test_a_second_peak_of_a_scale_is_reported():
+    """Either the effects are all noise, as the prior's spike has it, or they are large."""
+    code = """data { vector[12] y; }
+        parameters { real log_tau; vector[12] z; }
+        model {
+          target += log_mix(0.5, normal_lpdf(log_tau | -4, 0.4), normal_lpdf(log_tau | 0.5, 0.4));
+          z ~ normal(0, exp(log_tau));
+          y ~ normal(z, 1);
+        }"""
+    model = stanvi.Model(code=code, data={"y": np.linspace(-2, 2, 12)})
+    member = fit_quietly(model)._member
+    rng, target = np.random.default_rng(0), MeteredTarget(model._backend)
+    assert count_modes(target, member, [], rng) == 2  # with no other start to show it

@@ -70,12 +70,18 @@ class Member(NamedTuple):
 
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         """θ and log q(θ)."""
-        theta, log_density = self.copula.draw(noise)
+        x, log_density = self.copula.draw(noise)
+        theta, log_jacobian = self.through_layers(x)
+        return theta, log_density - log_jacobian
+
+    def through_layers(self, x: Array) -> tuple[Array, Array]:
+        """θ from a draw of the copula, and the log Jacobian."""
+        total = np.zeros(len(x))
         for part in (self.layer, self.curvature):
             if part:
-                theta, log_jacobian = part.forward(theta)[:2]
-                log_density = log_density - log_jacobian
-        return theta, log_density
+                x, log_jacobian = part.forward(x)[:2]
+                total += log_jacobian
+        return x, total
 
     def chunks(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """`size` draws and their log densities, a few at a time."""

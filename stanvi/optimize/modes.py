@@ -1,10 +1,11 @@
-"""Whether any start sits on a mode that the fit leaves out."""
+"""Whether the fit leaves out a mode: one that a start sits on, or one of its drivers."""
 
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.climb import Waypoint, climb, evaluate
+from stanvi.optimize.curvature.rivals import has_rival
 from stanvi.optimize.lockstep import Search, together
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
@@ -19,9 +20,16 @@ def count_modes(
     target: MeteredTarget, member: Member, starts: list[Start], rng: np.random.Generator
 ) -> int:
     """A mode counts if it has mass, and a valley divides it from the fit and from the others."""
-    if len(starts) < 2:
+    if len(starts) < 2 and not member.curvature:
         return 1
     draws = np.vstack([theta for theta, _ in member.chunks(min(100, 4 * member.chunk_rows), rng)])
+    modes = _among_starts(target, member, starts, draws) if len(starts) > 1 else 1
+    if modes == 1 and member.curvature and not target.expiry:
+        modes += has_rival(target, member.curvature, draws, rng)
+    return modes
+
+
+def _among_starts(target: MeteredTarget, member: Member, starts: list[Start], draws: Array) -> int:
     found, spread = [np.median(draws, axis=0)], draws.std(axis=0)
     fractions = np.linspace(0, 1, 11)[:, None]
     held = [member.drivers[:k] for k in {1, 2, len(member.drivers)} if 0 < k <= len(member.drivers)]

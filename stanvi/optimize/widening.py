@@ -16,7 +16,7 @@ from stanvi.optimize.reweighting import margin_errors, weighted_draws
 from stanvi.optimize.target import MeteredTarget
 
 _ROUNDS = 3
-_CLEAR, _LARGE = 0.05, 0.15  # errors beyond their noise, in standard deviations
+_CLEAR = 0.05  # an error beyond its noise, in standard deviations
 
 
 def widened(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
@@ -25,18 +25,18 @@ def widened(target: MeteredTarget, member: Member, rng: np.random.Generator) -> 
     if layer is None or not isinstance(member.copula.correlation, FullCorrelation):
         return member
     for round_ in range(_ROUNDS):
-        theta, weights = weighted_draws(target, member, np.arange(target.dimension), rng)
+        theta, weights, before = weighted_draws(target, member, np.arange(target.dimension), rng)
         if target.expiry:
             break
         psi = member.copula.margins.to_psi(layer.inverse(theta)[0])[:, layer.drivers]
-        if not (worst := margin_errors(theta, weights)[0].max()) < least:
+        if not (worst := margin_errors(theta, weights, before)[0].max()) < least:
             break
-        best, least, excess = member, worst, np.subtract(*margin_errors(psi, weights))
+        best, least, excess = member, worst, np.subtract(*margin_errors(psi, weights, before))
         if not excess.max() > _CLEAR or round_ == _ROUNDS - 1:
             break
         own, driver = psi[:, excess.argmax()], int(layer.drivers[excess.argmax()])
-        stretch = np.sqrt(weights @ (own - weights @ own) ** 2) / own.std()
-        shift = weights @ own - stretch * own.mean()
+        stretch = float(np.cov(own, aweights=weights) / np.cov(own, aweights=before)) ** 0.5
+        shift = float(weights @ own - stretch * before @ own)
         member = member._replace(copula=_moved(member.copula, driver, shift, stretch))
     return best
 

@@ -58,7 +58,7 @@ def diagnose(
         smoothed=smoothed,
         shortfall=estimate_shortfall(target, outcome.member, spread, rng),
         names=as_declared(backend.coordinates, backend.columns[: backend.parameter_count]),
-        reweighted=lambda: reweighted(backend, sample) if outcome.member.curvature else None,
+        reweighted=lambda: reweighted(backend, sample) if outcome.member.drivers else None,
         restricted=restricted,
     )
     verdict = judge(evidence)

@@ -27,7 +27,10 @@ def reweighted(backend: Backend, sample: Sample) -> Reweighted | None:
     smoothed = smooth((sample.log_p - sample.log_q)[: len(sample.points)])
     if smoothed.effective_size < _FEWEST_EFFECTIVE:
         return None
-    values = backend.parameters(sample.points)
+    table, count = sample.table, backend.parameter_count
+    values = table.values[: len(sample.points), :count]
+    if len(values) < len(sample.points) or table.columns[:count] != backend.columns[:count]:
+        values = backend.parameters(sample.points)
     varying = np.flatnonzero(np.ptp(values, axis=0) > 1e-12 * np.abs(values[0]))
     if not (len(varying) and np.isfinite(values).all()):
         return None

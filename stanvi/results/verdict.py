@@ -16,7 +16,7 @@ from stanvi.results.reweighted import Reweighted
 from stanvi.results.shortfall import Shortfall
 
 _GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
-_UNSEEN, _MOST_UNSEEN = 0.03, 3.0
+_UNSEEN, _MOST_UNSEEN = (0.03, 0.02), 3.0
 _MOSTLY_REJECTED = 0.9
 _REFINE = "fit.refine()"
 _ENDINGS = {
@@ -48,8 +48,9 @@ def judge(evidence: Evidence) -> Verdict:
     errors = _estimated_errors(evidence)
     error, worst = float(errors.max()), evidence.names[errors.argmax()]
     if error > _GOOD and (found := evidence.reweighted()):
-        # Weights can't show a region that the draws never reach, of which gradients give a hint.
-        seen = found.error + _UNSEEN * min(error, _MOST_UNSEEN)
+        # Weights can't show a region that the draws never reach, of which there are two hints.
+        hints = min(error, _MOST_UNSEEN), evidence.shortfall.weight_spread
+        seen = found.error + float(np.dot(_UNSEEN, hints))
         error, worst = min((error, worst), (seen, found.name))
     if problem := _disqualified(evidence):
         return Verdict("unreliable", problem, error)

@@ -16,6 +16,7 @@ from stanvi.optimize.curvature.hessians import Expansion, Hessians, differ
 
 _STEP = 1e-6  # of a difference, in conditional standard deviations
 _FIRST_LOOK = 3  # knots from the base
+_OFF, _BOUNDED = 0.1, 10.0  # shares of a gradient that a long move leaves
 FAR = 28.0  # on the log scale
 
 
@@ -64,6 +65,16 @@ class Axis:
 
     def way_off(self) -> float:
         """The direction of a long move that switches off what it scales, or zero if none can."""
+        left = self._left_far_off
+        return 2.0 * left.argmin() - 1 if left.min() < _BOUNDED else 0.0
+
+    @property
+    def switches_off(self) -> bool:
+        return bool(self._left_far_off.min() < _OFF)
+
+    @cached_property
+    def _left_far_off(self) -> Array:
+        """The share of its effects' gradient, or prior curvature, left far off on each side."""
         hessians, touched, points = self.hessians, self.touched, np.array([self.origin] * 2)
         points[:, self.index] += -FAR, FAR
         if self.acts_on_data:
@@ -75,9 +86,8 @@ class Axis:
                 [hessians.at(p, _STEP, touched).precision[hessians.diagonal] for p in points]
             )
             before = self.at_origin.precision[hessians.diagonal]
-        sizes = np.nan_to_num(np.abs(left[:, touched]) @ hessians.unit[touched], nan=np.inf)
-        bounded = sizes.min() < 10 * np.abs(before[touched]) @ hessians.unit[touched]
-        return 2.0 * sizes.argmin() - 1 if bounded else 0.0
+        sizes, whole = (np.abs(v[..., touched]) @ hessians.unit[touched] for v in (left, before))
+        return np.nan_to_num(sizes / whole, nan=np.inf)
 
     def _point(self, knot: int) -> Array:
         point = self.origin.copy()

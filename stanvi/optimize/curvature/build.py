@@ -12,7 +12,7 @@ from stanvi.family.member import Member
 from stanvi.optimize import growth
 from stanvi.optimize.curvature.drivers import find_drivers
 from stanvi.optimize.curvature.filling import Filling
-from stanvi.optimize.curvature.marginal import marginal_mode
+from stanvi.optimize.curvature.marginal import Marginal, Peak
 from stanvi.optimize.curvature.skeleton import WIDTH, Skeleton, read_skeleton
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.target import MeteredTarget
@@ -84,7 +84,7 @@ def _located(
             [signs] if filling.is_exact() and not skeleton.changers else [signs, -signs]
         )
         before = point
-        point, frame = marginal_mode(target, filling.layer, noise, point, frame)
+        point, frame = Marginal(target, filling.layer, noise).mode(Peak(point, frame))
         filling.center_on(point)
         if (np.abs(point - before) < _NEAR * np.linalg.norm(frame, axis=1)).all():
             break

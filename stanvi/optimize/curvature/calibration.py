@@ -18,7 +18,7 @@ _ROUNDS = 3
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
 _SCORES, _KNOT_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.8, 2.8, 9)  # normal scores
 _LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
-_SLIGHT, _LARGE = 0.03, 0.15  # errors, in standard deviations
+_LARGE = 0.15  # an error, in standard deviations
 _FLATTEST = 0.05
 
 
@@ -27,20 +27,20 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
     for _ in range(_ROUNDS):
         layer = member.curvature
         assert layer
-        watched, weights = weighted_draws(
+        watched, weights, own = weighted_draws(
             target, member, np.append(layer.drivers, layer.others[-_OTHERS_WATCHED:]), rng
         )
         if target.expiry:
             return best
-        errors, noise = margin_errors(watched, weights)
+        errors, noise = margin_errors(watched, weights, own)
         if not errors.max() < least:  # it took the drivers to where the rest fit badly
             return best
         best, least, count = member, errors.max(), len(layer.drivers)
         drivers, errors, noise = watched[:, :count], errors[:count], noise[:count]
-        trust = np.clip(1 - (noise / errors) ** 2, 0, 1) * (errors > _SLIGHT)
+        trust = np.fmax(1 - (noise / errors) ** 2, 0)
         if not trust.any():
             break
-        plain = weighted_quantiles(drivers, np.full(len(weights), 1 / len(weights)), _LEVELS)
+        plain = weighted_quantiles(drivers, own, _LEVELS)
         wanted = plain + trust * (weighted_quantiles(drivers, weights, _LEVELS) - plain)
         member = member._replace(
             curvature=layer.with_warp(_fitted(layer.warp.inverse(plain), wanted))

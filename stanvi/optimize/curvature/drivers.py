@@ -18,7 +18,7 @@ from stanvi.optimize.target import MeteredTarget
 
 _PAIRS = 8  # of gradients, to rank the coordinates
 _AT_ONCE, _MOST_DRIVERS, _MOST_FAILURES = 8, 300, 64
-_MOVES = np.array([-10.0, 10.0, -7.0, 7.0, 1.0, 1.0])  # the last one comes with a small probe
+_MOVES = np.array([-10.0, 10.0, -7.0, 7.0, 1.0, -7.0, 7.0])  # the last two come with a small probe
 _OFF = 0.03  # the most that a far move may leave of a gradient that it switches off
 _NEARLY_ALL, _ROUNDING = 0.9, 1e-11
 _LEVEL = 0.3  # a change of gradient between the far moves, where a standard normal's is 3
@@ -33,7 +33,7 @@ def find_drivers(
 ) -> AnyArray:
     """Those that bend the posterior most come first. `unit` has rough conditional sds."""
     size, found, failures = target.dimension, list[int](), 0
-    effects, stiffened, reached = np.zeros((3, size), dtype=bool)
+    effects, stiffened, reached, sure = np.zeros((4, size), dtype=bool)
     probe = 1e-7 * np.maximum(unit, 0.01) * rng.uniform(0.5, 1, size)
     gradient, probed = _gradients(target, np.array([0 * probe, probe]))
     waiting = _ranked(target, center, unit, rng) if among is None else np.array(among)
@@ -42,7 +42,7 @@ def find_drivers(
             break
         batch, waiting = waiting[:_AT_ONCE], waiting[_AT_ONCE:]
         points = (np.arange(size) == batch[:, None])[:, None] * _MOVES[:, None]
-        points[:, -1] += probe
+        points[:, 5:] += probe
         gradients = _gradients(target, points.reshape(-1, size)).reshape(points.shape)
         for index, moved in zip(batch.tolist(), gradients, strict=True):
             own, moved[:, index] = moved[:, index] - gradient[index], np.nan
@@ -54,7 +54,8 @@ def find_drivers(
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
             multiplies = _feels_only_its_prior(own, moved - gradient, changed)
             plausible = (multiplies or (saddle and not reached[index])) and not stiffened[index]
-            if off.any() or stiff.any() or (changed.any() and plausible):
+            sure[index] = off.any() or stiff.any()
+            if sure[index] or (changed.any() and plausible):
                 found.append(index)
                 effects |= off
                 stiffened |= stiff
@@ -62,7 +63,11 @@ def find_drivers(
             else:
                 failures += 0 if effects[index] else 4 if stiffened[index] else 1
         waiting = waiting[~effects[waiting]]
-    return np.array([index for index in found if not effects[index]], dtype=int)
+        # The elements of a covariance matrix lie side by side, and some bend the posterior little.
+        is_beside = np.isin(waiting - 1, found) | np.isin(waiting + 1, found)
+        waiting = waiting[np.argsort(~is_beside, kind="stable")]
+    is_effect = effects | (stiffened & ~sure)
+    return np.array([index for index in found if not is_effect[index]], dtype=int)
 
 
 def _feels_only_its_prior(own: Array, changes: Array, changed: AnyArray) -> bool:
@@ -83,7 +88,8 @@ def _switched_off(gradient: Array, moved: Array, changed: AnyArray) -> AnyArray:
 def _stiffened(gradient: Array, probed: Array, moved: Array) -> AnyArray:
     """Those of a scale of a centred prior, which may include another such scale."""
     stirred = differ(moved[:5], gradient, 0).any(axis=0)
-    stiffened = differ(moved[5] - moved[4], probed - gradient, 0.01) & ~stirred
+    # The moves are long, as the prior's curvature may be a tiny part of the whole at the origin.
+    stiffened = differ(moved[5:] - gradient, probed - gradient, 0.01).any(axis=0) & ~stirred
     return stiffened & (stiffened.sum() > 10 * stirred.sum())
 
 

@@ -41,7 +41,7 @@ class Effect:
         )
         readable = np.minimum(there, here) > _ROUNDING * floor
         logs = np.where(floor > 0, np.where(readable, np.log(there / here) / 2, np.nan), 0)
-        if not self.axis.acts_on_data:
+        if not (self.axis.acts_on_data and np.isnan(logs).any()):
             return logs
         # The gradient has no prior in it, and so shows a scale however small it is.
         pulls = np.log(self._at(knot).gradient / self._base.gradient)
@@ -89,12 +89,10 @@ class Effect:
         after, before = seen.gradient * unit, base.gradient * unit
         if not axis.acts_on_data or _explains(gradient * unit, after, before, _GRADIENT_LEFT):
             return Account(True, True)
-        # It may weigh the data as a noise sd does. But so does an intercept seem to on one side.
-        return Account(
-            True,
-            not kinds
-            and all(np.isfinite(self.log_pull(k, labels)) for k in (axis.first, axis.check)),
-        )
+        # It may weigh the data as a noise sd does. An intercept seems to as well, on one side or
+        # for one effect, but can't switch them off.
+        pulls = (self.log_pull(knot, labels) for knot in (axis.first, axis.check))
+        return Account(True, not kinds and all(map(np.isfinite, pulls)) and axis.switches_off)
 
     def log_pull(self, knot: int, labels: AnyArray) -> float:
         """log e, by which the gradient grows more than the scales say; NaN if no such e will do."""

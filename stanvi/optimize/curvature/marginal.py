@@ -1,8 +1,10 @@
-"""A Gaussian for the drivers, with the others integrated out.
+"""The drivers' posterior with the others integrated out, and its peaks.
 
 The joint mode of a hierarchical model is the neck of a funnel, but that of this marginal is where
 the mass is. So it also reopens a scale that the start has let collapse.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,45 +18,53 @@ _FAR = np.array([-6.0, -3.0, 3.0, 6.0])
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
 
 
-def marginal_mode(
-    target: Target, layer: CurvatureLayer, noise: Array, point: Array, frame: Array
-) -> tuple[Array, Array]:
-    """By Newton's method, from a guess at the mode and at a root of the covariance.
+class Peak(NamedTuple):
+    point: Array
+    frame: Array  # a root of the covariance
 
-    The others are integrated by the mean over the rows of `noise`.
-    """
-    pulled, size = PulledBack(target, layer), len(point)
 
-    def inner(drivers: Array) -> Array:
-        points = np.empty((len(noise), len(drivers), target.dimension))
-        points[..., layer.drivers], points[..., layer.others] = drivers, noise[:, None]
-        return points.reshape(-1, target.dimension)
+class Marginal:
+    def __init__(self, target: Target, layer: CurvatureLayer, noise: Array) -> None:
+        """The others are integrated by the mean over the rows of `noise`."""
+        self._pulled, self._layer, self._noise = PulledBack(target, layer), layer, noise
 
-    def heights(drivers: Array) -> Array:
-        return pulled.log_density(inner(drivers)).reshape(len(noise), -1).mean(axis=0)
+    def heights(self, drivers: Array) -> Array:
+        values = self._pulled.log_density(self._inner(drivers))
+        return values.reshape(len(self._noise), -1).mean(axis=0)
 
-    # A small scale has a plateau, from which only a long step shows that the data want more.
-    far = point + np.vstack([np.zeros(size), *(_FAR[:, None, None] * np.eye(size))])
-    point = far[heights(far).argmax()]
-    for _ in range(_ITERATIONS):
-        around = point + np.vstack([np.zeros(size), frame.T, -frame.T])
-        values, gradients = pulled.log_density_gradient(inner(around))
-        if not np.isfinite(values).all():
-            frame = frame / 3
-            continue
-        slopes = gradients[:, layer.drivers].reshape(len(noise), -1, size).mean(axis=0)
-        hessian = (slopes[1 + size :] - slopes[1 : 1 + size]) @ frame / 2
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        axes, widths, _ = np.linalg.svd(
-            frame @ axes / np.sqrt(np.clip(np.abs(curvatures), 0.1, 1e4))
-        )
-        frame = axes * np.minimum(widths, _WIDEST)
-        newton = slopes[0] @ frame
-        if newton @ newton < 0.1 * size and (curvatures[0] > 0.25 or widths[0] > _WIDEST):
-            break
-        trials = point + _LENGTHS * (frame @ newton)
-        found = heights(trials)
-        if not found.max() > values[:: len(around)].mean():
-            break
-        point = trials[found.argmax()]
-    return point, frame
+    def mode(self, guess: Peak) -> Peak:
+        """A small scale has a plateau, from which only a long step shows what the data want."""
+        size = len(guess.point)
+        far = guess.point + np.vstack([np.zeros(size), *(_FAR[:, None, None] * np.eye(size))])
+        return self.nearest_peak(Peak(far[self.heights(far).argmax()], guess.frame))
+
+    def nearest_peak(self, guess: Peak) -> Peak:
+        """By Newton's method."""
+        (point, frame), size = guess, len(guess.point)
+        for _ in range(_ITERATIONS):
+            around = point + np.vstack([np.zeros(size), frame.T, -frame.T])
+            values, gradients = self._pulled.log_density_gradient(self._inner(around))
+            if not np.isfinite(values).all():
+                frame = frame / 3
+                continue
+            slopes = gradients[:, self._layer.drivers].reshape(-1, len(around), size).mean(axis=0)
+            hessian = (slopes[1 + size :] - slopes[1 : 1 + size]) @ frame / 2
+            curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+            root = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), 0.1, 1e4))
+            axes, widths, _ = np.linalg.svd(root)
+            frame = axes * np.minimum(widths, _WIDEST)
+            newton = slopes[0] @ frame
+            if newton @ newton < 0.1 * size and (curvatures[0] > 0.25 or widths[0] > _WIDEST):
+                break
+            trials = point + _LENGTHS * (frame @ newton)
+            found = self.heights(trials)
+            if not found.max() > values[:: len(around)].mean():
+                break
+            point = trials[found.argmax()]
+        return Peak(point, frame)
+
+    def _inner(self, drivers: Array) -> Array:
+        layer, size = self._layer, self._pulled.dimension
+        points = np.empty((len(self._noise), len(drivers), size))
+        points[..., layer.drivers], points[..., layer.others] = drivers, self._noise[:, None]
+        return points.reshape(-1, size)

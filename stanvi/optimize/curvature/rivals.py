@@ -1,0 +1,40 @@
+"""A second peak of the drivers' marginal, as where the data are all noise or nearly all signal.
+
+Climbs of the joint density can't see one, since they all end in the funnel's neck.
+"""
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.curvature.warp import Warp
+from stanvi.optimize.curvature.marginal import Marginal, Peak
+from stanvi.optimize.target import Target
+
+_MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
+_DISTANCES = np.array([[-1.0], [1.0]]) * np.linspace(0, 7.5, 6)  # on the log scale
+_RISE, _VALLEY, _NEGLIGIBLE = 0.5, 2.0, 4.0  # in log density, and in log mass
+_FRACTIONS = np.linspace(0, 1, 11)[:, None]
+
+
+def has_rival(
+    target: Target, layer: CurvatureLayer, draws: Array, rng: np.random.Generator
+) -> bool:
+    """Along each driver's axis it looks for a rise, and climbs from the highest."""
+    count, signs = len(layer.drivers), rng.choice([-1.0, 1.0], len(layer.others))
+    marginal = Marginal(target, layer.with_warp(Warp.identity(count)), np.array([signs, -signs]))
+    center, spread = np.median(draws[:, layer.drivers], axis=0), draws[:, layer.drivers].std(axis=0)
+    rays = center + np.eye(count)[:_MOST_SCANNED, None, None] * _DISTANCES[..., None]
+    heights = marginal.heights(rays.reshape(-1, count)).reshape(rays.shape[:-1])
+    rises = np.where(heights[..., 2:] > heights[..., 1:-1] + _RISE, heights[..., 2:], -np.inf)
+    if rises.max() == -np.inf:
+        return False
+    foothill, frame = (
+        rays[..., 2:, :].reshape(-1, count)[rises.argmax()],
+        np.diag(spread.clip(max=1)),
+    )
+    own, other = (marginal.nearest_peak(Peak(point, frame)) for point in (center, foothill))
+    line = marginal.heights(own.point + _FRACTIONS * (other.point - own.point))
+    wider = np.linalg.slogdet(other.frame)[1] - np.linalg.slogdet(own.frame)[1]
+    has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
+    return bool(has_mass and line.min() < min(line[0], line[-1]) - _VALLEY)
