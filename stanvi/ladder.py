@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanvi._typing import AnyArray
+from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
 from stanvi.memory import check_memory
 from stanvi.optimize.target import MeteredTarget
@@ -63,6 +63,7 @@ class _Rung(NamedTuple):
     table: Table
     statistics: Mapping[str, AnyArray]
     health: Health
+    parameters: Array  # of all the draws that were judged, however few the table has
 
 
 def climb(fit: Fit, model: Model, request: Request) -> tuple[Posterior, list[str]]:
@@ -82,7 +83,7 @@ def climb(fit: Fit, model: Model, request: Request) -> tuple[Posterior, list[str
         verdict, message = "unreliable", several_modes(found.modes)
     elif verdict != "good" and ladder.ending in _CUT_SHORT:
         message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
-    health, fit_error = rung.health, _worst_error(fit._table, rung.table)
+    health, fit_error = rung.health, _worst_error(fit, model, rung.parameters, request.seed)
     mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
     diagnostics = PosteriorDiagnostics(verdict, message, ladder.ending, fit_error, *mixing, *costs)
     result = Posterior(rung.table, rung.statistics, rung.method, fit, diagnostics, request.seed)
@@ -176,7 +177,9 @@ class _Ladder:
             rows = self._thinned(len(chains.points), CHAINS)
             table, self.notes = constrained(model, threaded, chains.points[rows], table, self._rng)
         statistics = {name: values[rows] for name, values in chains.statistics.items()}
-        return _Rung("refined", replace(table, chains=CHAINS), statistics, chains.health)
+        return _Rung(
+            "refined", replace(table, chains=CHAINS), statistics, chains.health, chains.parameters
+        )
 
     def _nuts(self, adapt_delta: float, lengthening: float) -> _Rung:
         model, request, seed = self._model, self._request, int(self._rng.integers(2**31))
@@ -198,7 +201,9 @@ class _Ladder:
         rows = self._thinned(len(parameters), _NUTS_CHAINS)
         table = replace(run._table, values=run._table.values[rows])
         table = table if request.variables is None else table.select(request.variables)
-        return _Rung("nuts", table, {k: v[rows] for k, v in run._statistics.items()}, health)
+        return _Rung(
+            "nuts", table, {k: v[rows] for k, v in run._statistics.items()}, health, parameters
+        )
 
     def _length(self, chains: int) -> int:
         return math.ceil(self._judged / chains)
@@ -219,13 +224,11 @@ class _NutsFailedError(Exception):
     """The earlier rungs' draws are still worth having."""
 
 
-def _worst_error(fit: Table, exact: Table) -> float | None:
-    """Over the parameters that both have kept, or else over all that they share."""
-    shared = [
-        name for name, columns in exact.variables.items() if columns and name in fit.variables
-    ]
-    names = [name for name in shared if name in (exact.parameters or ())] or shared
-    if not (names and len(fit.values) > 1 and len(exact.values) > 1):
-        return None
-    errors = marginal_errors(fit.select(names).values, exact.select(names).values)["error"]
-    return float(np.nan_to_num(errors, posinf=np.inf).max())
+def _worst_error(fit: Fit, model: Model, exact: Array, seed: int) -> float:
+    """Over the parameters block. A fit that has kept too little is drawn from again."""
+    table, backend, count = fit._table, model._backend, exact.shape[1]
+    own = table.values[:, :count]
+    if len(own) < _FEWEST_JUDGED or table.columns[:count] != backend.columns[:count]:
+        with np.errstate(all="ignore"):
+            own = backend.parameters(fit.approximation.sample(_FEWEST_JUDGED, seed))
+    return float(np.nan_to_num(marginal_errors(own, exact)["error"], posinf=np.inf).max())

@@ -118,6 +118,7 @@ def test_every_gradient_is_counted():
     assert result.diagnostics.gradient_evaluations == calls[0]
     assert calls[0] > result.fit.diagnostics.gradient_evaluations
     assert result.sample_stats["lp"].shape == (20, 2)
+    assert result.diagnostics.fit_error < 0.1  # though so few draws would show far more
 
 
 def test_chains_that_crawl_hand_over_to_nuts_early(ridge, by_nuts, monkeypatch):

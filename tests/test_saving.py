@@ -81,6 +81,22 @@ def test_the_version_2_file_opens():
     np.testing.assert_allclose(steps.std(axis=0), 1, rtol=0.1)
 
 
+def test_the_version_3_file_opens():
+    """Nor do these. It holds chains, and a fit whose curvature layer has a part of every kind."""
+    result = stanvi.load(ROOT / "tests/files/format-3.nc")
+    assert (result.method, result.sample_stats["lp"].shape) == ("refined", (20, 2))
+    fit, model = result.fit, result.fit._origin.model()
+    prior, data = fit._member.curvature.terms
+    assert (len(prior.changers), len(data.blocks), len(data.scales.budgets)) == (1, 1, 1)
+    np.testing.assert_allclose(
+        fit.approximation.log_density(fit._table.values), fit._statistics["log_q"], rtol=1e-9
+    )
+    np.testing.assert_allclose(
+        model._backend.log_density(result._table.values), result.sample_stats["lp"].ravel()
+    )
+    assert fit.redraw(seed=1).stan_variable("r").mean() == pytest.approx(0.22, abs=0.05)
+
+
 def test_a_fit_with_links_comes_back_whole(tmp_path):
     fit = stanvi.fit(stanvi.Model(code=RANDOM_WALK, data={"T": 200}), seed=1, draws=10)
     assert fit.info.links

@@ -35,6 +35,7 @@ class Chains(NamedTuple):
     """They follow each other down the rows."""
 
     points: Array
+    parameters: Array  # the points, constrained
     statistics: dict[str, AnyArray]
     health: Health
 
@@ -75,9 +76,11 @@ def _extended(walk: "_Walk", parameters: Callable[[Array], Array], goal: Goal) -
         if walk.iterations < _FIRST_LOOK:
             return None
         points, statistics = walk.draws(goal.length)
-        health = examine(parameters(points), statistics, CHAINS)
+        values = parameters(points)
+        health = examine(values, statistics, CHAINS)
+        chains = Chains(points, values, statistics, health)
         if health.is_good(goal.effective_size) or not health.is_smooth or walk.target.expiry:
-            return Chains(points, statistics, health)
+            return chains
         # Both the effective size and 1/(R-hat − 1) grow in proportion to the length.
         growth = goal.effective_size / max(health.effective_size, 1)
         growth = _SURPLUS * max(growth, min((health.r_hat - 1) / (R_HAT[0] - 1), 2))
@@ -85,7 +88,7 @@ def _extended(walk: "_Walk", parameters: Callable[[Array], Array], goal: Goal) -
         if (spare := goal.most_gradients - walk.cost(0)) < more * CHAINS * walk.steps:
             more = 0 if goal.may_hand_over else int(spare / (CHAINS * walk.steps))
         if more <= 0:
-            return Chains(points, statistics, health)
+            return chains
         more = min(more, 2 * walk.iterations)
 
 
