@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
@@ -17,6 +18,7 @@ from stanvi.seeds import generator_for
 from stanvi.stan.data import DataLike, Values, read_values
 from stanvi.stan.model import Model, from_recipe
 from stanvi.stan.recipe import Recipe, read_source
+from stanvi.stan.threads import ONE_AT_A_TIME
 from stanvi.text import PathLike
 
 _Result = tuple[Fit | Posterior, list[str]] | BaseException
@@ -117,11 +119,16 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
 
 
 def _work(job: _Job) -> tuple[Fit | Posterior, list[str]]:
-    model = from_recipe(job.model, job.data) if isinstance(job.model, Recipe) else job.model
-    if job.request:
-        return run_sample(model, job.options, job.request)
-    fit, notes = run_fit(model, job.options)
-    return fit, notes + verdict_notes(fit)
+    with ExitStack() as turn:
+        # Whether a compiled library bears threads is known only once it has been loaded.
+        turn.enter_context(ONE_AT_A_TIME)
+        model = from_recipe(job.model, job.data) if isinstance(job.model, Recipe) else job.model
+        if model._backend.thread_safe:
+            turn.close()
+        if job.request:
+            return run_sample(model, job.options, job.request)
+        fit, notes = run_fit(model, job.options)
+        return fit, notes + verdict_notes(fit)
 
 
 def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result]:

@@ -10,6 +10,7 @@ from scipy import stats
 
 import stanvi
 from stanvi import StanVIError, StanVIWarning
+from stanvi.stan.printing import limited_prints
 from tests.support import FUNNEL, error, fit_quietly
 
 
@@ -53,6 +54,26 @@ def test_hard_walls_never_get_a_better_verdict_than_they_deserve(statements, exa
     found = error(fit.stan_variable("x"), exact)
     assert exact.pdf(fit.stan_variable("x")).all()
     assert found < (0.25 if fit.diagnostics.verdict == "good" else 0.6)
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "vector[2] v = [1, 2]'; int k = 1; if (x > 1) k = 3; target += v[k];",
+        "vector[2] v = [1, 2]'; int k = 1; if (x > 2.5) k = 0; v[k] = x; target += v[2];",
+        "if (x > 1) target += normal_lpdf([1, 2]' | [1, 2, x]', 1);",
+    ],
+)
+def test_a_wrong_index_or_size_is_an_error_and_no_rejection(statements):
+    with pytest.raises(StanVIError, match=r"index or a size.*(out of range|same size)"):
+        stanvi.fit(model("real x;", f"x ~ std_normal(); {statements}"), seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is")
+def test_many_rejections_are_warned_of_in_the_models_words():
+    statements = 'x ~ std_normal(); if (x > 1) reject("my index out of range");'
+    with pytest.warns(StanVIWarning, match=r"rejects 1\d% of the draws.*my index out of range"):
+        stanvi.fit(model("real x;", statements), seed=1)
 
 
 @pytest.mark.parametrize("optimizer", ["auto", "adadelta"])
@@ -102,6 +123,14 @@ def test_print_does_not_flood_the_screen(capfd):
     lines = printed.out.splitlines()
     assert (len(lines), lines[0][:5], printed.err) == (21, "x is ", "")
     assert "hidden" in lines[-1]
+
+
+def test_nor_does_it_when_one_of_several_threads_finishes_first(capfd):
+    chatty = model("real x;", 'print("x is ", x); x ~ std_normal();')
+    with limited_prints():  # as another fit that is still running
+        stanvi.fit(model("real x;", "x ~ std_normal();"), seed=1)
+        chatty._backend.log_density(np.zeros((100, 1)))
+    assert len(capfd.readouterr().out.splitlines()) == 21
 
 
 TWO_MODES = (

@@ -9,6 +9,7 @@ import stanvi
 from stanvi import StanVIError, StanVIWarning
 from stanvi.applications.correlation import score_table
 from stanvi.applications.scores import normal_scores
+from stanvi.applications.tables import TextTable
 from stanvi.examples import model_path, read_inequality, read_polypharmacy
 from tests.test_data import ENCODINGS
 from tests.test_family import central_differences
@@ -201,3 +202,52 @@ def test_tables_that_cannot_work(table, tmp_path):
     ):
         with pytest.raises(StanVIError, match=message):
             stanvi.fit_correlation(given)
+
+
+def read(tmp_path, text, heading):
+    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+    return TextTable(tmp_path / "t.csv").numbers(heading).tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "heading", "values"),
+    [
+        ("area;price\n1.648;0,5\n766;2\n1.200.000;3", "area", [1648, 766, 1_200_000]),
+        ("area;price\n1.648;0.5\n766;2", "area", [1.648, 766]),
+        ("area;price\n1.648;1\n2.766;2", "area", [1.648, 2.766]),
+        ("area,price\n1.648,1\n766,2", "area", [1.648, 766]),
+        ("# of rooms,price\n3,10\n4,20", "# of rooms", [3, 4]),
+        ("# Source: us, 2020\nrooms,price\n3,10\n4,20", "rooms", [3, 4]),
+        ("# by us, with care\nrooms,price\n3,10\n# and, later\n4,20", "rooms", [3, 4]),
+        ("id,price,age\n#1,10,1\nA2,20,1\n#3,30,2", "price", [10, 20, 30]),
+        ("id,price,age\n#1,10,1\n#2,20,1", "price", [10, 20]),
+    ],
+)
+def test_dots_and_hashes_are_read_as_they_were_meant(tmp_path, text, heading, values):
+    assert read(tmp_path, text, heading) == values
+
+
+def test_what_could_be_read_two_ways_is_never_read_in_silence(tmp_path):
+    with pytest.raises(stanvi.StanVIError, match=r"1\.648 beside 766"):
+        read(tmp_path, "area;price\n1.648;1\n766;2", "area")
+    with pytest.raises(stanvi.StanVIError, match="line 1: expected column names"):
+        read(tmp_path, "7,3,9\n1,2,4\n5,1,2", "7")
+    with pytest.warns(stanvi.StanVIWarning, match="1990, 1995, 2000 were taken for column names"):
+        assert read(tmp_path, "1990,1995,2000\n1,2,4\n5,1,2", "1995") == [2, 1]
+    with pytest.warns(stanvi.StanVIWarning, match="line 3 begins with #"):
+        assert read(tmp_path, "a,b\n1,2\n#3,4\n5,6", "b") == [2, 6]
+
+
+def test_another_librarys_frame_keeps_its_names(table):
+    class Frame:
+        """What polars offers."""
+
+        columns = tuple(table.columns)
+
+        def __getitem__(self, name):
+            return table[name].tolist()
+
+        def __array__(self, **_):
+            return table.to_numpy()
+
+    pd.testing.assert_frame_equal(score_table(Frame()), score_table(table))

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -72,6 +73,9 @@ def test_a_wrong_version_and_a_foreign_library_are_named(tmp_path):
 def test_a_library_without_thread_support_is_never_called_from_two(tmp_path):
     fit = stanvi.fit(build(tmp_path / "m.so", 0), seed=1, threads=2)
     assert fit.diagnostics.rejected_share == 0
+    with ThreadPoolExecutor(3) as pool:
+        fits = stanvi.fit_many(tmp_path / "m.so", seeds=[1, 2, 3], executor=pool, draws=500)
+    assert [fit.diagnostics.rejected_share for fit in fits] == [0, 0, 0]
 
 
 @needs_compiler

@@ -122,10 +122,18 @@ def _check_columns(wanted: Sequence[Hashable], known: Collection[Hashable]) -> N
         raise StanVIError(f"there is no column {listing(unknown)}; there are {listing(known, 20)}")
 
 
+def _as_frame(table: Any) -> pd.DataFrame:
+    """pandas would take another library's frame, such as polars', for an array with no names."""
+    if isinstance(table, pd.DataFrame) or not hasattr(table, "columns"):
+        return pd.DataFrame(table)
+    names = getattr(table, "column_names", table.columns)
+    return pd.DataFrame({name: np.asarray(table[name]) for name in names})
+
+
 def _numeric_columns(table: Any, columns: Sequence[Hashable] | None) -> pd.DataFrame:
     file = TextTable(table) if isinstance(table, str | os.PathLike) else None
     try:
-        frame = file.cells if file else pd.DataFrame(table).infer_objects()
+        frame = file.cells if file else _as_frame(table).infer_objects()
     except (ValueError, TypeError) as error:
         raise StanVIError(f"expected a DataFrame or the path of a table: {error}") from None
     if frame.columns.has_duplicates:

@@ -15,6 +15,7 @@ from stanvi.text import PathLike, decode, is_comment, read_bytes, tidy
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
 _EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
+_Row = tuple[int, list[str]]  # with its line
 
 
 class TextTable:
@@ -27,7 +28,7 @@ class TextTable:
         else:
             rows, self._delimiter = _text_rows(_decoded(content, self.source), self.source)
         rows = [(line, [" ".join(cell.split()) for cell in cells]) for line, cells in rows]
-        rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells[0])]
+        rows = _without_comments([row for row in rows if any(row[1])], self.source)
         filled = [sum(map(bool, cells)) for _, cells in rows]
         # A title above the header, or a note below the rows, fills a single cell.
         wide = [position for position, count in enumerate(filled) if count > 1]
@@ -43,12 +44,7 @@ class TextTable:
                 raise StanVIError(
                     f"{path}, line {line}: {len(cells)} cells under {len(header)} headings"
                 )
-        if all(_is_number(name) for name in header if name) and re.search(
-            r"\d[.,]\d", " ".join(header)
-        ):
-            raise StanVIError(
-                f"{path}, line {header_line}: expected column names, but found numbers"
-            )
+        _check_names([name for name in header if name], f"{path}, line {header_line}")
         if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
             raise StanVIError(
                 f"{path}, line {header_line}: the heading {listing(repeated)} is repeated"
@@ -74,7 +70,9 @@ class TextTable:
         cells = self.cells[heading].map(lambda cell: cell.replace("−", "-"))
         commas = self._delimiter != "," and any("," in cell for cell in cells)
         # 1,234 may be a thousand or one; only a cell such as 0,5 or 1,23 settles it.
-        decimal = commas and any("," in c and not re.fullmatch(_GROUPED % ",", c) for c in cells)
+        decimal = commas and any("," in c and not _is_grouped(c, ",") for c in cells)
+        if self._has_thousands_dots(heading):
+            cells = cells.map(lambda c: c.replace(".", "") if _is_grouped(c, ".") else c)
         values = []
         for line, cell in cells.items():
             text = cell.replace(",", ".") if decimal and "." not in cell else cell
@@ -88,6 +86,63 @@ class TextTable:
                     "number, with no unit or thousands separator"
                 )
         return pd.Series(values, index=cells.index, name=heading)
+
+    def _has_thousands_dots(self, heading: str) -> bool:
+        """Whether 1.648 is a whole number. The table's decimal mark settles it, if it has one."""
+        cells = [cell.replace("−", "-") for cell in self.cells[heading]]
+        dotted = [cell for cell in cells if "." in cell and cell not in _MISSING]
+        if self._delimiter == "," or not (dotted and all(_is_grouped(c, ".") for c in dotted)):
+            return False
+        marks = {
+            found[1]
+            for cell in self.cells.to_numpy().flat
+            if (found := re.fullmatch(r"[-+−]?\d*([.,])\d+", cell))
+            and not _is_grouped(cell.replace("−", "-"), found[1])
+        }
+        whole = [cell for cell in cells if re.fullmatch(r"[-+]?\d+", cell)]
+        if len(marks) != 1 and whole:
+            raise StanVIError(
+                f"{self.source}: {heading} has {dotted[0]} beside {whole[0]}, so its dots may mark "
+                "decimals or thousands; save it with no thousands separator, or with commas "
+                "between the columns"
+            )
+        return marks == {","}
+
+
+def _without_comments(rows: list[_Row], source: str) -> list[_Row]:
+    """A line that begins with # is still a header, or a row with a label, if it has their form."""
+    plain = [row for row in rows if not is_comment(row[1][0])]
+    wide = [row for row in plain if sum(map(bool, row[1])) > 1]
+    if not wide:
+        return plain
+    (first_line, first), width = wide[0], len(wide[-1][1])
+    full = [row for row in rows if is_comment(row[1][0]) and len(row[1]) == width]
+    above = [row for row in full if row[0] < first_line and not _holds_numbers(row[1][1:])]
+    header = above[-1:] if _holds_numbers(first[1:]) else []
+    top = header[0][0] if header else first_line
+    body = [row for row in full if row[0] > top and _holds_numbers(row[1][1:])]
+    if body and _holds_numbers([cells[0] for line, cells in wide if line > top]):
+        warn(f"{source}: line {listing(line for line, _ in body)} begins with #, and is left out.")
+        body = []
+    return sorted(plain + header + body)
+
+
+def _check_names(names: list[str], where: str) -> None:
+    """Numbers are names only if they count evenly upwards, as years do."""
+    if not all(_is_number(name.replace(",", ".")) for name in names):
+        return
+    steps = set(np.diff([int(name) for name in names])) if "".join(names).isdecimal() else {0}
+    if len(steps) > 1 or min(steps, default=0) <= 0:
+        raise StanVIError(f"{where}: expected column names, but found numbers")
+    warn(f"{where}: {listing(names)} were taken for column names. If they are data, add a header.")
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    return any(_is_number(cell.replace(",", ".")) for cell in cells)
+
+
+def _is_grouped(text: str, mark: str) -> bool:
+    return bool(re.fullmatch(_GROUPED % mark, text))
 
 
 def _is_number(text: str) -> bool:

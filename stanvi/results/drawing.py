@@ -14,11 +14,13 @@ from stanvi.memory import check_memory, write_once_table
 from stanvi.results.table import Table
 from stanvi.stan.backend import Backend
 from stanvi.stan.model import Model
+from stanvi.stan.rejections import rejection_notes
 from stanvi.stan.threads import ThreadedTarget
 
 DIAGNOSTIC_DRAWS = 1000
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream
 _CHUNK_VALUES = 2**21
+_REJECTIONS_READ = 200
 _KEPT_POINTS, _KEPT_VALUES = 4000, 2**23
 
 
@@ -70,7 +72,7 @@ def draw(
     points = write_once_table(room if room >= DIAGNOSTIC_DRAWS else 0, model.dimension)
     filled = tried = 0
     failures: list[str] = []
-    notes = []
+    notes, rejected = [], list[Array]()
     try:
         while filled < wanted and tried < 10 * DIAGNOSTIC_DRAWS + 200 * filled:
             needed = (count if filled < count else wanted) - filled
@@ -78,6 +80,7 @@ def draw(
             theta, density = member.draw(member.copula.noise(size, rng))
             target_density = target.log_density(theta)
             valid = np.flatnonzero(np.isfinite(target_density - density))
+            rejected += list(np.delete(theta, valid, axis=0)[: _REJECTIONS_READ - len(rejected)])
             tried += size if len(valid) <= needed else valid[needed]
             valid = valid[:needed]
             if filled < count and len(valid):
@@ -98,6 +101,7 @@ def draw(
         notes.append(f"Only {filled} of {count} draws were made: {cause}.")
     notes += _failure_notes(failures, min(filled, count))
     accepted = filled / tried if tried else 1.0
+    notes += rejection_notes(model, rejected, 1 - accepted)
     log_q = log_q[:filled] - np.log(accepted or 1.0)
     return Sample(
         replace(table, values=values[:filled]),

@@ -12,6 +12,7 @@ from bridgestan.model import c_print_callback
 _MAX_LINES = 20
 _lock = threading.Lock()
 _lines_left: int | None = None  # None outside a fit, where everything is printed
+_fits = 0
 _captured = threading.local()
 
 
@@ -22,12 +23,16 @@ def route_prints(library: ctypes.CDLL) -> None:
 
 @contextmanager
 def limited_prints() -> Iterator[None]:
-    global _lines_left
-    _lines_left = _MAX_LINES
+    """Fits on several threads share one limit, which holds until the last has ended."""
+    global _lines_left, _fits
+    with _lock:
+        _lines_left, _fits = _lines_left if _fits else _MAX_LINES, _fits + 1
     try:
         yield
     finally:
-        _lines_left = None
+        with _lock:
+            _fits -= 1
+            _lines_left = _lines_left if _fits else None
 
 
 @contextmanager

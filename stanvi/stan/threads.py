@@ -1,6 +1,7 @@
 """Spreads a batch of evaluations over threads. Each row's result is the same on any of them."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,7 @@ _WORTH_A_THREAD = 150e-6  # seconds of work; handing it over costs a good part o
 _PIECES_A_THREAD = 16
 _CHEAP_CALL = 20e-6  # threads would spend their time queueing for Python's lock
 _LINGER = 5e-3  # seconds
+ONE_AT_A_TIME = threading.Lock()  # for whole fits of a library without thread support
 
 
 def usable_cores() -> int:
