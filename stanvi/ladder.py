@@ -18,30 +18,26 @@ from stanvi.errors import StanVIError
 from stanvi.memory import check_memory
 from stanvi.optimize.target import MeteredTarget
 from stanvi.progress import is_wanted, progress_bar
-from stanvi.reference.measures import marginal_errors
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import can_run_nuts, run_nuts
 from stanvi.reference.warm_start import started
 from stanvi.refine.chains import CHAINS, Goal, run_chains
-from stanvi.refine.health import FEWEST_EFFECTIVE, R_HAT, Health, examine
-from stanvi.refine.verdict import judge_chains
+from stanvi.refine.health import FEWEST_EFFECTIVE, Health, examine
 from stanvi.results.drawing import constrained, plan_table, seconds_to_constrain
 from stanvi.results.fit import Fit
-from stanvi.results.posterior import Posterior, PosteriorDiagnostics
 from stanvi.results.table import Table
-from stanvi.results.verdict import several_modes, without_advice
 from stanvi.runtime import on_first_interrupt, one_blas_thread
 from stanvi.stan.model import Model
-from stanvi.stan.names import bracketed
 from stanvi.stan.printing import limited_prints
 from stanvi.stan.threads import ThreadedTarget
 
-_FEWEST_JUDGED = 2000  # draws, however few are to be returned
+FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
 _GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 150, 2000
 _NUTS_CHAINS, _NUTS_DRAWS, _TREE_DEPTH = 4, 1000, 10
 _ADAPT_DELTAS, _MOST_LENGTHENING = (0.9, 0.99), 5.0  # of the first run, and of a second
-_CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
+_EFFECTIVE_SHARE = 0.15  # of the draws, so that asking for more of them raises the budget too
+_SURPLUS, _FAR_APART = 1.3, 1.2  # on the estimated length of a second run, and an R-hat
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ class Request:
     progress: bool | None
 
 
-class _Rung(NamedTuple):
+class Rung(NamedTuple):
     method: str
     table: Table
     statistics: Mapping[str, AnyArray]
@@ -66,56 +62,17 @@ class _Rung(NamedTuple):
     parameters: Array  # of all the draws that were judged, however few the table has
 
 
-def climb(fit: Fit, model: Model, request: Request) -> tuple[Posterior, list[str]]:
-    """The result, and what the user must be warned of."""
-    began, found = time.perf_counter(), fit.diagnostics
-    ladder, rung = _Ladder(fit, model, request), None
-    # No sampler can mend an improper posterior, and NUTS would take long to fail.
-    if (request.exact or found.verdict != "good") and found.ending != "runaway":
-        rung = ladder.best_rung()
-    seconds = found.seconds + time.perf_counter() - began
-    costs = found.gradient_evaluations + ladder.gradients, seconds
-    if rung is None:
-        return without_chains(fit, request.seed, ladder.ending, *costs), ladder.notes
-    names = [bracketed(column) for column in model._backend.columns]
-    verdict, message = judge_chains(rung.health, request.effective_size, names)
-    if found.modes > 1:
-        verdict, message = "unreliable", several_modes(found.modes)
-    elif verdict != "good" and ladder.ending in _CUT_SHORT:
-        message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
-    health, fit_error = rung.health, _worst_error(fit, model, rung.parameters, request.seed)
-    mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
-    diagnostics = PosteriorDiagnostics(verdict, message, ladder.ending, fit_error, *mixing, *costs)
-    result = Posterior(rung.table, rung.statistics, rung.method, fit, diagnostics, request.seed)
-    return result, ladder.notes
-
-
-def without_chains(fit: Fit, seed: int, ending: str, gradients: int, seconds: float) -> Posterior:
-    """The fit's own draws, under its own verdict."""
-    found, resampled = fit.diagnostics, fit.info.resampled
-    message = found.message
-    if found.verdict != "good" and found.ending not in ("runaway", ending):
-        stop = _CUT_SHORT.get(ending, "No sampler could start from the fit.")
-        message = f"{stop} These are the fit's draws. {without_advice(message)}"
-    size = min(len(fit._table.values), found.importance_ess if resampled else math.inf)
-    diagnostics = PosteriorDiagnostics(
-        found.verdict, message, ending, None, float(size), None, 0, 0, gradients, seconds
-    )
-    method = "resampled" if resampled else "variational"
-    return Posterior(fit._table, fit._statistics, method, fit, diagnostics, seed)
-
-
-class _Ladder:
+class Ladder:
     """The rungs above the fit, and what they have cost."""
 
     def __init__(self, fit: Fit, model: Model, request: Request) -> None:
         self._fit, self._model, self._request = fit, model, request
         self._rng = np.random.default_rng([request.seed, 1])  # apart from the fit's streams
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
-        self._judged = max(request.draws, 2 * request.effective_size, _FEWEST_JUDGED)
+        self._judged = max(request.draws, 2 * request.effective_size, FEWEST_JUDGED)
         self.gradients, self.ending, self.notes = 0, "finished", list[str]()
 
-    def best_rung(self) -> _Rung | None:
+    def best_rung(self) -> Rung | None:
         has_nuts, rung = can_run_nuts(self._model), None
         try:
             rung = self._chains(has_nuts)
@@ -124,7 +81,9 @@ class _Ladder:
                 if self.ending != "finished" or (rung and self._is_final(rung)):
                     break
                 if rung and rung.method == "nuts":
-                    wanted = 1.3 * self._request.effective_size / max(rung.health.effective_size, 1)
+                    wanted = (
+                        _SURPLUS * self._request.effective_size / max(rung.health.effective_size, 1)
+                    )
                     lengthening = min(max(wanted, 1), _MOST_LENGTHENING)
                     adapt_delta = _ADAPT_DELTAS[0] if rung.health.is_smooth else adapt_delta
                 rung = self._nuts(adapt_delta, lengthening)
@@ -139,13 +98,13 @@ class _Ladder:
         )
         return None if is_cut_too_short else rung
 
-    def _is_final(self, rung: _Rung) -> bool:
+    def _is_final(self, rung: Rung) -> bool:
         """More work can't weigh separate modes, nor join chains of NUTS that are far apart."""
-        is_far_apart = rung.method == "nuts" and rung.health.r_hat > 2 * R_HAT[1] - 1
+        is_far_apart = rung.method == "nuts" and rung.health.r_hat > _FAR_APART
         is_hopeless = self._fit.diagnostics.modes > 1 or (is_far_apart and rung.health.is_smooth)
         return is_hopeless or rung.health.is_good(self._request.effective_size)
 
-    def _chains(self, has_nuts: bool) -> _Rung | None:
+    def _chains(self, has_nuts: bool) -> Rung | None:
         model, request, backend = self._model, self._request, self._model._backend
         table, length = plan_table(model, request.draws, request.variables), self._length(CHAINS)
         check_memory(
@@ -154,7 +113,7 @@ class _Ladder:
             "Ask for fewer draws, or a smaller effective_size.",
         )
         each = _GRADIENTS_BEFORE_NUTS if has_nuts else _GRADIENTS_WITHOUT_NUTS
-        most = each * max(request.effective_size, self._judged // 7)
+        most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
         threaded = ThreadedTarget(backend, request.threads)
         with closing(threaded), limited_prints(), one_blas_thread(), np.errstate(all="ignore"):
@@ -177,11 +136,11 @@ class _Ladder:
             rows = self._thinned(len(chains.points), CHAINS)
             table, self.notes = constrained(model, threaded, chains.points[rows], table, self._rng)
         statistics = {name: values[rows] for name, values in chains.statistics.items()}
-        return _Rung(
+        return Rung(
             "refined", replace(table, chains=CHAINS), statistics, chains.health, chains.parameters
         )
 
-    def _nuts(self, adapt_delta: float, lengthening: float) -> _Rung:
+    def _nuts(self, adapt_delta: float, lengthening: float) -> Rung:
         model, request, seed = self._model, self._request, int(self._rng.integers(2**31))
         draws = math.ceil(lengthening * max(self._length(_NUTS_CHAINS), _NUTS_DRAWS))
         plan = Plan(
@@ -201,7 +160,7 @@ class _Ladder:
         rows = self._thinned(len(parameters), _NUTS_CHAINS)
         table = replace(run._table, values=run._table.values[rows])
         table = table if request.variables is None else table.select(request.variables)
-        return _Rung(
+        return Rung(
             "nuts", table, {k: v[rows] for k, v in run._statistics.items()}, health, parameters
         )
 
@@ -222,13 +181,3 @@ class _Ladder:
 
 class _NutsFailedError(Exception):
     """The earlier rungs' draws are still worth having."""
-
-
-def _worst_error(fit: Fit, model: Model, exact: Array, seed: int) -> float:
-    """Over the parameters block. A fit that has kept too little is drawn from again."""
-    table, backend, count = fit._table, model._backend, exact.shape[1]
-    own = table.values[:, :count]
-    if len(own) < _FEWEST_JUDGED or table.columns[:count] != backend.columns[:count]:
-        with np.errstate(all="ignore"):
-            own = backend.parameters(fit.approximation.sample(_FEWEST_JUDGED, seed))
-    return float(np.nan_to_num(marginal_errors(own, exact)["error"], posinf=np.inf).max())

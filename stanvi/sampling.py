@@ -10,8 +10,9 @@ import bridgestan
 
 from stanvi.errors import StanVIError, as_list, warn, whole_number
 from stanvi.fitting import run_fit
-from stanvi.ladder import Request, climb, without_chains
+from stanvi.ladder import Request
 from stanvi.options import Options, check_timeout
+from stanvi.refining import climb, without_chains
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit
 from stanvi.results.posterior import Posterior
@@ -20,7 +21,7 @@ from stanvi.stan.model import Model, as_model
 from stanvi.text import PathLike
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
-_OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "inits", "max_steps"
+_OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
 
 
 def sample(
@@ -72,8 +73,8 @@ def sample(
     )  # fmt: skip
     earlier = model if isinstance(model, Fit) else None
     opened = as_model(model._origin.model() if isinstance(model, Fit) else model, data, engine)
-    is_same = data is None and all(getattr(options, n) == getattr(Options, n) for n in _OF_THE_FIT)
-    if earlier and is_same:
+    is_same = all(getattr(options, n) == getattr(Options, n) for n in _OF_THE_FIT)
+    if earlier and is_same and data is None and inits is None:
         request = request_for(options, draws, effective_size, exact, len(earlier._table.values))
         result, notes = _refine(earlier, opened, request)
     else:

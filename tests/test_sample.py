@@ -224,9 +224,11 @@ def test_ctrl_c_returns_the_best_so_far(calls, method):
     assert "refine" not in str(said[0].message)
 
 
-def test_timeout_stops_the_fit_and_the_chains(schools):
+def test_timeout_stops_the_fit_and_the_chains(schools, schools_fit):
     with pytest.warns(StanVIWarning, match="timeout"):
         assert stanvi.sample(schools, seed=1, timeout=1e-9).diagnostics.ending == "timeout"
+    with pytest.warns(StanVIWarning, match="timeout. These are the fit's draws"):
+        assert schools_fit.refine(exact=True, timeout=1e-9).diagnostics.verdict == "good"
     fit = fit_quietly(gaussian(np.zeros(2), CORRELATED), **MEAN_FIELD)
     with pytest.warns(StanVIWarning, match="timeout"):
         result = fit.refine(seed=1, model=slow_gaussian(lambda _: time.sleep(1e-3)), timeout=0.5)
