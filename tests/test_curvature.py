@@ -255,6 +255,7 @@ def test_widening_gives_a_narrow_driver_its_spread_and_the_rest_follow():
     fit = stanvi.fit(gaussian(np.array([0.3, 0.24]), narrow), seed=1, conditional=False)
     member = growth.with_layer(fit._member, np.array([0]))
     target = MeteredTarget(gaussian(np.zeros(2), covariance)._backend)
+    target.gradient_evaluations = 10_000  # as after a fit, which sets how many draws it may take
     draws = stanvi.Approximation(widened(target, member, rng)).sample(20_000, seed=1)
     np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.06)
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.12)

@@ -19,12 +19,17 @@ class Weighted(NamedTuple):
     """Draws, with the weights that make them the posterior's and those that make them q's."""
 
     values: Array
+    before_layers: Array
     of_target: Array
     of_member: Array
 
 
 def weighted_draws(
-    target: MeteredTarget, member: Member, columns: AnyArray, rng: np.random.Generator
+    target: MeteredTarget,
+    member: Member,
+    columns: AnyArray,
+    rng: np.random.Generator,
+    most: int = _MOST_DRAWS,
 ) -> Weighted:
     """These columns of draws whose drivers spread further than q's, so as to see past its tails.
 
@@ -34,21 +39,19 @@ def weighted_draws(
     scale = copula.margins.scale.copy()
     scale[drivers] *= 1 + _OVERDISPERSION / np.sqrt(len(drivers))
     wide = replace(copula, margins=replace(copula.margins, scale=scale))
-    values, log_weights, wanted = np.zeros((0, len(columns))), np.zeros((2, 0)), _FIRST_DRAWS
+    values, log_weights, wanted = np.zeros((2, 0, len(columns))), np.zeros((2, 0)), _FIRST_DRAWS
     while True:
-        for x, log_wide in Member(wide).chunks(wanted - len(values), rng):
+        for x, log_wide in Member(wide).chunks(wanted - values.shape[1], rng):
             theta, log_jacobian = member.through_layers(x)
             heights = np.array([target.log_density(theta) + log_jacobian, copula.log_density(x)])
-            values = np.vstack([values, theta[:, columns]])
+            values = np.hstack([values, [theta[:, columns], x[:, columns]]])
             log_weights = np.hstack([log_weights, np.fmax(heights - log_wide, -np.inf)])
             if target.expiry:
                 break
-        found = Weighted(values, *(smooth(row).weights for row in log_weights))
-        excess = found.of_target - found.of_member
-        wanted = min(
-            _MOST_DRAWS, int(np.nan_to_num(len(values) * excess @ excess) / _WANTED_NOISE**2)
-        )
-        if wanted < 1.2 * len(values) or target.expiry:
+        found = Weighted(*values, *(smooth(row).weights for row in log_weights))
+        excess, count = found.of_target - found.of_member, values.shape[1]
+        wanted = min(most, int(np.nan_to_num(count * excess @ excess) / _WANTED_NOISE**2))
+        if wanted < 1.2 * count or target.expiry:
             return found
 
 

@@ -1,6 +1,6 @@
-"""The conditional layer's drivers, given the mean and spread that importance weights show.
+"""Margins of the copula, given the mean and spread that importance weights show.
 
-The ELBO leaves a driver too narrow wherever the rest fit worse. Here its element of ψ is shifted
+The ELBO leaves a parameter too narrow wherever the rest fit worse. Here its element of ψ is shifted
 and stretched, and the other elements follow along their regressions on it.
 """
 
@@ -8,41 +8,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Copula
 from stanvi.family.correlation import FullCorrelation
 from stanvi.family.member import Member
-from stanvi.optimize.reweighting import margin_errors, weighted_draws
+from stanvi.optimize.reweighting import Weighted, margin_errors, weighted_draws
 from stanvi.optimize.target import MeteredTarget
 
-_ROUNDS = 3
+_ROUNDS = 2
 _CLEAR = 0.05  # an error beyond its noise, in standard deviations
 
 
 def widened(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
-    """One driver a round, for as long as the worst margin improves."""
-    best, least, layer = member, np.inf, member.layer
-    if layer is None or not isinstance(member.copula.correlation, FullCorrelation):
-        return member
-    for round_ in range(_ROUNDS):
-        theta, weights, before = weighted_draws(target, member, np.arange(target.dimension), rng)
-        if target.expiry:
+    """For the conditional layer's drivers. Its weights are uneven, so it may take many draws."""
+    drivers, most = np.array(member.drivers), target.gradient_evaluations
+    for _ in range(_ROUNDS if isinstance(member.copula.correlation, FullCorrelation) else 0):
+        found = weighted_draws(target, member, drivers, rng, most)
+        if (
+            target.expiry
+            or (copula := widened_once(member.copula, found, drivers)) is member.copula
+        ):
             break
-        psi = member.copula.margins.to_psi(layer.inverse(theta)[0])[:, layer.drivers]
-        if not (worst := margin_errors(theta, weights, before)[0].max()) < least:
-            break
-        best, least, excess = member, worst, np.subtract(*margin_errors(psi, weights, before))
-        if not excess.max() > _CLEAR or round_ == _ROUNDS - 1:
-            break
-        own, driver = psi[:, excess.argmax()], int(layer.drivers[excess.argmax()])
-        stretch = float(np.cov(own, aweights=weights) / np.cov(own, aweights=before)) ** 0.5
-        shift = float(weights @ own - stretch * before @ own)
-        member = member._replace(copula=_moved(member.copula, driver, shift, stretch))
-    return best
+        member = member._replace(copula=copula)
+    return member
 
 
-def _moved(copula: Copula, driver: int, shift: float, stretch: float) -> Copula:
-    slopes = copula.correlation.columns(np.array([driver]))[0]
+def widened_once(copula: Copula, found: Weighted, columns: AnyArray) -> Copula:
+    """Along the worst of these coordinates, which are the draws' last columns, if it is clear."""
+    if not isinstance(copula.correlation, FullCorrelation):
+        return copula
+    psi = copula.margins.select(columns).to_psi(found.before_layers[:, -len(columns) :])
+    weights, before = found.of_target, found.of_member
+    excess = np.subtract(*margin_errors(psi, weights, before))
+    if not excess.max() > _CLEAR:
+        return copula
+    own = psi[:, excess.argmax()]
+    stretch = float(np.cov(own, aweights=weights) / np.cov(own, aweights=before)) ** 0.5
+    shift = float(weights @ own - stretch * before @ own)
+    return _moved(copula, int(columns[excess.argmax()]), shift, stretch)
+
+
+def _moved(copula: Copula, index: int, shift: float, stretch: float) -> Copula:
+    slopes = copula.correlation.columns(np.array([index]))[0]
     covariance = copula.correlation.multiply(np.eye(len(slopes)))
     covariance += (stretch**2 - 1) * np.outer(slopes, slopes)
     correlation, spread = copula.correlation.normalized([np.linalg.cholesky(covariance)])

@@ -13,6 +13,7 @@ from stanvi.family.curvature.warp import Warp
 from stanvi.family.member import Member
 from stanvi.optimize.reweighting import margin_errors, weighted_draws, weighted_quantiles
 from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.widening import widened_once
 
 _ROUNDS = 3
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
@@ -27,9 +28,9 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
     for _ in range(_ROUNDS):
         layer = member.curvature
         assert layer
-        watched, weights, own = weighted_draws(
-            target, member, np.append(layer.drivers, layer.others[-_OTHERS_WATCHED:]), rng
-        )
+        others = layer.others[-_OTHERS_WATCHED:]
+        found = weighted_draws(target, member, np.append(layer.drivers, others), rng)
+        watched, _, weights, own = found
         if target.expiry:
             return best
         errors, noise = margin_errors(watched, weights, own)
@@ -38,6 +39,7 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
         best, least, count = member, errors.max(), len(layer.drivers)
         drivers, errors, noise = watched[:, :count], errors[:count], noise[:count]
         trust = np.fmax(1 - (noise / errors) ** 2, 0)
+        member = member._replace(copula=widened_once(member.copula, found, others))
         if not trust.any():
             break
         plain = weighted_quantiles(drivers, own, _LEVELS)

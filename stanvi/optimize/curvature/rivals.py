@@ -21,6 +21,8 @@ def has_rival(
     target: Target, layer: CurvatureLayer, draws: Array, rng: np.random.Generator
 ) -> bool:
     """Along each driver's axis it looks for a rise, and climbs from the highest."""
+    if any(len(term.changers) for term in layer.terms):
+        return False  # their tables hold only near the centre, and end in false valleys
     count, signs = len(layer.drivers), rng.choice([-1.0, 1.0], len(layer.others))
     marginal = Marginal(target, layer.with_warp(Warp.identity(count)), np.array([signs, -signs]))
     center, spread = np.median(draws[:, layer.drivers], axis=0), draws[:, layer.drivers].std(axis=0)
