@@ -94,7 +94,7 @@ def test_with_no_valid_start_the_error_quotes_stan(optimizer):
         ("vector[2] loose;", "sum(loose) ~ std_normal();"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Only")
+@pytest.mark.filterwarnings("ignore:Only", "ignore:The model rejects")
 def test_an_improper_posterior_is_unreliable_and_names_the_parameter(declaration, statement):
     with pytest.warns(StanVIWarning, match="unreliable.*loose"):
         fit = stanvi.fit(
