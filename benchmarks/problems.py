@@ -23,6 +23,7 @@ _FROM_POSTERIORDB = {"reference", "hierarchical", "others"}
 _NUTS_SETTINGS = {"volatility": (1500, 0.95), "others": (1500, 0.9), "large": (1000, 0.8)}
 _USUAL_NUTS, _CAUTIOUS_DELTA = (5000, 0.95), 0.995
 _DIVERGENT = 0.005  # the largest share in a sound reference
+_FEW = 300  # effective draws, below which a large problem's short run is replaced by a long one
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,9 @@ def _summarize(problem: Problem) -> Record:
         run, seconds = timed(partial(sample, adapt_delta=delta))
         if problem.suite != "others" and run.divergences >= _DIVERGENT * 4 * draws:
             run = sample(adapt_delta=_CAUTIOUS_DELTA)
+        gradients = run.gradient_evaluations
+        if problem.suite == "large" and np.nanmin(mixing(run._table.values, 4)[1]) < _FEW:
+            run = sample(adapt_delta=delta, draws=_USUAL_NUTS[0])
         variables = run._table.parameters or ()
         if problem.reference_file:
             variables = sorted({name.split("[")[0] for name in problem.model().unconstrained_names})
@@ -138,7 +142,7 @@ def _summarize(problem: Problem) -> Record:
         names, values, (r_hat, sizes) = table.labels, table.values, mixing(table.values, 4)
         quality = {"r_hat": np.nanmax(r_hat), "ess": np.nanmin(sizes)}
         quality["divergent"] = run.divergences / len(values)
-        quality |= {"seconds": seconds, "gradients": run.gradient_evaluations}
+        quality |= {"seconds": seconds, "gradients": gradients}
     return {
         "names": names,
         "quantiles": quantiles(values, LEVELS),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 
 _LAYER_DRAWS, _CURVATURE_DRAWS = 4000, 1000
@@ -40,9 +40,7 @@ def _before_curvature(member: Member, index: int, points: Array) -> Array:
     return np.logaddexp.reduce(terms, axis=0) - np.log(len(terms))
 
 
-def _through_curvature(
-    inner: Member, curvature: CurvatureLayer, index: int, points: Array
-) -> Array:
+def _through_curvature(inner: Member, curvature: GaussianLayer, index: int, points: Array) -> Array:
     """Given the drivers, the parameter is linear in ε, and so moves along one line through each
     draw. The density on that line is normalised by quadrature."""
     others, total = curvature.others, np.full(len(points), -np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanvi._typing import Array, Precision
 from stanvi.family.copula import Copula, Noise
-from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.driven import GaussianLayer
 from stanvi.family.layer import Coefficients, ConditionalLayer
 from stanvi.family.margins import Margins
 
@@ -18,7 +18,7 @@ _CHUNK_ELEMENTS = 2**16  # temporaries of this size stay in the processor's cach
 class Member(NamedTuple):
     copula: Copula
     layer: ConditionalLayer | None = None
-    curvature: CurvatureLayer | None = None
+    curvature: GaussianLayer | None = None
 
     @property
     def inner(self) -> "Member":

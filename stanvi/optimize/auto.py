@@ -92,11 +92,11 @@ class _Run:
 
     def _settle_with_curvature(self) -> bool:
         """False, with `ascent` as it was, unless the layer can be read and gains."""
-        from stanvi.optimize.curvature.build import curved_member  # SciPy is slow to import
+        from stanvi.optimize.layering import layered_members  # SciPy is slow to import
 
         plain, target = self.ascent, self._target
         try:
-            if member := curved_member(target, plain.best, self._settings, self._rng):
+            for member in layered_members(target, plain.best, self._settings, self._rng):
                 curved = Ascent(target, member, self._settings, self._rng, plain.trace)
                 window = curved.survey()
                 gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
 from stanvi.optimize.climb import Waypoint, climb, evaluate
 from stanvi.optimize.curvature.rivals import has_rival
@@ -24,7 +25,7 @@ def count_modes(
         return 1
     draws = np.vstack([theta for theta, _ in member.chunks(min(100, 4 * member.chunk_rows), rng)])
     modes = _among_starts(target, member, starts, draws) if len(starts) > 1 else 1
-    if modes == 1 and member.curvature and not target.expiry:
+    if modes == 1 and isinstance(member.curvature, CurvatureLayer) and not target.expiry:
         modes += has_rival(target, member.curvature, draws, rng)
     return modes
 

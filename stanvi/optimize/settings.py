@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 
 Rank = int | Literal["full", "auto"]
@@ -39,6 +40,15 @@ class Outcome:
     trace: Array  # each step's estimate of the ELBO
     restless: int | None = None  # the coordinate that was moving most at the end
     starts: list["Start"] = field(default_factory=list)  # the chosen one first
+
+
+class Location(NamedTuple):
+    """A layer, and where the posterior has its mass."""
+
+    layer: GaussianLayer
+    center: Array  # θ's mean at the drivers' marginal mode
+    frame: Array  # a root of the drivers' covariance
+    unit: Array  # the conditional standard deviations there
 
 
 @dataclass(frozen=True)

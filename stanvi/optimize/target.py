@@ -9,7 +9,7 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.driven import GaussianLayer
 
 _Result = TypeVar("_Result")
 
@@ -94,7 +94,7 @@ class MeteredTarget:
 class PulledBack:
     """A target in the coordinates before a curvature layer."""
 
-    def __init__(self, target: Target, curvature: CurvatureLayer) -> None:
+    def __init__(self, target: Target, curvature: GaussianLayer) -> None:
         self._target, self._curvature, self.dimension = target, curvature, target.dimension
 
     def log_density(self, points: Array) -> Array:
@@ -108,7 +108,7 @@ class PulledBack:
         )
 
 
-def seen_through(target: Target, curvature: CurvatureLayer | None) -> Target:
+def seen_through(target: Target, curvature: GaussianLayer | None) -> Target:
     return PulledBack(target, curvature) if curvature else target
 
 

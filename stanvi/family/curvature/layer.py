@@ -6,11 +6,10 @@ The precision Q and the information η are sums of `Term`s. A standard normal ε
 Gaussian with that Q and η, and the log Jacobian is −log |L|. The drivers pass through a `Warp`.
 """
 
-from collections.abc import Callable, Iterator
-from copy import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from stanvi.family.curvature.cholesky import Factors, Layout
 from stanvi.family.curvature.curves import Curves
 from stanvi.family.curvature.term import Evaluation, Term
 from stanvi.family.curvature.warp import Warp
+from stanvi.family.driven import Density, GaussianLayer, even_slices
 
 _CHUNK_ENTRIES = 2**17  # so that a chunk's matrices stay in the processor's cache
 
@@ -33,18 +33,13 @@ class Conditional(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CurvatureLayer:
+class CurvatureLayer(GaussianLayer):
     drivers: AnyArray
     others: AnyArray  # in the order of elimination, by which the terms number them too
     stage_ends: AnyArray
     curves: Curves
     terms: tuple[Term, ...]
     warp: Warp
-
-    def with_warp(self, warp: Warp) -> Self:
-        warped = copy(self)  # with all that is cached, none of which depends on the warp
-        object.__setattr__(warped, "warp", warp)
-        return warped
 
     @property
     def num_parameters(self) -> int:
@@ -54,41 +49,30 @@ class CurvatureLayer:
         tables += [self.warp.slopes - 1, self.warp.first]
         return sum(int(np.count_nonzero(table)) for table in tables)
 
-    def forward(self, inner: Array) -> tuple[Array, Array]:
-        """θ, and the log Jacobian."""
-        theta = inner.copy()
-        theta[:, self.drivers], slopes, _ = self.warp.forward(inner[:, self.drivers])
-        log_jacobian = np.log(slopes).sum(axis=1)
-        for rows, at in self._conditionals(theta):
-            whitened = at.whitened_mean + inner[rows, self.others].T
-            theta[rows, self.others] = at.factors.solve_transposed(whitened).T
-            log_jacobian[rows] -= at.factors.log_determinant
-        return theta, log_jacobian
+    def _forward(self, points: Array) -> Array:
+        log_jacobian = np.empty(len(points))
+        for rows, at in self._conditionals(points):
+            whitened = at.whitened_mean + points[rows, self.others].T
+            points[rows, self.others] = at.factors.solve_transposed(whitened).T
+            log_jacobian[rows] = -at.factors.log_determinant
+        return log_jacobian
 
-    def inverse(self, theta: Array) -> tuple[Array, Array]:
-        """The point before the layer, and the log Jacobian of the forward map there."""
-        inner = theta.copy()
-        inner[:, self.drivers] = self.warp.inverse(theta[:, self.drivers])
-        log_jacobian = np.log(self.warp.forward(inner[:, self.drivers])[1]).sum(axis=1)
-        for rows, at in self._conditionals(theta):
-            whitened = at.factors.multiply_transposed(theta[rows, self.others].T)
-            inner[rows, self.others] = (whitened - at.whitened_mean).T
-            log_jacobian[rows] -= at.factors.log_determinant
-        return inner, log_jacobian
+    def _inverse(self, points: Array) -> Array:
+        log_jacobian = np.empty(len(points))
+        for rows, at in self._conditionals(points):
+            whitened = at.factors.multiply_transposed(points[rows, self.others].T)
+            points[rows, self.others] = (whitened - at.whitened_mean).T
+            log_jacobian[rows] = -at.factors.log_determinant
+        return log_jacobian
 
-    def pull_back(
-        self, log_density_gradient: Callable[[Array], tuple[Array, Array]], inner: Array
-    ) -> tuple[Array, Array]:
-        """log p(θ) + log Jacobian, and its gradient, at points before the layer."""
-        values, gradients = np.empty(len(inner)), np.empty_like(inner)
-        points = inner.copy()
-        points[:, self.drivers], slopes, bends = self.warp.forward(inner[:, self.drivers])
+    def _pull_back(self, density: Density, points: Array) -> tuple[Array, Array]:
+        values, gradients = np.empty(len(points)), np.empty_like(points)
         for rows, at in self._conditionals(points):
             theta, factors = points[rows], at.factors
             whitened = at.whitened_mean + theta[:, self.others].T
             x = factors.solve_transposed(whitened)
             theta[:, self.others] = x.T
-            values[rows], gradient = log_density_gradient(theta)
+            values[rows], gradient = density(theta)
             values[rows] -= factors.log_determinant
             by_noise = factors.solve(gradient[:, self.others].T)
             by_information = factors.solve_transposed(by_noise)
@@ -102,18 +86,7 @@ class CurvatureLayer:
                 by_basis = term.pull_back(evaluation, by_entries.take(slots, 0), by_information)
                 gradient[:, self.drivers] += np.vecdot(by_basis, at.slopes)
             gradients[rows] = gradient
-        gradients[:, self.drivers] = gradients[:, self.drivers] * slopes + bends
-        return values + np.log(slopes).sum(axis=1), gradients
-
-    def linear_form(self, inner: Array, index: int) -> tuple[Array, Array]:
-        """The constant and the gradient of one parameter in ε, at each point's drivers."""
-        points, unit = inner.copy(), (self.others == index).astype(float)[:, None]
-        points[:, self.drivers] = self.warp.forward(inner[:, self.drivers])[0]
-        means, gradients = np.empty(len(inner)), np.empty((len(inner), len(self.others)))
-        for rows, at in self._conditionals(points):
-            gradients[rows] = at.factors.solve(unit * np.ones_like(at.whitened_mean)).T
-            means[rows] = np.vecdot(gradients[rows], at.whitened_mean.T)
-        return means, gradients
+        return values, gradients
 
     def _conditional(self, drivers: Array) -> Conditional:
         basis, slopes = self.curves.basis(drivers)
@@ -132,9 +105,7 @@ class CurvatureLayer:
         return Layout(len(self.others), rows, columns, self.stage_ends)
 
     def _conditionals(self, points: Array) -> Iterator[tuple[slice, Conditional]]:
-        chunks = -(-len(points) // max(4, _CHUNK_ENTRIES // self.layout.length))
-        for chunk in range(chunks):
-            rows = slice(chunk * len(points) // chunks, (chunk + 1) * len(points) // chunks)
+        for rows in even_slices(len(points), max(4, _CHUNK_ENTRIES // self.layout.length)):
             yield rows, self._conditional(points[rows, self.drivers])
 
     def _slots(self, term: Term) -> AnyArray:

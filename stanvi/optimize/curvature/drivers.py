@@ -52,6 +52,8 @@ def find_drivers(
                 _stiffened(gradient, probed, moved),
             )
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
+            if saddle and abs(gradient[index]) <= _ROUNDING:
+                reached[index] |= _is_scaled(target, index, own[4], sure)
             multiplies = _feels_only_its_prior(own, moved - gradient, changed)
             plausible = (multiplies or (saddle and not reached[index])) and not stiffened[index]
             sure[index] = off.any() or stiff.any()
@@ -77,6 +79,14 @@ def _feels_only_its_prior(own: Array, changes: Array, changed: AnyArray) -> bool
         return True
     bent = differ(changes[1], changes[4] * _MOVES[1], 0.1)[changed]
     return bool(2 * bent.sum() > len(bent) and not differ(own[:2], own[4] * _MOVES[:2]).any())
+
+
+def _is_scaled(target: MeteredTarget, index: int, own: float, scales: AnyArray) -> bool:
+    """Whether the scales change its curvature. An effect whose data sum to zero has no gradient
+    for them to switch off."""
+    points = np.tile(np.where(scales, np.cumsum(scales) ** -0.5, 0), (2, 1))
+    points[1, index] = _MOVES[4]
+    return bool(differ(np.diff(_gradients(target, points)[:, index]), np.array(own)).any())
 
 
 def _switched_off(gradient: Array, moved: Array, changed: AnyArray) -> AnyArray:

@@ -18,12 +18,15 @@ class Ordering(NamedTuple):
     stage_ends: AnyArray
 
 
-def find_ordering(pattern: Any) -> Ordering | None:
-    """By multiple minimum degree, while that beats LAPACK. None if it fills in too much."""
+def find_ordering(pattern: Any, draws: int = 1) -> Ordering | None:
+    """By multiple minimum degree, while that beats LAPACK. None if it fills in too much.
+
+    The more `draws` share a factorisation, the more it may cost.
+    """
     size = pattern.shape[0]
     graph, left, stages = sparse.csr_array(pattern), np.arange(size), []
     spent, costs = 0.0, [_dense_cost(size)]
-    budget = _MAX_COST[0] + _MAX_COST[1] * size
+    budget = draws * (_MAX_COST[0] + _MAX_COST[1] * size)
     while len(left) > 1 and spent < min(*costs, budget):
         degrees = np.diff(graph.indptr)
         chosen = _independent(graph, degrees)

@@ -1,8 +1,8 @@
-"""Exactly which entries of a Hessian aren't zero, from about 4√n gradients where few are.
+"""Which entries of a Hessian aren't zero, from about 4√n gradients where few are.
 
-A coordinate's gradient stays the same to the last bit unless one of its neighbours moves. So
-coordinates are moved in groups, by their remainders modulo a few primes, and the groups to which a
-row responds name its neighbours (the Chinese remainder theorem).
+A coordinate's gradient stays the same unless one of its neighbours moves. So coordinates are moved
+in groups, by their remainders modulo a few primes, and the groups to which a row responds name its
+neighbours (the Chinese remainder theorem).
 """
 
 import math
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import AnyArray
 
 _PRIMES = 4
 _CROWDED = 0.3  # of a prime's groups; a row that responds to more is probed by itself
@@ -21,15 +21,17 @@ _HUB, _MAX_ALONE = 0.95, 600
 _BLOCK_VALUES = 2**19
 
 
-def find_pattern(gradients: Callable[[Array], Array], point: Array, steps: Array) -> Any | None:
-    """A symmetric sparse matrix of booleans, or None if it is too dense to be of use."""
-    size, base = len(point), gradients(point[None])[0]
+def find_pattern(responds: Callable[[AnyArray], AnyArray], size: int) -> Any | None:
+    """A symmetric sparse matrix of booleans, or None if it is too dense to be of use.
+
+    `responds` says which gradients change, for each row that says which coordinates move.
+    """
 
     def responses(groups: AnyArray, count: int) -> AnyArray:
         rows, found = max(1, _BLOCK_VALUES // size), [np.zeros((0, size), dtype=bool)]
         for start in range(0, count, rows):
             chosen = groups == np.arange(start, min(start + rows, count))[:, None]
-            found.append(gradients(point + chosen * steps) != base)
+            found.append(responds(chosen))
         return np.vstack(found)
 
     primes, index = list(islice(_primes_from(math.isqrt(size) + 1), _PRIMES)), np.arange(size)

@@ -114,17 +114,19 @@ def _pattern(
     """Near the centre, where no product of effects vanishes, and at the origin, where even the
     faintest dependence shows. The drivers go to either side, as they decide how far it reaches."""
 
-    def gradients(point: Array, x: Array) -> Array:
-        whole = np.repeat(point[None], len(x), axis=0)
-        whole[:, others] = x
-        return target.log_density_gradient(whole)[1][:, others]
+    def responds(point: Array, base: Array, chosen: AnyArray) -> AnyArray:
+        """Exactly: a gradient that no moved coordinate enters stays the same to the last bit."""
+        moved = np.repeat(point[None], len(chosen), axis=0)
+        moved[:, others] += chosen * steps[others]
+        return (target.log_density_gradient(moved)[1] != base)[:, others]
 
     shifts, steps = 0.1 * unit * rng.uniform(0.5, 1, (2, len(unit)))
     aside, pattern = np.full(len(unit), _ASIDE), None
     aside[others] = 0
     for points in (center + shifts + [aside, 0 * aside], origin - [aside, 0 * aside]):
         point = points[np.isfinite(target.log_density(points)).argmax()]
-        found = find_pattern(partial(gradients, point), point[others], steps[others])
+        base = target.log_density_gradient(point[None])[1]
+        found = find_pattern(partial(responds, point, base), len(others))
         if found is None:
             return None
         pattern = found if pattern is None else pattern + found

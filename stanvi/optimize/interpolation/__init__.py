@@ -1,0 +1,1 @@
+"""Measures the interpolated layer: the Gaussian given the drivers, at a few values of them."""

@@ -1,0 +1,118 @@
+"""A node: the Gaussian that fits the posterior at one value of the drivers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.optimize.interpolation.form import Form
+from stanvi.optimize.interpolation.precision import Precision
+from stanvi.optimize.interpolation.products import Products, RejectedError
+from stanvi.optimize.target import MeteredTarget
+
+_PAIRS = 4
+_PASSES, _STEPS, _HALVINGS = 10, 15, 12
+_SETTLED = 0.01  # twice the gain of a Newton step
+_STALE = 0.02  # the same for each coordinate, beyond which the curvature is measured again
+_QUADRATIC = 1e-3  # a gradient's second difference, in standard deviations
+
+
+class Node(NamedTuple):
+    point: Array  # the drivers, and the mean of the others
+    precision: Precision
+    unit: Array  # of the probes, on which the background's noise in the curvature depends
+    height: float  # the ELBO given the drivers, which stands for their log marginal density
+
+
+class Nodes:
+    """All share their noise, so that the height is a smooth function of the drivers."""
+
+    def __init__(self, target: MeteredTarget, form: Form, rng: np.random.Generator) -> None:
+        self.target, self.form = target, form
+        self._noise = rng.choice([-1.0, 1.0], (_PAIRS, len(form.others)))
+        self._is_quadratic = False  # then the gradient and the curvature need no average
+
+    def first(self, point: Array, unit: Array) -> Node | None:
+        node = self._node(point, unit[self.form.others], None)
+        if node is None:
+            return None
+        offsets = self._offsets(node.precision)[:1]
+        points = node.point + np.vstack([offsets, -offsets, 0 * offsets])
+        bend = np.array([1, 1, -2]) @ self.target.log_density_gradient(points)[1]
+        self._is_quadratic = np.abs(bend[self.form.others] * node.precision.unit).max() < _QUADRATIC
+        return node
+
+    def near(self, known: Node, point: Array) -> Node | None:
+        """At the drivers of `point`, whose other coordinates are a guess. None if it fails."""
+        return self._node(point, known.unit, known.precision.directions)
+
+    def _node(self, point: Array, unit: Array, directions: Array | None) -> Node | None:
+        """Variational Gauss-Newton: the mean and the curvature are matched in turn."""
+        others, around = self.form.others, point[None]
+        for _ in range(_PASSES):
+            try:
+                precision = Precision(
+                    self.form, Products(self.target, around, others, unit), directions
+                )
+                offsets = self._offsets(precision)
+                both = np.vstack([offsets, -offsets])
+                point, gain = self._climb(
+                    point, 0 * both[:1] if self._is_quadratic else both, precision
+                )
+            except RejectedError:
+                return None
+            rescaled = np.mean(np.log(precision.unit / unit) ** 2) > 0.5**2
+            is_averaged = len(around) > 1 and gain < _STALE * len(others)
+            if not rescaled and (self._is_quadratic or is_averaged):
+                break
+            unit, directions = precision.unit if rescaled else unit, precision.directions
+            around = point[None] if self._is_quadratic else point + both[::_PAIRS]
+        height = self.target.log_density(point + both).mean() - precision.log_determinant / 2
+        return Node(point, precision, unit, float(height)) if np.isfinite(height) else None
+
+    def _offsets(self, precision: Precision) -> Array:
+        offsets = np.zeros((_PAIRS, self.target.dimension))
+        offsets[:, self.form.others] = precision.color(self._noise)
+        return offsets
+
+    def _climb(self, point: Array, offsets: Array, precision: Precision) -> tuple[Array, float]:
+        """L-BFGS on the mean log density over these offsets, with `precision` as its first guess
+        at the curvature. It returns the top, and twice the gain."""
+        others = self.form.others
+
+        def evaluate(at: Array) -> tuple[float, Array]:
+            values, gradients = self.target.log_density_gradient(at + offsets)
+            return float(values.mean()), gradients.mean(axis=0)[others]
+
+        height, gradient = evaluate(point)
+        if not np.isfinite(first := height):
+            raise RejectedError
+        history: list[tuple[Array, Array]] = []
+        for _ in range(_STEPS):
+            step = _direction(gradient, history, precision)
+            for length in 0.5 ** np.arange(_HALVINGS):
+                trial = point.copy()
+                trial[others] += length * step
+                if step @ gradient < _SETTLED:
+                    return trial, 2 * (height - first)
+                new_height, new_gradient = evaluate(trial)
+                if new_height > height:
+                    break
+            else:
+                break
+            move, change = length * step, gradient - new_gradient
+            history += [(move, change)] if move @ change > 0 else []
+            point, height, gradient = trial, new_height, new_gradient
+        return point, 2 * (height - first)
+
+
+def _direction(gradient: Array, history: list[tuple[Array, Array]], precision: Precision) -> Array:
+    """The two-loop recursion."""
+    weights = []
+    for move, change in reversed(history):
+        weights.append(move @ gradient / (move @ change))
+        gradient = gradient - weights[-1] * change
+    step = precision.solve(gradient)
+    for (move, change), weight in zip(history, reversed(weights), strict=True):
+        step += move * (weight - change @ step / (move @ change))
+    return step

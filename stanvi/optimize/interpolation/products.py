@@ -1,0 +1,44 @@
+"""Products with the precision matrix, from differences of gradients."""
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.family.driven import even_slices
+from stanvi.optimize.settings import Halt
+from stanvi.optimize.target import MeteredTarget
+
+_STEP = 1e-5  # in conditional standard deviations
+_BLOCK_VALUES = 2**19
+
+
+class RejectedError(Exception):
+    """The model rejects a point at which something had to be measured."""
+
+
+class Products:
+    """With minus the Hessian in some coordinates, averaged over a few `points`."""
+
+    def __init__(self, target: MeteredTarget, points: Array, among: AnyArray, unit: Array) -> None:
+        """`unit` is roughly each of those coordinates' conditional standard deviation."""
+        self._target, self._points, self._among, self.unit = target, points, among, unit
+        self._base = self._gradients(points)
+
+    def __call__(self, vectors: Array) -> Array:
+        """A row for each. Short vectors stand for the first coordinates alone."""
+        count, products = vectors.shape[1], np.zeros((len(vectors), len(self._among)))
+        lengths = _STEP / (np.abs(vectors / self.unit[:count]).max(axis=1, keepdims=True) + 1e-300)
+        for rows in even_slices(len(vectors), max(4, _BLOCK_VALUES // len(self._among))):
+            moves = np.zeros((rows.stop - rows.start, self._target.dimension))
+            moves[:, self._among[:count]] = lengths[rows] * vectors[rows]
+            for point, base in zip(self._points, self._base, strict=True):
+                products[rows] += base - self._gradients(point + moves)
+        products /= lengths * len(self._points)
+        return products
+
+    def _gradients(self, points: Array) -> Array:
+        if ending := self._target.expiry:
+            raise Halt(ending)
+        values, gradients = self._target.log_density_gradient(points)
+        if not np.isfinite(values).all():
+            raise RejectedError
+        return gradients.take(self._among, 1)
