@@ -20,7 +20,7 @@ from stanvi.results.fit import Fit, FitInfo
 from stanvi.stan.data import Values, read_values
 from stanvi.stan.inits import initial_point
 from stanvi.stan.model import Model
-from stanvi.stan.names import dotted, variable_of
+from stanvi.stan.names import dotted, variable_of, zero_sum_blocks
 
 OPTIMIZERS = ("auto", "adadelta")
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once
@@ -65,6 +65,9 @@ def settings_for(model: Model, options: Options, rng: np.random.Generator) -> Se
         transform=_check_transform(defaults.transform if transform is None else transform),
         rank=_check_rank(options.rank, model.dimension),
         drivers=_check_conditional(options.conditional, model._backend.coordinates),
+        zero_sums=zero_sum_blocks(
+            model._backend.coordinates, model._program.declarations if model._program else {}
+        ),
         max_steps=None if steps is None else whole_number("max_steps", steps, 1),
     )
     if one_of("optimizer", options.optimizer, OPTIMIZERS) == "adadelta":

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from stanvi.family.correlation import FactorCorrelation, FullCorrelation
+from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.optimize import growth
 from stanvi.optimize.ascent import Ascent
@@ -20,6 +21,7 @@ from stanvi.optimize.widening import widened
 
 _STRONG_DRIVER = 0.4  # under the curvature layer, whose warp does for weaker ones
 _LOOSE_SPREAD = 0.5  # of the log weights: below it, they have little to correct
+_USELESS_SPREAD = 4.0
 _POOR_SPREAD = 1.7  # of the log weights: beyond it, q may do better without the curvature layer
 
 
@@ -41,7 +43,9 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
         ending = "unstable"
     best = _padded(run.ascent.result, settings)
     if best.curvature and ending == "converged":
-        best = calibrated(target, best, rng)
+        is_large = isinstance(best.curvature, InterpolatedLayer)
+        if not is_large or _LOOSE_SPREAD < run.ascent.window.spread < _USELESS_SPREAD:
+            best = calibrated(target, best, rng)
     elif best.layer and ending == "converged" and run.ascent.window.spread > _LOOSE_SPREAD:
         best = widened(target, best, rng)
     return Outcome(best, ending, np.array(run.ascent.trace), run.ascent.restless, starts)
@@ -62,7 +66,7 @@ class _Run:
         plain.survey()
         if not (self._wants_curvature(regular) and self._settle_with_curvature()):
             self._settle(plain)
-        elif self.ascent.window.spread > _POOR_SPREAD and not self._settings.drivers:
+        elif self.ascent.window.spread > _POOR_SPREAD and not self._settings.drivers and not isinstance(self.ascent.curvature, InterpolatedLayer):
             self._race(plain)
 
     def _race(self, plain: Ascent) -> None:
@@ -114,6 +118,9 @@ class _Run:
 
     def _settle(self, ascent: Ascent) -> None:
         target, settings, rng, member = self._target, self._settings, self._rng, ascent.result
+        if isinstance(member.curvature, InterpolatedLayer):
+            ascent.settle(FINE)
+            return
         if not (isinstance(member.copula.correlation, FullCorrelation) or member.layer):
             if isinstance(settings.rank, int):
                 grow_to_rank(ascent, ascent.window, settings.rank)

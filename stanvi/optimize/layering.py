@@ -1,7 +1,8 @@
 """From a rough fit to members with a Gaussian layer, from which the ascent goes on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,9 +27,11 @@ def layered_members(
     copula, center = rough.copula, rough.copula.margins.location
     unit = copula.margins.scale / np.sqrt(copula.correlation.precision_diagonal)
     drivers = find_drivers(target, center, unit, rng, settings.drivers)
-    builders = [curvature_layer]
+    builders: list[Callable[..., Location | None]] = [curvature_layer]
     if target.dimension > _FEWEST_INTERPOLATED:
-        builders.insert(target.dimension <= _LARGE, interpolated_layer)
+        zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
+        interpolated = partial(interpolated_layer, zero_sums=zero_sums)
+        builders.insert(target.dimension <= _LARGE, interpolated)
     for build in builders:
         if found := build(target, center, unit, drivers, rng):
             yield _member(found, settings, isinstance(copula.correlation, FullCorrelation))

@@ -27,6 +27,7 @@ class Settings:
     transform: tuple[str, ...] = ("yj",)
     rank: Rank = "auto"
     drivers: tuple[int, ...] | None = None  # None finds them; none at all leaves the layer out
+    zero_sums: tuple[tuple[int, int], ...] = ()  # the coordinates of each sum_to_zero_vector
     inits: Array | None = None  # an unconstrained point that the model accepts
     resume: Member | None = None
     max_steps: int | None = None

@@ -24,6 +24,7 @@ class Declaration(NamedTuple):
     kind: str  # "int", "real", "complex" or "tuple"
     array_rank: int
     sizes: tuple[str, ...]  # expressions: the array's, then those of what it holds
+    type_name: str  # as it is written, such as "simplex"
 
     @property
     def rank(self) -> int:
@@ -89,7 +90,7 @@ def _declared(block: str, statement: list[tuple[str, list[str]]]) -> dict[str, D
     kind = next((k for k in ("int", "complex", "tuple") if words[0].startswith(k)), "real")
     after = [",", *(token for token, _ in rest if token not in "[(")]
     names = [name for before, name in pairwise(after) if before == ","]
-    return dict.fromkeys(names, Declaration(block, kind, len(outer), (*outer, *inner)))
+    return dict.fromkeys(names, Declaration(block, kind, len(outer), (*outer, *inner), words[0]))
 
 
 def _expressions(tokens: list[str]) -> list[str]:

@@ -48,3 +48,16 @@ def in_storage_order(columns: Sequence[str], declared: Mapping[str, Declaration]
             block = [column for _, column in sorted(zip(keys, block, strict=True))]
         ordered += block
     return ordered
+
+
+def zero_sum_blocks(
+    coordinates: Sequence[str], declared: Mapping[str, Declaration]
+) -> tuple[tuple[int, int], ...]:
+    """The first coordinate of each `sum_to_zero_vector`, and the one after its last."""
+    names = {name for name, own in declared.items() if own.type_name == "sum_to_zero_vector"}
+    blocks, start = [], 0
+    for vector, group in groupby(coordinates if names else (), lambda c: c.rpartition(".")[0]):
+        end = start + len(list(group))
+        blocks += [(start, end)] if variable_of(vector) in names else []
+        start = end
+    return tuple(blocks)

@@ -5,7 +5,7 @@
 U is unit triangular and sparse, so each coordinate is a regression on a few later ones. Its
 entries, c and s are interpolated in u, which spares a large model a factorisation for each draw.
 The constant I − KV′ narrows the few directions that no sparse matrix can, such as a soft
-constraint on a sum.
+constraint on a sum. Vectors that sum to zero exactly are in the basis of `ZeroSums`.
 """
 
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from stanvi.family.curvature.warp import Warp
 from stanvi.family.driven import Density, GaussianLayer, even_slices
 from stanvi.family.interpolation.basis import Basis
 from stanvi.family.interpolation.triangle import Matrices, Triangle
+from stanvi.family.interpolation.zero_sums import ZeroSums
 
 # A chunk's matrices should stay in the cache, but each chunk must read the whole of the tables.
 _CHUNK_ENTRIES, _FEWEST_ROWS = 2**18, 20
@@ -45,6 +46,7 @@ class InterpolatedLayer(GaussianLayer):
     log_scales: Array  # s, likewise
     narrowed: Array  # K, with a column for each narrow direction
     constraints: Array  # V, likewise
+    zero_sums: ZeroSums
     warp: Warp
 
     @property
@@ -63,12 +65,13 @@ class InterpolatedLayer(GaussianLayer):
             noise *= points[rows].T.take(self.others, 0)
             noise += at.shift
             points[rows, self.others] = self._placed(at.matrices.solve(noise)).T
+            points[rows] = self.zero_sums.to_stan(points[rows])
         return log_jacobian
 
     def _inverse(self, points: Array) -> Array:
         log_jacobian = np.empty(len(points))
         for rows, at in self._conditionals(points):
-            x = points[rows].T.take(self.others, 0) - self.center[:, None]
+            x = self.zero_sums.from_stan(points[rows]).T.take(self.others, 0) - self.center[:, None]
             x += self.narrowed @ np.linalg.solve(self._shrinkage, self.constraints.T @ x)
             noise = (at.matrices.multiply(x) - at.shift) * np.exp(-at.log_scale)
             points[rows, self.others], log_jacobian[rows] = noise.T, self._log_jacobian(at)
@@ -81,7 +84,8 @@ class InterpolatedLayer(GaussianLayer):
             noise = scale * theta.T.take(self.others, 0)
             solved = at.matrices.solve(noise + at.shift)
             theta[:, self.others] = self._placed(solved).T
-            values[rows], gradient = density(theta)
+            values[rows], gradient = density(self.zero_sums.to_stan(theta))
+            gradient = self.zero_sums.from_stan(gradient)
             values[rows] += self._log_jacobian(at)
             by_x = gradient.T.take(self.others, 0)
             if self.constraints.size:

@@ -52,12 +52,12 @@ def find_drivers(
                 _stiffened(gradient, probed, moved),
             )
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
-            if saddle and abs(gradient[index]) <= _ROUNDING:
-                reached[index] |= _is_scaled(target, index, own[4], sure)
             multiplies = _feels_only_its_prior(own, moved - gradient, changed)
             plausible = (multiplies or (saddle and not reached[index])) and not stiffened[index]
+            if plausible and abs(gradient[index]) <= _ROUNDING:
+                effects[index] |= _is_scaled(target, index, own[4], sure)
             sure[index] = off.any() or stiff.any()
-            if sure[index] or (changed.any() and plausible):
+            if sure[index] or (changed.any() and plausible and not effects[index]):
                 found.append(index)
                 effects |= off
                 stiffened |= stiff

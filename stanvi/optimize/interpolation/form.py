@@ -14,11 +14,10 @@ from stanvi._typing import AnyArray, Array
 from stanvi.optimize.curvature.colouring import Colouring
 from stanvi.optimize.curvature.ordering import find_ordering
 from stanvi.optimize.curvature.pattern import find_pattern
-from stanvi.optimize.interpolation.products import Products
-from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.interpolation.products import Products, Rotated
 
-_CLEAR = 8.0  # an entry is kept if it is so many times the background,
-_WEAKEST = 0.002, 0.04  # within these limits, as shares of its row's norm
+_CLEAR = 4.0  # an entry is kept if it is so many times the background,
+_WEAKEST = 0.002, 0.04  # or half that beyond these limits, which are shares of its row's norm
 _SCALING_PROBES, _SCALING_ROUNDS = 6, 8
 _MOST_NARROW, _NARROW = 6, 5.0  # an eigenvalue, where every row has norm one
 _GROUPS, _NEIGHBOURS = 48, 8  # a hub's row is spread over more groups of columns than this
@@ -51,12 +50,14 @@ class Reading(NamedTuple):
 
 
 def read_at(
-    target: MeteredTarget, point: Array, unit: Array, others: AnyArray, rng: np.random.Generator
+    target: Rotated, point: Array, unit: Array, others: AnyArray, rng: np.random.Generator
 ) -> Reading | None:
     """None if too many entries are strong."""
     matrix = _Scaled(Products(target, point[None], others, unit[others]), rng)
     matrix.equilibrate()
-    if len(narrow := matrix.remove_narrow()):
+    starts, ends = target.zero_sums.blocks.T[..., None]
+    sums = (starts <= others) & (others < ends)  # each of which stands for a last element
+    if len(narrow := matrix.remove_narrow(sums.astype(float))):
         matrix.equilibrate()
     while True:
         squares = matrix.by_groups()
@@ -68,8 +69,8 @@ def read_at(
             break
         matrix.hubs[new] = True
     sizes = np.sqrt(np.sort(squares, axis=0))
-    background = sizes[_GROUPS // 2]
-    least = np.clip(_CLEAR * background, *_WEAKEST)
+    background = sizes[-_NEIGHBOURS - 1]
+    least = np.maximum(np.clip(_CLEAR * background, *_WEAKEST), 2 * background)
     pattern = sparse.eye_array(len(others), dtype=bool, format="csr")
     if (sizes[-2] > least).any():
         steps = matrix.signs(1) * rng.uniform(0.8, 1.2, len(others))  # so that no two cancel
@@ -135,8 +136,10 @@ class _Scaled:
             if np.quantile(np.abs(np.log(norms)), 0.9) < 0.7 and norms.max() < 4:
                 break
 
-    def remove_narrow(self) -> Array:
-        """By subspace iteration. A direction within a few coordinates is left to the hubs."""
+    def remove_narrow(self, known: Array) -> Array:
+        """The `known` directions, and any that subspace iteration finds. One that lies within a
+        few coordinates is left to the hubs."""
+        self._low_rank = nystrom(known, self._products(known))
         products = self.signs(_MOST_NARROW)
         for _ in range(3):
             basis = np.linalg.qr(products.T).Q.T
@@ -144,8 +147,8 @@ class _Scaled:
         curvatures, axes = np.linalg.eigh(basis @ products.T)
         basis, products = axes.T @ basis, axes.T @ products
         kept = (curvatures > _NARROW) & ((basis**4).sum(axis=1) < 1 / _MOST_HUBS)
-        narrow = basis[kept] * self.unit
-        self._low_rank = nystrom(narrow, products[kept] / self.unit)
+        narrow = np.vstack([known, basis[kept] * self.unit])
+        self._low_rank = nystrom(narrow, self._products(narrow))
         return narrow
 
     def by_groups(self) -> Array:

@@ -7,8 +7,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.interpolation.form import Form
 from stanvi.optimize.interpolation.precision import Precision
-from stanvi.optimize.interpolation.products import Products, RejectedError
-from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.interpolation.products import Products, RejectedError, Rotated
 
 _PAIRS = 4
 _PASSES, _STEPS, _HALVINGS = 10, 15, 12
@@ -27,7 +26,7 @@ class Node(NamedTuple):
 class Nodes:
     """All share their noise, so that the height is a smooth function of the drivers."""
 
-    def __init__(self, target: MeteredTarget, form: Form, rng: np.random.Generator) -> None:
+    def __init__(self, target: Rotated, form: Form, rng: np.random.Generator) -> None:
         self.target, self.form = target, form
         self._noise = rng.choice([-1.0, 1.0], (_PAIRS, len(form.others)))
         self._is_quadratic = False  # then the gradient and the curvature need no average

@@ -11,6 +11,7 @@ from stanvi._typing import Array
 from stanvi.optimize.interpolation.form import Form, nystrom
 from stanvi.optimize.interpolation.products import Products, RejectedError
 
+_LEAST_LEFT = 0.01
 _RIDGES = 0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0  # on the diagonal, as a share of it
 _HUB_ITERATIONS, _HUB_TOLERANCE = 20, 0.005  # in the variance of a hub, as a share of it
 
@@ -28,7 +29,9 @@ class LocalPrecision:
         entries = colouring.symmetric(entries)
         # A density that isn't log-concave here is still about as wide as its curvature's size says.
         entries[colouring.diagonal] = self.diagonal = np.abs(entries[colouring.diagonal])
-        self._factors = _factorised(colouring.matrix(entries).T, self.diagonal)
+        matrix = colouring.matrix(entries).T
+        self._factors = _factorised(matrix, self.diagonal)
+        self.constraints = _beyond(matrix, self.constraints, form.narrow)
         self.lower, self.pivots = self._factors.L, self._factors.U.diagonal()
         solved = self._solve_sparse(self.constraints)
         self._gains, axes = np.linalg.eigh(solved @ self.constraints.T)
@@ -83,6 +86,13 @@ class Precision:
         draws = np.linalg.solve(self.hub_root.T, noise[:, size:].T).T @ self.directions
         draws[:, :size] += self.local.color(noise[:, :size])
         return draws
+
+
+def _beyond(matrix: Any, constraints: Array, narrow: Array) -> Array:
+    """Y, less the curvature that the sparse matrix already has in the narrow directions."""
+    whitened = np.linalg.pinv(narrow @ constraints.T) @ narrow
+    held, axes = np.linalg.eigh(whitened @ (matrix @ whitened.T))
+    return (axes * np.sqrt((1 - held).clip(_LEAST_LEFT))).T @ constraints
 
 
 def _factorised(matrix: Any, diagonal: Array) -> Any:

@@ -4,8 +4,9 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.driven import even_slices
+from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.settings import Halt
-from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.target import MeteredTarget, Target
 
 _STEP = 1e-5  # in conditional standard deviations
 _BLOCK_VALUES = 2**19
@@ -15,10 +16,26 @@ class RejectedError(Exception):
     """The model rejects a point at which something had to be measured."""
 
 
+class Rotated:
+    """A target in the basis of the interpolated layer. It halts the fit when time is up."""
+
+    def __init__(self, target: MeteredTarget, zero_sums: ZeroSums) -> None:
+        self._target, self.zero_sums, self.dimension = target, zero_sums, target.dimension
+
+    def log_density(self, points: Array) -> Array:
+        return self._target.log_density(self.zero_sums.to_stan(points))
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
+        if ending := self._target.expiry:
+            raise Halt(ending)
+        values, gradients = self._target.log_density_gradient(self.zero_sums.to_stan(points))
+        return values, self.zero_sums.from_stan(gradients)
+
+
 class Products:
     """With minus the Hessian in some coordinates, averaged over a few `points`."""
 
-    def __init__(self, target: MeteredTarget, points: Array, among: AnyArray, unit: Array) -> None:
+    def __init__(self, target: Target, points: Array, among: AnyArray, unit: Array) -> None:
         """`unit` is roughly each of those coordinates' conditional standard deviation."""
         self._target, self._points, self._among, self.unit = target, points, among, unit
         self._base = self._gradients(points)
@@ -36,8 +53,6 @@ class Products:
         return products
 
     def _gradients(self, points: Array) -> Array:
-        if ending := self._target.expiry:
-            raise Halt(ending)
         values, gradients = self._target.log_density_gradient(points)
         if not np.isfinite(values).all():
             raise RejectedError

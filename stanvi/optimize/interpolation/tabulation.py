@@ -10,6 +10,7 @@ from stanvi.family.curvature.warp import Warp
 from stanvi.family.interpolation.basis import Basis
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.interpolation.triangle import Triangle
+from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.interpolation.form import Form
 from stanvi.optimize.interpolation.nodes import Node, Nodes
 from stanvi.optimize.interpolation.search import Peak, moved
@@ -39,7 +40,7 @@ def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer 
         if (corner := nodes.near(center, center.point + one + other)) is None:
             return None
         found.append(corner)
-    return _through(nodes.form, Basis(center.point[drivers], frame, knots), found, drivers)
+    return _through(nodes.form, Basis(center.point[drivers], frame, knots), found, drivers, nodes.target.zero_sums)
 
 
 def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[float, Node]:
@@ -55,7 +56,7 @@ def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[f
     return found
 
 
-def _through(form: Form, basis: Basis, nodes: list[Node], drivers: AnyArray) -> InterpolatedLayer:
+def _through(form: Form, basis: Basis, nodes: list[Node], drivers: AnyArray, zero_sums: ZeroSums) -> InterpolatedLayer:
     """The layer that has each node's Gaussian at its drivers. The first node is the centre."""
     size, head = len(form.others), int(form.stage_ends[-1]) if len(form.stage_ends) else 0
     local, center = nodes[0].precision.local, nodes[0].point[form.others]
@@ -87,5 +88,5 @@ def _through(form: Form, basis: Basis, nodes: list[Node], drivers: AnyArray) -> 
     triangle = Triangle(form.stage_ends, rows, columns, *tables[:3])
     return InterpolatedLayer(
         drivers, form.others, basis, triangle, center, tables[3], tables[4], narrowed, constraints,
-        Warp.identity(len(drivers)),
+        zero_sums, Warp.identity(len(drivers)),
     )  # fmt: skip
