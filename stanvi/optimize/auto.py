@@ -66,7 +66,11 @@ class _Run:
         plain.survey()
         if not (self._wants_curvature(regular) and self._settle_with_curvature()):
             self._settle(plain)
-        elif self.ascent.window.spread > _POOR_SPREAD and not self._settings.drivers and not isinstance(self.ascent.curvature, InterpolatedLayer):
+        elif (
+            self.ascent.window.spread > _POOR_SPREAD
+            and not self._settings.drivers
+            and not isinstance(self.ascent.curvature, InterpolatedLayer)
+        ):
             self._race(plain)
 
     def _race(self, plain: Ascent) -> None:

@@ -34,9 +34,9 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
         if target.expiry:
             return best
         errors, noise = margin_errors(watched, weights, own)
-        if not errors.max() < least:  # it took the drivers to where the rest fit badly
+        if not (worst := (errors - noise).max()) < least:  # the rest fit badly where it went
             return best
-        best, least, count = member, errors.max(), len(layer.drivers)
+        best, least, count = member, worst, len(layer.drivers)
         drivers, errors, noise = watched[:, :count], errors[:count], noise[:count]
         trust = np.fmax(1 - (noise / errors) ** 2, 0)
         member = member._replace(copula=widened_once(member.copula, found, others))

@@ -21,7 +21,12 @@ _SHORT_SUM = 64  # coordinates, which may as well be dense
 
 
 def interpolated_layer(
-    metered: MeteredTarget, center: Array, unit: Array, drivers: AnyArray, rng: np.random.Generator, zero_sums: AnyArray
+    metered: MeteredTarget,
+    center: Array,
+    unit: Array,
+    drivers: AnyArray,
+    rng: np.random.Generator,
+    zero_sums: AnyArray,
 ) -> Location | None:
     """None where there are too many drivers, the curvature is too dense, or no Gaussian fits."""
     if not 0 < len(drivers) <= _MOST_DRIVERS:

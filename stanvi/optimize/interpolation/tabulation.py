@@ -40,7 +40,13 @@ def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer 
         if (corner := nodes.near(center, center.point + one + other)) is None:
             return None
         found.append(corner)
-    return _through(nodes.form, Basis(center.point[drivers], frame, knots), found, drivers, nodes.target.zero_sums)
+    return _through(
+        nodes.form,
+        Basis(center.point[drivers], frame, knots),
+        found,
+        drivers,
+        nodes.target.zero_sums,
+    )
 
 
 def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[float, Node]:
@@ -56,7 +62,9 @@ def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[f
     return found
 
 
-def _through(form: Form, basis: Basis, nodes: list[Node], drivers: AnyArray, zero_sums: ZeroSums) -> InterpolatedLayer:
+def _through(
+    form: Form, basis: Basis, nodes: list[Node], drivers: AnyArray, zero_sums: ZeroSums
+) -> InterpolatedLayer:
     """The layer that has each node's Gaussian at its drivers. The first node is the centre."""
     size, head = len(form.others), int(form.stage_ends[-1]) if len(form.stage_ends) else 0
     local, center = nodes[0].precision.local, nodes[0].point[form.others]
