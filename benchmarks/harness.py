@@ -27,7 +27,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def import_everything() -> None:
     """Once, and not in each timed fork."""
-    for name in ("stanvi.sampling", "stanvi.optimize.layering", "scipy.interpolate"):
+    for name in ("stanvi.sampling", "stanvi.optimize.structure.layering", "scipy.interpolate"):
         import_module(name)
 
 

@@ -16,11 +16,12 @@ from benchmarks import harness, problems
 from benchmarks.examples import example_1, example_2
 from benchmarks.harness import Record, markdown, timed
 from benchmarks.races import median, race, race_rows, race_table
-from stanvi.optimize import auto, growth
-from stanvi.optimize.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.frame import frame_for
+from stanvi.optimize import auto
 from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.step import Stepper
+from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.steps.frame import frame_for
+from stanvi.optimize.steps.stepper import Stepper
+from stanvi.optimize.structure import growth
 from stanvi.optimize.target import MeteredTarget
 
 PARTS = ("suites", "examples", "imports", "scale", "threads", "warm_start", "adadelta")

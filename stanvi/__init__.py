@@ -8,12 +8,12 @@ from stanvi.errors import StanVIError, StanVIWarning
 if _TYPE_CHECKING:
     from stanvi import examples
     from stanvi.applications.correlation import CorrelationFit, fit_correlation
+    from stanvi.diagnose.diagnostics import Diagnostics
     from stanvi.family.approximation import Approximation
     from stanvi.fitting import fit
     from stanvi.many import fit_many
     from stanvi.reference.comparison import Comparison, compare
     from stanvi.reference.sampler import NutsFit, nuts
-    from stanvi.results.diagnostics import Diagnostics
     from stanvi.results.fit import Fit
     from stanvi.results.posterior import Posterior
     from stanvi.results.storage import load
@@ -48,7 +48,7 @@ _HOMES = {
     "Approximation": "family.approximation",
     "Comparison": "reference.comparison",
     "CorrelationFit": "applications.correlation",
-    "Diagnostics": "results.diagnostics",
+    "Diagnostics": "diagnose.diagnostics",
     "Fit": "results.fit",
     "Model": "stan.model",
     "NutsFit": "reference.sampler",

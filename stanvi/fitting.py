@@ -10,27 +10,27 @@ from typing import Any
 import bridgestan
 import numpy as np
 
+from stanvi.diagnose.diagnostics import diagnose
 from stanvi.errors import StanVIError, warn, whole_number
 from stanvi.family.correlation import FullCorrelation
 from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize import auto
-from stanvi.optimize.growth import factors_of
 from stanvi.optimize.settings import Outcome, Settings
-from stanvi.optimize.start import NoValidStartError
+from stanvi.optimize.start.search import NoValidStartError
+from stanvi.optimize.structure.growth import factors_of
 from stanvi.optimize.target import MeteredTarget
 from stanvi.options import Options, check_timeout, settings_for
-from stanvi.progress import progress_bar
-from stanvi.results.diagnostics import diagnose
 from stanvi.results.drawing import DIAGNOSTIC_DRAWS, draw, plan_table, seconds_to_constrain
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit, FitInfo, Origin
-from stanvi.runtime import on_first_interrupt, one_blas_thread
-from stanvi.stan.data import DataLike
+from stanvi.stan.engines.printing import limited_prints
+from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, as_model
-from stanvi.stan.printing import limited_prints
 from stanvi.stan.threads import ThreadedTarget
-from stanvi.text import PathLike
+from stanvi.support.progress import progress_bar
+from stanvi.support.runtime import on_first_interrupt, one_blas_thread
+from stanvi.support.text import PathLike
 
 _LOG_OF_ABSURD = 230.0  # 1e100
 

@@ -15,9 +15,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
-from stanvi.memory import check_memory
 from stanvi.optimize.target import MeteredTarget
-from stanvi.progress import is_wanted, progress_bar
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import can_run_nuts, run_nuts
 from stanvi.reference.warm_start import started
@@ -26,10 +24,12 @@ from stanvi.refine.health import FEWEST_EFFECTIVE, Health, examine
 from stanvi.results.drawing import constrained, plan_table, seconds_to_constrain
 from stanvi.results.fit import Fit
 from stanvi.results.table import Table
-from stanvi.runtime import on_first_interrupt, one_blas_thread
+from stanvi.stan.engines.printing import limited_prints
 from stanvi.stan.model import Model
-from stanvi.stan.printing import limited_prints
 from stanvi.stan.threads import ThreadedTarget
+from stanvi.support.memory import check_memory
+from stanvi.support.progress import is_wanted, progress_bar
+from stanvi.support.runtime import on_first_interrupt, one_blas_thread
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.

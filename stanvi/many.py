@@ -14,12 +14,12 @@ from stanvi.options import Options, read_inits
 from stanvi.results.fit import Fit
 from stanvi.results.posterior import Posterior
 from stanvi.sampling import EFFECTIVE_SIZE, request_for, run_sample
-from stanvi.seeds import generator_for
-from stanvi.stan.data import DataLike, Values, read_values
+from stanvi.stan.inputs.values import DataLike, Values, read_values
 from stanvi.stan.model import Model, from_recipe
 from stanvi.stan.recipe import Recipe, read_source
 from stanvi.stan.threads import ONE_AT_A_TIME
-from stanvi.text import PathLike
+from stanvi.support.seeds import generator_for
+from stanvi.support.text import PathLike
 
 _Result = tuple[Fit | Posterior, list[str]] | BaseException
 _SAMPLE_DEFAULTS = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}

@@ -12,15 +12,15 @@ import numpy as np
 from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
-from stanvi.memory import check_memory
 from stanvi.optimize.settings import Rank, Settings
 from stanvi.results.drawing import plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit, FitInfo
-from stanvi.stan.data import Values, read_values
 from stanvi.stan.inits import initial_point
+from stanvi.stan.inputs.values import Values, read_values
+from stanvi.stan.language.names import dotted, variable_of, zero_sum_blocks
 from stanvi.stan.model import Model
-from stanvi.stan.names import dotted, variable_of, zero_sum_blocks
+from stanvi.support.memory import check_memory
 
 OPTIMIZERS = ("auto", "adadelta")
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once

@@ -6,14 +6,14 @@ import time
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.diagnose.verdict import several_modes, without_advice
 from stanvi.ladder import FEWEST_JUDGED, Ladder, Request
 from stanvi.reference.measures import marginal_errors
 from stanvi.refine.verdict import judge_chains
 from stanvi.results.fit import Fit
 from stanvi.results.posterior import Posterior, PosteriorDiagnostics
-from stanvi.results.verdict import several_modes, without_advice
+from stanvi.stan.language.names import bracketed
 from stanvi.stan.model import Model
-from stanvi.stan.names import bracketed
 
 _CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
 

@@ -16,9 +16,9 @@ from stanvi.refining import climb, without_chains
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit
 from stanvi.results.posterior import Posterior
-from stanvi.stan.data import DataLike
+from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, as_model
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 _OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"

@@ -10,7 +10,7 @@ from scipy import stats
 
 import stanvi
 from stanvi import StanVIError, StanVIWarning
-from stanvi.stan.printing import limited_prints
+from stanvi.stan.engines.printing import limited_prints
 from tests.support import FUNNEL, error, fit_quietly
 
 

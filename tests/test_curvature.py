@@ -6,11 +6,11 @@ from scipy import stats
 
 import stanvi
 from stanvi.family.curvature.warp import Warp
-from stanvi.optimize import growth
-from stanvi.optimize.curvature.drivers import find_drivers
-from stanvi.optimize.reweighting import margin_errors
+from stanvi.optimize.structure import growth
+from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.optimize.target import MeteredTarget
-from stanvi.optimize.widening import widened
+from stanvi.optimize.weights.reweighting import margin_errors
+from stanvi.optimize.weights.widening import widened
 from tests.random_layers import random_curvature
 from tests.support import LEVELS, fit_quietly, gaussian
 from tests.test_family import central_differences, target

@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as arrays
 import stanvi
 from stanvi import StanVIError
 from stanvi.results.table import Table
-from stanvi.stan.data import read_values, to_stan
+from stanvi.stan.inputs.values import read_values, to_stan
 
 ECHO = """
 data { int<lower=0> N; vector[N] y; array[N] int<lower=0> k; matrix[2, N] X; real s; }

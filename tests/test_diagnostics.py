@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 import stanvi
-from stanvi.optimize import psis
-from stanvi.optimize.modes import count_modes
+from stanvi.diagnose.modes import count_modes
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.weights import psis
 from tests.support import error, fit_quietly, gaussian
 
 

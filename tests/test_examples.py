@@ -9,8 +9,8 @@ import stanvi
 from stanvi import StanVIError, StanVIWarning
 from stanvi.applications.correlation import score_table
 from stanvi.applications.scores import normal_scores
-from stanvi.applications.tables import TextTable
 from stanvi.examples import model_path, read_inequality, read_polypharmacy
+from stanvi.stan.inputs.text_table import TextTable
 from tests.test_data import ENCODINGS
 from tests.test_family import central_differences
 

@@ -11,10 +11,10 @@ from scipy import stats
 import stanvi
 from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.network import Network
-from stanvi.optimize import growth
-from stanvi.optimize.elimination import build_network
 from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.sparsity import Neighbours, find_neighbours
+from stanvi.optimize.structure import growth
+from stanvi.optimize.structure.elimination import build_network
+from stanvi.optimize.structure.neighbours import Neighbours, find_neighbours
 from stanvi.optimize.target import MeteredTarget
 from tests.support import RANDOM_WALK, error, fit_quietly, gaussian
 

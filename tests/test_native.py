@@ -10,7 +10,7 @@ import pytest
 
 import stanvi
 from stanvi import StanVIError
-from stanvi.stan import native
+from stanvi.stan.engines import native
 from tests.support import ROOT, fit_quietly
 from tests.test_programs import NORMAL, mode
 

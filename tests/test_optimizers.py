@@ -9,11 +9,12 @@ from stanvi.family.correlation import FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins2020
 from stanvi.family.transforms import TRANSFORMS
-from stanvi.optimize import adadelta, growth
+from stanvi.optimize import adadelta
 from stanvi.optimize.ascent import Ascent
 from stanvi.optimize.misfit import Misfit
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.stopping import Progress
+from stanvi.optimize.structure import growth
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.window import Window
 from tests.support import (

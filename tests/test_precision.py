@@ -9,9 +9,9 @@ from scipy import stats
 import stanvi
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
-from stanvi.optimize.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.frame import Frame, SingleFrame
-from stanvi.optimize.step import Stepper
+from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.steps.frame import Frame, SingleFrame
+from stanvi.optimize.steps.stepper import Stepper
 from tests.support import error, gaussian
 from tests.test_family import SHAPES, label, random_member, target
 

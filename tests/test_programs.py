@@ -8,7 +8,7 @@ import stanli
 
 import stanvi
 from stanvi import StanVIError
-from stanvi.stan.declarations import read_declarations
+from stanvi.stan.language.declarations import read_declarations
 from tests.support import fit_quietly
 from tests.test_data import ENCODINGS
 

@@ -6,9 +6,9 @@ from scipy import sparse
 
 import stanvi
 from stanvi.family.curvature.cholesky import Factors, Layout
-from stanvi.optimize.curvature.hessians import Hessians
-from stanvi.optimize.curvature.ordering import find_ordering
-from stanvi.optimize.curvature.pattern import find_pattern
+from stanvi.optimize.hessian.differences import Hessians
+from stanvi.optimize.hessian.ordering import find_ordering
+from stanvi.optimize.hessian.pattern import find_pattern
 from stanvi.optimize.target import MeteredTarget
 
 

@@ -11,12 +11,12 @@ import pandas as pd
 from stanvi._typing import Array
 from stanvi.applications.bundled import model_path
 from stanvi.applications.scores import normal_scores
-from stanvi.applications.tables import TextTable
 from stanvi.errors import StanVIError, listing, one_of, warn
 from stanvi.fitting import fit
 from stanvi.results.fit import Fit
+from stanvi.stan.inputs.text_table import TextTable
 from stanvi.stan.model import Model
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 _FEWEST_ROWS = 5
 _MAX_COLUMNS = 300

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stanvi.applications.tables import TextTable
 from stanvi.errors import StanVIError, listing
-from stanvi.text import PathLike
+from stanvi.stan.inputs.text_table import TextTable
+from stanvi.support.text import PathLike
 
 _NOT_IN_THE_PAPER = ("alaska", "hawaii", "united states")
 _CODES = {

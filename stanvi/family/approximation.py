@@ -9,8 +9,8 @@ from stanvi._typing import Array
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.marginals import marginal_log_density
 from stanvi.family.member import Member
-from stanvi.memory import check_memory
-from stanvi.seeds import generator_for
+from stanvi.support.memory import check_memory
+from stanvi.support.seeds import generator_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Ending, Outcome, Settings
-from stanvi.optimize.start import valid_point
+from stanvi.optimize.start.search import valid_point
 from stanvi.optimize.target import MeteredTarget
 
 _DECAY, _EPSILON = 0.95, 1e-6

@@ -7,11 +7,11 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.averaging import leapt, moved_along
-from stanvi.optimize.batch import mirrored_noise
-from stanvi.optimize.frame import Frame, frame_for
 from stanvi.optimize.iterates import Iterates
 from stanvi.optimize.pacing import Pace
 from stanvi.optimize.settings import Ending, Halt, Settings
+from stanvi.optimize.steps.batch import mirrored_noise
+from stanvi.optimize.steps.frame import Frame, frame_for
 from stanvi.optimize.stopping import Progress, Reading
 from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.optimize.window import Window

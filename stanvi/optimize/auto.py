@@ -9,15 +9,21 @@ import numpy as np
 from stanvi.family.correlation import FactorCorrelation, FullCorrelation
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
-from stanvi.optimize import growth
 from stanvi.optimize.ascent import Ascent
-from stanvi.optimize.conditioning import FINE, ROUGH, WEAKEST_DRIVER, gains, settle_with_layer
-from stanvi.optimize.curvature.calibration import calibrated
 from stanvi.optimize.settings import Ending, Halt, Outcome, Settings, Start
-from stanvi.optimize.start import SMALL, find_starts
-from stanvi.optimize.structure import SLIGHT, choose_structure, grow_to_rank
+from stanvi.optimize.start.search import SMALL, find_starts
+from stanvi.optimize.structure import growth
+from stanvi.optimize.structure.conditioning import (
+    FINE,
+    ROUGH,
+    WEAKEST_DRIVER,
+    gains,
+    settle_with_layer,
+)
+from stanvi.optimize.structure.rank import SLIGHT, choose_structure, grow_to_rank
 from stanvi.optimize.target import MeteredTarget
-from stanvi.optimize.widening import widened
+from stanvi.optimize.weights.calibration import calibrated
+from stanvi.optimize.weights.widening import widened
 
 _STRONG_DRIVER = 0.4  # under the curvature layer, whose warp does for weaker ones
 _LOOSE_SPREAD = 0.5  # of the log weights: below it, they have little to correct
@@ -100,7 +106,7 @@ class _Run:
 
     def _settle_with_curvature(self) -> bool:
         """False, with `ascent` as it was, unless the layer can be read and gains."""
-        from stanvi.optimize.layering import layered_members  # SciPy is slow to import
+        from stanvi.optimize.structure.layering import layered_members  # SciPy is slow to import
 
         plain, target = self.ascent, self._target
         try:

@@ -10,11 +10,11 @@ from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
 from stanvi.optimize.averaging import Average
-from stanvi.optimize.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.frame import Frame
 from stanvi.optimize.misfit import pairs_to_keep
 from stanvi.optimize.pacing import Pace
-from stanvi.optimize.step import Stepper
+from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.steps.frame import Frame
+from stanvi.optimize.steps.stepper import Stepper
 from stanvi.optimize.window import Window, summarize
 
 _METRIC_STEPS = 20

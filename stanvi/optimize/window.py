@@ -8,8 +8,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
-from stanvi.optimize.frame import Frame
 from stanvi.optimize.misfit import Misfit
+from stanvi.optimize.steps.frame import Frame
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from stanvi.reference.sources import Source, as_source
 from stanvi.refine.mixing import mixing
 from stanvi.results.summary import format_number
 from stanvi.results.table import Table
-from stanvi.stan.names import bracketed, variable_of
-from stanvi.text import PathLike
+from stanvi.stan.language.names import bracketed, variable_of
+from stanvi.support.text import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,8 +12,8 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.stan.names import dotted
-from stanvi.text import PathLike, is_comment, read_text
+from stanvi.stan.language.names import dotted
+from stanvi.support.text import PathLike, is_comment, read_text
 
 
 class StanCsv(NamedTuple):

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, as_list, listing
 from stanvi.reference.sources import Source
-from stanvi.stan.names import dotted, variable_of
+from stanvi.stan.language.names import dotted, variable_of
 
 if TYPE_CHECKING:
     from stanvi.reference.comparison import Comparison

@@ -10,7 +10,7 @@ from stanvi.reference.comparison import PLOTS, Comparison
 from stanvi.reference.plots import draw_plot
 from stanvi.results.files import replacing
 from stanvi.results.summary import format_number
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 _MAX_ROWS = 500
 _CAPTIONS = {

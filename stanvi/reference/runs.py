@@ -17,11 +17,11 @@ import stanli
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
+from stanvi.stan.engines.native import cached_build
+from stanvi.stan.engines.printing import limited_prints
+from stanvi.stan.language.names import dotted
+from stanvi.stan.language.program import Program
 from stanvi.stan.model import Model
-from stanvi.stan.names import dotted
-from stanvi.stan.native import cached_build
-from stanvi.stan.printing import limited_prints
-from stanvi.stan.program import Program
 from stanvi.stan.recipe import Recipe
 
 

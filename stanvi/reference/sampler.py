@@ -17,10 +17,10 @@ from stanvi.results.drawing import plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit
 from stanvi.results.table import Table
-from stanvi.stan.data import DataLike
+from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, as_model
 from stanvi.stan.threads import usable_cores
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

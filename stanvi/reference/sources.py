@@ -19,8 +19,8 @@ from stanvi.reference.sampler import NutsFit
 from stanvi.results.fit import Fit
 from stanvi.results.posterior import Posterior
 from stanvi.results.table import Table
-from stanvi.stan.names import dotted
-from stanvi.text import MAX_FILE_BYTES, decode, read_bytes
+from stanvi.stan.language.names import dotted
+from stanvi.support.text import MAX_FILE_BYTES, decode, read_bytes
 
 _METHODS = {
     "CmdStanMCMC": "NUTS",

@@ -13,8 +13,8 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Noise
 from stanvi.family.generators import Gaussian
 from stanvi.family.member import Member
-from stanvi.optimize.batch import evaluate_batch
-from stanvi.optimize.frame import Frame
+from stanvi.optimize.steps.batch import evaluate_batch
+from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.target import Target, seen_through
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
-from stanvi.memory import check_memory, write_once_table
 from stanvi.results.table import Table
 from stanvi.stan.backend import Backend
 from stanvi.stan.model import Model
 from stanvi.stan.rejections import rejection_notes
 from stanvi.stan.threads import ThreadedTarget
+from stanvi.support.memory import check_memory, write_once_table
 
 DIAGNOSTIC_DRAWS = 1000
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from stanvi.errors import StanVIError
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 
 def check_writable(path: PathLike) -> None:

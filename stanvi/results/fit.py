@@ -11,21 +11,21 @@ import numpy as np
 
 import stanvi
 from stanvi._typing import AnyArray
+from stanvi.diagnose.diagnostics import Diagnostics
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.family.approximation import Approximation
 from stanvi.family.member import Member
-from stanvi.optimize import psis
-from stanvi.results.diagnostics import Diagnostics
+from stanvi.optimize.weights import psis
 from stanvi.results.drawing import draw, plan_table
 from stanvi.results.draws import Draws
 from stanvi.results.table import Table
-from stanvi.seeds import generator_for
+from stanvi.stan.engines.printing import limited_prints
+from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.stan.model import Model, from_recipe
-from stanvi.stan.names import as_declared, bracketed
-from stanvi.stan.printing import limited_prints
 from stanvi.stan.recipe import Recipe
 from stanvi.stan.threads import ThreadedTarget
-from stanvi.text import PathLike
+from stanvi.support.seeds import generator_for
+from stanvi.support.text import PathLike
 
 _FEWEST_EFFECTIVE = 100
 

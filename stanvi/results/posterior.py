@@ -9,7 +9,7 @@ from stanvi._typing import AnyArray
 from stanvi.results.draws import Draws
 from stanvi.results.fit import Fit
 from stanvi.results.table import Table
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

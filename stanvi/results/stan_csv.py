@@ -6,7 +6,7 @@ import stanvi
 from stanvi.errors import StanVIError, listing
 from stanvi.results.files import replacing
 from stanvi.results.fit import Fit
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 
 def write_csv(fit: Fit, path: PathLike) -> None:

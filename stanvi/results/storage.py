@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 import stanvi
+from stanvi.diagnose.diagnostics import Diagnostics
 from stanvi.errors import StanVIError
-from stanvi.results.diagnostics import Diagnostics
 from stanvi.results.draws import Draws
 from stanvi.results.export import Layout, safe_names, to_groups
 from stanvi.results.files import replacing
@@ -19,9 +19,9 @@ from stanvi.results.fit import Fit, FitInfo, Origin
 from stanvi.results.member_arrays import from_arrays, to_arrays
 from stanvi.results.posterior import Posterior, PosteriorDiagnostics
 from stanvi.results.table import Table
-from stanvi.stan.program import Program
+from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import Recipe
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 FORMAT_VERSION = 3
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"

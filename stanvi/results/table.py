@@ -10,9 +10,9 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, as_list, listing
-from stanvi.stan.declarations import OUTPUT_BLOCKS
+from stanvi.stan.language.declarations import OUTPUT_BLOCKS
+from stanvi.stan.language.names import bracketed, indices_of, variable_of
 from stanvi.stan.model import Model
-from stanvi.stan.names import bracketed, indices_of, variable_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ import bridgestan
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.stan.names import in_storage_order
-from stanvi.stan.printing import route_prints
-from stanvi.stan.program import Program
+from stanvi.stan.engines.printing import route_prints
+from stanvi.stan.language.names import in_storage_order
+from stanvi.stan.language.program import Program
 
 _WRAPPED = ("log_density", "log_density_gradient", "param_constrain")
 _methods = attrgetter(*_WRAPPED)

@@ -7,9 +7,9 @@ import stanio
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
-from stanvi.stan.data import Values, to_stan
+from stanvi.stan.inputs.values import Values, to_stan
+from stanvi.stan.language.names import variable_of
 from stanvi.stan.model import Model
-from stanvi.stan.names import variable_of
 
 _ATTEMPTS = 100
 

@@ -11,12 +11,12 @@ from stanvi._typing import Array
 from stanvi.errors import StanVIError, one_of, whole_number
 from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
-from stanvi.stan.data import DataLike, Values, read_values
 from stanvi.stan.function import FunctionCalls
-from stanvi.stan.names import bracketed
-from stanvi.stan.program import Program
+from stanvi.stan.inputs.values import DataLike, Values, read_values
+from stanvi.stan.language.names import bracketed
+from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import DEFAULT_SEED, ENGINES, Recipe, read_source
-from stanvi.text import PathLike
+from stanvi.support.text import PathLike
 
 
 class Model:

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from stanvi.errors import StanVIError, listing, one_of, whole_number
-from stanvi.stan import native
 from stanvi.stan.calls import StanCalls
-from stanvi.stan.data import Values, missing_variable, to_stan
-from stanvi.stan.declarations import Declaration
-from stanvi.stan.embedded import UnsupportedProgramError, build_embedded, check_syntax
-from stanvi.stan.program import Program
-from stanvi.stan.shapes import check_shapes, wrong_shape
-from stanvi.text import PathLike
+from stanvi.stan.engines import native
+from stanvi.stan.engines.embedded import UnsupportedProgramError, build_embedded, check_syntax
+from stanvi.stan.engines.shapes import check_shapes, wrong_shape
+from stanvi.stan.inputs.values import Values, missing_variable, to_stan
+from stanvi.stan.language.declarations import Declaration
+from stanvi.stan.language.program import Program
+from stanvi.support.text import PathLike
 
 ENGINES = ("auto", "embedded", "native")
 DEFAULT_SEED = 1234

@@ -8,8 +8,8 @@ from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.scales import Scales
 from stanvi.family.curvature.term import Term
 from stanvi.family.curvature.warp import Warp
+from stanvi.optimize.curvature.reading.stretch import Stretch
 from stanvi.optimize.curvature.skeleton import Skeleton
-from stanvi.optimize.curvature.stretch import Stretch
 
 
 def assemble(

@@ -6,9 +6,9 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS, MIDDLE, Curves
-from stanvi.optimize.curvature.gauge import Gauge
+from stanvi.optimize.curvature.reading.gauge import Gauge
+from stanvi.optimize.curvature.reading.tables import continued
 from stanvi.optimize.curvature.skeleton import Skeleton
-from stanvi.optimize.curvature.tables import continued
 
 _PASSES, _SMALL_GAIN = 4, 0.1  # in log density
 _LENGTHS = np.array([0, 1, 0.5, 0.25])[:, None, None]

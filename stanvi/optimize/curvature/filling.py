@@ -6,7 +6,7 @@ from stanvi._typing import Array
 from stanvi.family.curvature.curves import Curves
 from stanvi.optimize.curvature.assembly import assemble
 from stanvi.optimize.curvature.changes import read_changes
-from stanvi.optimize.curvature.gauge import Gauge
+from stanvi.optimize.curvature.reading.gauge import Gauge
 from stanvi.optimize.curvature.skeleton import Skeleton
 
 _STEPS, _SMALL_GAIN = 12, 0.1  # in the ELBO

@@ -8,15 +8,15 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.curvature.curves import KNOTS, Curves
-from stanvi.optimize.curvature.axes import Axis, read_axes
-from stanvi.optimize.curvature.brightness import brightest_knot, reopenings
-from stanvi.optimize.curvature.effect import Effect
-from stanvi.optimize.curvature.hessians import Hessians
-from stanvi.optimize.curvature.ordering import Ordering, find_ordering
-from stanvi.optimize.curvature.pattern import find_pattern
-from stanvi.optimize.curvature.split import Split
-from stanvi.optimize.curvature.stretch import Stretch, read_stretch
-from stanvi.optimize.curvature.tables import block_table
+from stanvi.optimize.curvature.reading.axes import Axis, read_axes
+from stanvi.optimize.curvature.reading.brightness import brightest_knot, reopenings
+from stanvi.optimize.curvature.reading.effect import Effect
+from stanvi.optimize.curvature.reading.split import Split
+from stanvi.optimize.curvature.reading.stretch import Stretch, read_stretch
+from stanvi.optimize.curvature.reading.tables import block_table
+from stanvi.optimize.hessian.differences import Hessians
+from stanvi.optimize.hessian.ordering import Ordering, find_ordering
+from stanvi.optimize.hessian.pattern import find_pattern
 from stanvi.optimize.target import MeteredTarget
 
 WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import AnyArray, Array
-from stanvi.optimize.curvature.colouring import Colouring
-from stanvi.optimize.curvature.ordering import find_ordering
-from stanvi.optimize.curvature.pattern import find_pattern
+from stanvi.optimize.hessian.colouring import Colouring
+from stanvi.optimize.hessian.ordering import find_ordering
+from stanvi.optimize.hessian.pattern import find_pattern
 from stanvi.optimize.interpolation.products import Products, Rotated
 
 _CLEAR = 4.0  # an entry is kept if it is so many times the background,

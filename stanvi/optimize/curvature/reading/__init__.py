@@ -1,0 +1,1 @@
+"""How each driver stretches the Hessian, read from Hessians along its axis."""

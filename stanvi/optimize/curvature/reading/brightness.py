@@ -1,0 +1,46 @@
+"""Where to read the data's curvature: it is lost in rounding where the prior's is far larger."""
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.curvature.curves import KNOTS, MIDDLE
+from stanvi.optimize.curvature.reading.axes import Axis
+from stanvi.optimize.hessian.differences import Expansion
+
+_DIM, _DARK = 1e-3, 1e-8  # the data's curvature over the prior's
+_STEEP = 2.5  # the slope of a log curvature; that of a plain scale is 2
+
+
+def reopenings(axes: list[Axis], prior: Expansion) -> Array:
+    """How far to move each scale that has collapsed, so that the data count again."""
+    moves, reached = np.zeros(len(axes)), np.zeros(axes[0].hessians.size, dtype=bool)
+    for place, axis in sorted(enumerate(axes), key=lambda pair: -pair[1].touched.sum()):
+        if not axis.acts_on_data or not axis.touched.any() or reached[axis.touched].any():
+            continue
+        if (brightest := _light(axis, prior, axis.base).max()) < _DIM:
+            moves[place] = axis.way_off() * np.log(brightest) / 2
+            reached |= axis.touched
+    return moves
+
+
+def brightest_knot(axis: Axis, prior: Expansion) -> int:
+    """A Gaussian process at a long range hides its fine detail, which a short range shows."""
+    light = _light(axis, prior, axis.base)
+    if not axis.acts_on_data or not (dim := light < _DIM).any():
+        return axis.base
+
+    def is_steep(knot: int) -> bool:
+        growth = np.log(_light(axis, prior, knot) / light)[dim]
+        return bool((growth > _STEEP * abs(axis.knots[knot] - axis.knots[MIDDLE])).any())
+
+    def brightness(knot: int) -> float:
+        return float(np.nan_to_num(np.log(_light(axis, prior, knot)).sum(), nan=-np.inf))
+
+    if not any(is_steep(MIDDLE + step) for step in (3, -5, -3, 5)):
+        return axis.base
+    return max(sorted(range(len(KNOTS)), key=lambda knot: abs(knot - MIDDLE)), key=brightness)
+
+
+def _light(axis: Axis, prior: Expansion, knot: int) -> Array:
+    own = axis.hessians.diagonal[axis.touched]
+    return np.clip(np.abs(axis.at(knot).precision[own] / prior.precision[own] - 1), _DARK, 1)

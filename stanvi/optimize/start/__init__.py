@@ -1,0 +1,1 @@
+"""From nothing to a first q: climbs, and then Laplace or mean field."""

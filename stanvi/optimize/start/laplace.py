@@ -1,0 +1,58 @@
+"""Newton's method from the top of a climb, for the Gaussian that fits a mode."""
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.optimize.settings import Start
+from stanvi.optimize.start.climb import Waypoint
+from stanvi.optimize.target import MeteredTarget
+
+_ITERATIONS = 12
+_WIDTH = 0.05  # of the differences, in standard deviations
+
+
+def laplace_start(
+    target: MeteredTarget, summit: Waypoint, rng: np.random.Generator
+) -> Start | None:
+    """None unless the posterior is roughly Gaussian for a standard deviation around a mode.
+
+    Each Hessian is differenced in the frame that the last one whitened, so no scale and no
+    correlation is too extreme for it.
+    """
+    point, height, gradient = summit.point, summit.log_density, summit.gradient
+    frame = np.diag(summit.scale)
+    for _ in range(_ITERATIONS):
+        values, gradients = target.log_density_gradient(point + _WIDTH * frame.T)
+        hessian = (gradient - gradients) @ frame / _WIDTH
+        if target.seconds_left <= 0:
+            return None
+        if not (np.isfinite(values).all() and np.abs(hessian).max() < 1e100):
+            frame = frame / 10
+            continue
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        frame = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), 1e-3, 1e6))
+        newton = gradient @ frame
+        if curvatures[0] > 0.5 and curvatures[-1] < 2 and newton @ newton < 0.1:
+            return _checked(target, point, height, frame, rng)
+        for length in 0.25 ** np.arange(6):
+            trial = point + length * (frame @ newton)
+            values, gradients = target.log_density_gradient(trial[None])
+            if values[0] > height:
+                point, height, gradient = trial, float(values[0]), gradients[0]
+                break
+    return None
+
+
+def _checked(
+    target: MeteredTarget, point: Array, height: float, frame: Array, rng: np.random.Generator
+) -> Start | None:
+    size = len(point)
+    signs = rng.integers(0, 2, (4, size)) * 2.0 - 1
+    values = target.log_density(point + np.vstack([signs, -signs]) @ frame.T)
+    if not np.abs(height - size / 2 - values).max() < 2 + size / 5:
+        return None
+    scale = np.linalg.norm(frame, axis=1)
+    upper = np.linalg.qr((frame / scale[:, None]).T).R
+    root = upper.T * np.sign(upper.diagonal())
+    elbo = float(values.mean() + np.log(scale * root.diagonal()).sum())
+    return Start(point, scale, elbo, root) if np.isfinite(elbo) else None

@@ -1,0 +1,108 @@
+"""Where to start: a Gaussian from each of several climbs, of which the best is kept."""
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError
+from stanvi.optimize.settings import Start
+from stanvi.optimize.start.climb import Waypoint, climb, evaluate
+from stanvi.optimize.start.laplace import laplace_start
+from stanvi.optimize.start.lockstep import is_short_of_time, together
+from stanvi.optimize.start.mean_field import mean_field_start
+from stanvi.optimize.target import MeteredTarget
+
+SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
+_ATTEMPTS = 100
+_MAX_CLIMB = 100
+_FAR = np.array([[10.0], [100.0]])  # in standard deviations
+_RUGGED_PAIRS = 12
+
+
+class NoValidStartError(StanVIError):
+    """The model rejected every point that was tried, of which `point` is the first."""
+
+    def __init__(self, point: Array) -> None:
+        super().__init__(
+            f"none of {_ATTEMPTS} random starting points has a finite log density and gradient"
+        )
+        self.point = point
+
+
+def valid_point(target: MeteredTarget, rng: np.random.Generator, guess: Array | None) -> Waypoint:
+    """`guess` if the model accepts it, or else a random point that it does."""
+    size = target.dimension
+    point = first = rng.uniform(-2, 2, size) if guess is None else guess
+    for attempt in range(_ATTEMPTS):
+        (here,) = evaluate(target, point[None], np.ones(size))
+        if np.isfinite(here.log_density):
+            return here
+        # Later attempts range wider and narrower, for models that reject near the origin.
+        point = rng.uniform(-1, 1, size) * (2.0 if attempt < 30 else 10 ** rng.uniform(-2, 2.5))
+    raise NoValidStartError(first)
+
+
+def find_starts(
+    target: MeteredTarget, rng: np.random.Generator, inits: Array | None = None
+) -> list[Start]:
+    """The distinct starts, with the one to use first: the best, unless `inits` chose a place."""
+    size, starts = target.dimension, list[Start]()
+    first = valid_point(target, rng, inits)
+    # The mirror image of the first point finds the other half of a symmetric posterior.
+    points = np.array([-first.point, rng.uniform(-0.1, 0.1, size)])
+    mirror, central = evaluate(target, points, first.scale)
+    if size > SMALL:
+        _add_starts(target, [first, mirror], starts, rng)
+        if not (len(starts) == 2 and _agree(*starts)):
+            _add_starts(target, [central], starts, rng)
+    else:
+        _add_starts(target, [first, mirror, central], starts, rng)
+        best = max(starts, key=lambda start: start.elbo)
+        offsets = _FAR * best.scale * np.sign(rng.random((len(_FAR), size)) - 0.5)
+        scouts = evaluate(target, best.location + np.vstack([offsets, -offsets]), best.scale)
+        _add_starts(target, scouts, starts, rng, scouting=True)
+        # Where the climbs have found two peaks, however unequal, there are likely more.
+        if sum(start.root is not None for start in starts) > 1:
+            points = rng.uniform(-2, 2, (_RUGGED_PAIRS, size))
+            scouts = evaluate(target, np.vstack([points, -points]), first.scale)
+            _add_starts(target, scouts, starts, rng, scouting=True)
+    chosen = 0 if inits is None else 1
+    return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
+
+
+def _agree(one: Start, other: Start) -> bool:
+    """Starts with independent coordinates are narrow, and stop anywhere along a shallow ridge."""
+    gap = (one.location - other.location) / np.maximum(one.scale, other.scale)
+    return bool(np.mean(gap * gap) < 1)
+
+
+def _add_starts(
+    target: MeteredTarget,
+    firsts: list[Waypoint],
+    starts: list[Start],
+    rng: np.random.Generator,
+    scouting: bool = False,
+) -> None:
+    """A scout looks only for a regular mode that no other climb has found."""
+    if starts and is_short_of_time(target):
+        return
+    climbs = [climb(target, first, _MAX_CLIMB) for first in firsts if first.log_density > -np.inf]
+    irregular, summits, before = list[list[Waypoint]](), list[Start](), len(starts)
+    climbed = together(target, climbs)
+    for waypoints in climbed:
+        summit = waypoints[-1]
+        if any(start.is_near(summit.point) for start in starts + summits):
+            continue
+        if found := target.dimension <= SMALL and laplace_start(target, summit, rng):
+            _add_if_new(found, starts, len(starts))
+        elif not scouting:
+            irregular.append(waypoints)
+            summits.append(Start(summit.point, summit.scale, -np.inf))
+    searches = [mean_field_start(target, waypoints, rng.spawn(1)[0]) for waypoints in irregular]
+    for waypoints, start in zip(irregular, together(target, searches), strict=False):
+        # The first climb's start keeps its place, as it is the one that `inits` chose.
+        _add_if_new(start, starts, before if waypoints is climbed[0] else len(starts))
+
+
+def _add_if_new(found: Start, starts: list[Start], place: int) -> None:
+    if not any(start.root is not None and start.is_near(found.location) for start in starts):
+        starts.insert(place, found)

@@ -1,0 +1,1 @@
+"""One natural-gradient step, with a module for each part of q."""

@@ -1,0 +1,165 @@
+"""Natural-gradient steps for the scale matrix C = σΣσ, with a Gaussian's Fisher information.
+
+Each takes `odd`, the difference of the weighted residuals in each mirrored pair, and `excess`, the
+part of log σ's gradient that a Gaussian margin would not have. Each returns the new Σ and the
+factor for σ.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.linked import LinkedCorrelation
+from stanvi.optimize.steps.batch import Batch
+from stanvi.optimize.steps.damping import QuietPace
+
+_MAX_CHANGE = 0.8  # of the variance in any one direction, as a fraction
+_TYPICAL_CHANGE = 0.2
+_WEAK_FACTOR = 0.1
+_WEIGHT_DAMPING = 0.05
+_EXACT_LIMIT = 128
+
+
+def step_full(
+    correlation: FullCorrelation, batch: Batch, odd: Array, excess: Array, rate: float
+) -> tuple[Correlation, Array]:
+    """L ← L(I + T), with T the lower half of the whitened gradient, which is I − H at best."""
+    root = correlation.root
+    change = (odd @ root).T @ (batch.noise.normals * (0.5 * batch.path.radial))
+    change = change + change.T
+    change += (root.T * excess) @ root
+    # n pairs see n of the m directions. Any faster, and the error put into the rest would grow.
+    rate = min(rate, 0.9 / (1 + len(root) / (2 * len(odd))))
+    change *= min(rate, _MAX_CHANGE / _largest_eigenvalue(change))
+    diagonal = np.exp(0.5 * change.diagonal())
+    change *= _lower_ones(len(root))
+    change.flat[:: len(root) + 1] = diagonal
+    return correlation.normalized([_lower_product(root, change)])
+
+
+def step_factor(
+    correlation: FactorCorrelation,
+    solved: Array,
+    odd: Array,
+    excess: Array,
+    rate: float,
+    pace: QuietPace,
+) -> tuple[Correlation, Array]:
+    relative = np.einsum("ni,ni->i", odd, solved) + excess
+    loadings = correlation.loadings
+    if correlation.rank:
+        loadings = loadings + _loadings_step(correlation, solved, odd, excess, rate, pace)
+    return correlation.normalized([loadings, _stepped_specific(correlation, relative, rate)])
+
+
+def step_linked(
+    correlation: LinkedCorrelation,
+    batch: Batch,
+    odd: Array,
+    excess: Array,
+    rate: float,
+    pace: QuietPace,
+) -> tuple[Correlation, Array]:
+    """The factors' step, taken for Uψ; and for each coordinate a regression on its parents."""
+    network, inner, pairs = correlation.network, correlation.innovations, len(odd)
+    psi, solved = batch.path.psi[:pairs], batch.path.solved[:pairs]
+    # The mean of ψ(Σ⁻¹ψ)' is nearly I, which turns the excess into one more residual.
+    odd = odd + psi * (excess / (float(np.vdot(psi, solved)) / len(excess)))
+    both = network.solve_transposed(correlation.weights, np.concatenate([odd, solved]))
+    odd, inner_solved = both[:pairs], both[pairs:]
+    loadings = inner.loadings
+    if inner.rank:
+        loadings = loadings + _loadings_step(inner, inner_solved, odd, 0 * excess, rate, pace)
+    specific = _stepped_specific(inner, np.einsum("ni,ni->i", odd, inner_solved), rate)
+    moved = correlation.with_innovations(FactorCorrelation(loadings, specific))
+    local = psi - (solved @ correlation.loadings) @ correlation.loadings.T
+    weights = correlation.weights + _weights_step(correlation, local, odd, rate)
+    return correlation.normalized([moved.loadings, specific, weights])
+
+
+def _weights_step(correlation: LinkedCorrelation, local: Array, odd: Array, rate: float) -> Array:
+    """`local` is ψ less the factors' part, and `odd` is with respect to Uψ."""
+    network, variance = correlation.network, correlation.specific**2
+    table = network.covariances(correlation.weights, variance)
+    precision = np.maximum(correlation.innovations.woodbury.precision_diagonal, 1)
+    gradient = np.einsum("en,en->e", odd.T[network.children], local.T[network.parents])
+    gradient, step = np.append(gradient, 0), np.zeros(len(gradient) + 1)
+    for stage, among in zip(network.stages, network.among, strict=True):
+        # A parent that a factor has taken over has next to no variance of its own to regress on.
+        information = table[among] * precision[stage.targets, None, None]
+        information += _WEIGHT_DAMPING * np.eye(among.shape[1])
+        step[stage.links] = np.linalg.solve(information, gradient[stage.links, None])[:, :, 0]
+    squares: AnyArray = np.bincount(network.children, (gradient * step)[:-1], network.size)
+    rates = np.minimum(_capped_rate(squares, rate), _MAX_CHANGE / 2 / np.sqrt(squares + 1e-300))
+    return (step[:-1] * rates[network.children]).astype(variance.dtype)
+
+
+def _stepped_specific(correlation: FactorCorrelation, gradient: Array, rate: float) -> Array:
+    precision, variance = correlation.woodbury.precision_diagonal, correlation.specific**2
+    precision = np.maximum(precision, 1)
+    relative = gradient / precision
+    change = _capped_rate(relative * relative, rate) * relative
+    change = np.maximum(np.minimum(change, _MAX_CHANGE / 2), -_MAX_CHANGE / 2) / precision
+    floor = np.maximum(variance / 2, np.maximum(1e-3 / precision, 1e-12))
+    return np.sqrt(np.maximum(variance + change, floor))
+
+
+def _capped_rate(squares: Array, rate: float) -> float:
+    """Where the posterior is far stiffer than q, steps are mostly noise, which mustn't spread."""
+    typical = (float(np.minimum(squares, 1e6).sum()) / len(squares)) ** 0.5
+    return min(rate, _TYPICAL_CHANGE / (typical + 1e-300))
+
+
+def _loadings_step(
+    correlation: FactorCorrelation,
+    solved: Array,
+    odd: Array,
+    excess: Array,
+    rate: float,
+    pace: QuietPace,
+) -> Array:
+    """δB = (I − Π/2) Σ ∇B M⁻¹, where M = B'Σ⁻¹B and Π projects on B's own columns."""
+    loadings = correlation.loadings.T  # all below is transposed, to suit the order in memory
+    # E[z | ψ] in place of the factors z that were drawn gives the same mean with less noise.
+    gradient = (loadings @ solved.T) @ odd
+    gradient += loadings * excess
+    information = (_WEAK_FACTOR - 1) * correlation.woodbury.factor_covariance
+    information.flat[:: correlation.rank + 1] += 1
+    inverse, within = np.linalg.inv(information), gradient @ loadings.T
+    surplus = within - 0.25 * (within + within.T)
+    step = inverse @ gradient
+    step *= correlation.specific**2
+    step += (inverse @ (within - surplus @ inverse)) @ loadings
+    sizes, rate = gradient @ step.T, pace.rate(rate, correlation.rank)
+    pace.observe(gradient, step)
+    return step.T * min(rate, (2 / _largest_eigenvalue(sizes + sizes.T)) ** 0.5)
+
+
+def _largest_eigenvalue(symmetric: Array) -> float:
+    """In magnitude, and rather too large than too small."""
+    symmetric = np.asarray(symmetric, dtype=float)  # its powers would overflow single precision
+    if len(symmetric) <= _EXACT_LIMIT:
+        square = symmetric @ symmetric
+        return max(float(np.vdot(square, square)) ** 0.25, 1e-300)
+    vector = symmetric[np.vecdot(symmetric, symmetric).argmax()]
+    for _ in range(4):
+        vector = symmetric @ (vector / (np.linalg.norm(vector) + 1e-300))
+    return max(1.6 * float(np.linalg.norm(vector)), 1e-300)
+
+
+@lru_cache(maxsize=1)
+def _lower_ones(size: int) -> AnyArray:
+    return np.tri(size, dtype=bool)
+
+
+def _lower_product(left: Array, right: Array) -> Array:
+    """Of two lower triangular matrices, without multiplying most of their zeros."""
+    if len(left) <= _EXACT_LIMIT:
+        return left @ right
+    half, product = len(left) // 2, np.zeros_like(left)
+    product[:half, :half] = _lower_product(left[:half, :half], right[:half, :half])
+    product[half:, half:] = _lower_product(left[half:, half:], right[half:, half:])
+    product[half:, :half] = left[half:] @ right[:, :half]
+    return product

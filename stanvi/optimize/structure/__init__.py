@@ -1,0 +1,1 @@
+"""What q should hold: its rank, its links, its drivers and their layers."""

@@ -1,0 +1,52 @@
+"""From a rough fit to members with a Gaussian layer, from which the ascent goes on."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from stanvi.family.correlation import FactorCorrelation, FullCorrelation
+from stanvi.family.member import Member
+from stanvi.optimize.curvature.build import curvature_layer
+from stanvi.optimize.interpolation.build import interpolated_layer
+from stanvi.optimize.settings import Location, Settings, Start
+from stanvi.optimize.structure import growth
+from stanvi.optimize.structure.drivers import find_drivers
+from stanvi.optimize.target import MeteredTarget
+
+_LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
+_FEWEST_INTERPOLATED = 300  # with fewer, full rank holds what isn't sparse
+_OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
+
+
+def layered_members(
+    target: MeteredTarget, rough: Member, settings: Settings, rng: np.random.Generator
+) -> Iterator[Member]:
+    """One for each kind of layer that can be built, with the likelier to suit first."""
+    copula, center = rough.copula, rough.copula.margins.location
+    unit = copula.margins.scale / np.sqrt(copula.correlation.precision_diagonal)
+    drivers = find_drivers(target, center, unit, rng, settings.drivers)
+    builders: list[Callable[..., Location | None]] = [curvature_layer]
+    if target.dimension > _FEWEST_INTERPOLATED:
+        zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
+        interpolated = partial(interpolated_layer, zero_sums=zero_sums)
+        builders.insert(target.dimension <= _LARGE, interpolated)
+    for build in builders:
+        if found := build(target, center, unit, drivers, rng):
+            yield _member(found, settings, isinstance(copula.correlation, FullCorrelation))
+
+
+def _member(found: Location, settings: Settings, full: bool) -> Member:
+    """With that Gaussian for the drivers, and a standard one for the rest."""
+    (layer, center, frame, _), drivers, size = found, found.layer.drivers, len(found.center)
+    location, scale = np.zeros(size), np.ones(size)
+    location[drivers], scale[drivers] = center[drivers], np.linalg.norm(frame, axis=1)
+    loadings, specific = np.zeros((size, len(drivers))), np.ones(size)
+    loadings[drivers] = (
+        np.linalg.qr(frame.T).R.T / scale[drivers, None] * np.sqrt(1 - _OWN_SHARE**2)
+    )
+    specific[drivers] = _OWN_SHARE
+    copula = growth.from_start(Start(location, scale, 0.0), settings, False).copula
+    member = Member(replace(copula, correlation=FactorCorrelation(loadings, specific)), None, layer)
+    return growth.with_full_rank(member) if full else member

@@ -1,0 +1,1 @@
+"""Importance weights, and the last corrections that they make to q."""

@@ -1,0 +1,1 @@
+"""What stanvi reads from a Stan program's text."""

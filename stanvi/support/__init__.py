@@ -1,0 +1,1 @@
+"""Small services that any folder may use."""
