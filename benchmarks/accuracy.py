@@ -37,7 +37,7 @@ def measure(
         options = {"seed": seed, "timeout": timeout, "progress": False, **fit_options(method)}
         run = stanvi.sample if method.startswith("sample") else stanvi.fit
         result, seconds = harness.timed(lambda: run(model, **options))
-        table, found, fit = result._table, result.diagnostics, getattr(result, "fit", result)
+        table, found, fit = result._record.table, result.diagnostics, getattr(result, "fit", result)
         labels, values = table.labels, table.values
         parameters = values[:, table.positions(table.parameters)]
         record = {

@@ -18,6 +18,7 @@ import numpy as np
 
 import stanvi
 from benchmarks.harness import isolated
+from stanvi.stan.model import opened
 
 _BLOCKS = {
     "transformed data": "transformed data {{ real x = 0.5; {} }} parameters {{ real p; }}",
@@ -31,7 +32,7 @@ _VALUES = {
     "row_vector": "[x, 1 - x]",
     "matrix": "[[x, 1 - x], [1 - x, x]]",
 }
-_LACKING = re.compile(r"can't run|unsupported|not supported")
+_LACKING = re.compile(r"it calls|unsupported|not supported")
 
 
 def signatures() -> dict[str, list[tuple[list[str], str]]]:
@@ -76,7 +77,7 @@ def is_lacking(code: str) -> bool:
     """Values outside a function's domain raise other errors, which show that it is there."""
     try:
         with contextlib.redirect_stdout(io.StringIO()):
-            said = stanvi.Model(code=code)._backend.rejection(np.array([0.6])) or ""
+            said = opened(stanvi.Model(code=code)).backend.rejection(np.array([0.6])) or ""
     except stanvi.StanVIError as error:
         said = str(error)
     return bool(_LACKING.search(said))

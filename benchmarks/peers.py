@@ -1,7 +1,6 @@
 """Other algorithms on the same engine. Some of this reaches into stanli's private C interface."""
 
 import ctypes
-import json
 from ctypes import c_double, c_int, c_uint32, c_void_p
 from typing import Any
 
@@ -10,6 +9,9 @@ import stanli
 
 import stanvi
 from benchmarks.harness import timed
+from stanvi.stan.engines import interpreter
+from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.model import opened
 
 DRAWS = 4000
 Draws = tuple[list[str], np.ndarray, dict[str, Any]]  # labels, values, and facts about the run
@@ -62,9 +64,10 @@ def nutpie_seconds(model: stanvi.Model, seed: int, low_rank: bool) -> float:
     from nutpie import _lib
     from nutpie.compile_stan import CompiledStanModel
 
-    built = model._backend._model
-    library = _lib.StanLibrary(built.lib_path)
-    inner = _lib.StanModel(library, {}, {}, {}, seed, built.data, None)
+    loaded = opened(model)
+    library = _lib.StanLibrary(str(interpreter.library()))
+    data = encode(interpreter.with_manifest(loaded.running, loaded.data)).decode()
+    inner = _lib.StanModel(library, {}, {}, {}, seed, data, None)
     compiled = CompiledStanModel(
         dims={}, _coords={}, code="", data=None, library=library, model=inner, model_name=model.name
     )
@@ -78,7 +81,9 @@ def nutpie_seconds(model: stanvi.Model, seed: int, low_rank: bool) -> float:
 
 
 def _stanli_model(model: stanvi.Model) -> stanli.Model:
-    return stanli.Model(stan_code=model._program.code, data=json.dumps(model._recipe.data))
+    return stanli.Model(
+        stan_code=opened(model).running.code, data=encode(opened(model).data).decode()
+    )
 
 
 def _defaults(kind: type[ctypes.Structure], algorithm: str, seed: int) -> Any:

@@ -12,9 +12,8 @@ import numpy as np
 import stanvi
 from benchmarks.harness import Record, isolated, timed
 from benchmarks.posteriordb import HIERARCHICAL, read_posteriors
-from stanvi.reference.measures import LEVELS
 from stanvi.refine.mixing import mixing
-from stanvi.results.summary import quantiles
+from stanvi.results.measures import LEVELS, quantiles
 from stanvi.results.table import Table
 
 SUITES = ("applied", "held_out", "large", "reference", "hierarchical", "volatility", "others")
@@ -133,12 +132,12 @@ def _summarize(problem: Problem) -> Record:
         if problem.suite != "others" and run.divergences >= _DIVERGENT * 4 * draws:
             run = sample(adapt_delta=_CAUTIOUS_DELTA)
         gradients = run.gradient_evaluations
-        if problem.suite == "large" and np.nanmin(mixing(run._table.values, 4)[1]) < _FEW:
+        if problem.suite == "large" and np.nanmin(mixing(run._record.table.values, 4)[1]) < _FEW:
             run = sample(adapt_delta=delta, draws=_USUAL_NUTS[0])
-        variables = run._table.parameters or ()
+        variables = run._record.table.parameters or ()
         if problem.reference_file:
             variables = sorted({name.split("[")[0] for name in problem.model().unconstrained_names})
-        table: Table = run._table.select(variables)
+        table: Table = run._record.table.select(variables)
         names, values, (r_hat, sizes) = table.labels, table.values, mixing(table.values, 4)
         quality = {"r_hat": np.nanmax(r_hat), "ess": np.nanmin(sizes)}
         quality["divergent"] = run.divergences / len(values)

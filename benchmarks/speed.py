@@ -38,7 +38,7 @@ class StopwatchTarget:
     """Adds up the CPU time spent inside Stan."""
 
     def __init__(self, model: stanvi.Model) -> None:
-        self._backend, self.dimension, self.seconds = model._backend, model.dimension, 0.0
+        self._backend, self.dimension, self.seconds = model._loaded.backend, model.dimension, 0.0
 
     def log_density(self, points):
         return self._time(self._backend.log_density, points)
@@ -85,7 +85,7 @@ def grouped_model(size: int) -> stanvi.Model:
 
 def steps(size: int) -> Iterator[None]:
     """The default optimiser's steps, with 8 draws each at K = 10."""
-    rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._backend)
+    rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._loaded.backend)
     start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
     member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
     frame = frame_for(target, member)
@@ -117,7 +117,7 @@ def layer_growth() -> Record:
     """Of a batch's gradient through the layer alone, at m = 100,000 over m = 10,000."""
     seconds = []
     for size in (10_000, 100_000):
-        member = stanvi.fit(grouped_model(size), seed=1, draws=1)._member
+        member = stanvi.fit(grouped_model(size), seed=1, draws=1)._record.member
         points = stanvi.Approximation(member.inner).sample(8, seed=1)
         work = partial(member.curvature.pull_back, lambda x: (np.zeros(len(x)), -x), points)
         seconds.append(np.median([timed(work)[1] for _ in range(15)]))
@@ -138,7 +138,7 @@ def threads(problem: problems.Problem) -> Record:
         tables = []
         for count in walls:
             started = time.perf_counter()
-            tables.append(stanvi.fit(model, seed=seed, threads=count)._table.values)
+            tables.append(stanvi.fit(model, seed=seed, threads=count)._record.table.values)
             walls[count] += time.perf_counter() - started
         identical &= np.array_equal(*tables)
     return {"ratio": walls[1] / walls[2], "identical": bool(identical)}
@@ -151,7 +151,7 @@ def warm_start(problem: problems.Problem) -> Record:
     for start in (None, fit):
         run = stanvi.nuts(model, seed=1, start=start, sampler="embedded", threads=1)
         spent = run.gradient_evaluations + (fit.diagnostics.gradient_evaluations if start else 0)
-        costs.append(spent / run.summary(run._table.parameters)["ess_bulk"].min())
+        costs.append(spent / run.summary(run._record.table.parameters)["ess_bulk"].min())
     return {"ratio": costs[1] / costs[0]}
 
 
@@ -160,7 +160,9 @@ def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
 
     def attempt(**options) -> tuple[float, float]:
         fit, seconds = timed(lambda: stanvi.fit(model, seed=1, timeout=30, **options))
-        return truth.errors(fit._table.labels, fit._table.values)["worst_error"], seconds
+        return truth.errors(fit._record.table.labels, fit._record.table.values)[
+            "worst_error"
+        ], seconds
 
     model = problem.model()
     error, ours = attempt()

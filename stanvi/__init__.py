@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from stanvi._version import __version__ as __version__
 from stanvi.errors import StanVIError, StanVIWarning
 
 if _TYPE_CHECKING:
@@ -10,17 +11,14 @@ if _TYPE_CHECKING:
     from stanvi.applications.correlation import CorrelationFit, fit_correlation
     from stanvi.diagnose.diagnostics import Diagnostics
     from stanvi.family.approximation import Approximation
+    from stanvi.fits import Fit, Posterior
     from stanvi.fitting import fit
+    from stanvi.loading import load
     from stanvi.many import fit_many
     from stanvi.reference.comparison import Comparison, compare
-    from stanvi.reference.sampler import NutsFit, nuts
-    from stanvi.results.fit import Fit
-    from stanvi.results.posterior import Posterior
-    from stanvi.results.storage import load
+    from stanvi.reference.nuts_fit import NutsFit, nuts
     from stanvi.sampling import sample
     from stanvi.stan.model import Model
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Approximation",
@@ -49,16 +47,16 @@ _HOMES = {
     "Comparison": "reference.comparison",
     "CorrelationFit": "applications.correlation",
     "Diagnostics": "diagnose.diagnostics",
-    "Fit": "results.fit",
+    "Fit": "fits",
     "Model": "stan.model",
-    "NutsFit": "reference.sampler",
-    "Posterior": "results.posterior",
+    "NutsFit": "reference.nuts_fit",
+    "Posterior": "fits",
     "compare": "reference.comparison",
     "fit": "fitting",
     "fit_correlation": "applications.correlation",
     "fit_many": "many",
-    "load": "results.storage",
-    "nuts": "reference.sampler",
+    "load": "loading",
+    "nuts": "reference.nuts_fit",
     "sample": "sampling",
 }
 

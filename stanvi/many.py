@@ -4,31 +4,31 @@ import dataclasses
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stanvi.errors import StanVIError, listing, warn, whole_number
-from stanvi.fitting import run_fit, verdict_notes
-from stanvi.ladder import Request
-from stanvi.options import Options, read_inits
-from stanvi.results.fit import Fit
-from stanvi.results.posterior import Posterior
-from stanvi.sampling import EFFECTIVE_SIZE, request_for, run_sample
+from stanvi.fits import Fit, Posterior
+from stanvi.methods.ladder import Request
+from stanvi.methods.options import Options, options_from
+from stanvi.methods.refining import SAMPLE_DEFAULTS, request_for, run_sample
+from stanvi.methods.variational import run_fit
+from stanvi.results.inits import read_inits
 from stanvi.stan.inputs.values import DataLike, Values, read_values
-from stanvi.stan.model import Model, from_recipe
+from stanvi.stan.loaded import Loaded, load
+from stanvi.stan.model import Model, opened
 from stanvi.stan.recipe import Recipe, read_source
-from stanvi.stan.threads import ONE_AT_A_TIME
 from stanvi.support.seeds import generator_for
 from stanvi.support.text import PathLike
 
 _Result = tuple[Fit | Posterior, list[str]] | BaseException
-_SAMPLE_DEFAULTS = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
 
 
 class _Job(NamedTuple):
     """Holds no path: every file has been read, so a worker needs no disk in common with us."""
 
-    model: Recipe | Model
+    model: Recipe | Loaded
     data: Values | None
     options: Options
     request: Request | None  # to go on as `sample` does
@@ -58,21 +58,19 @@ def fit_many(
     refine
         Whether each result is that of `sample`, and not of `fit`.
     options
-        Those of `fit`, or of `sample`.
+        Those of `fit`, or of `sample`. Each fit has one thread, unless `threads` says otherwise.
     """
     engine = options.pop("engine", None)
-    further = {n: options.pop(n, usual) for n, usual in _SAMPLE_DEFAULTS.items() if refine}
-    known = [field.name for field in dataclasses.fields(Options)]
-    if unknown := sorted(set(options) - set(known)):
-        raise StanVIError(f"there is no option {listing(unknown)}; there are {listing(known, 20)}")
+    further = {n: options.pop(n, usual) for n, usual in SAMPLE_DEFAULTS.items() if refine}
     if executor is not None and not hasattr(executor, "submit"):
         raise StanVIError(f"executor must have a submit method; {type(executor).__name__} has none")
-    shared = Options(**{"progress": False, **options, "inits": read_inits(options.get("inits"))})
+    shared = options_from({"progress": False, **options, "inits": read_inits(options.get("inits"))})
+    shared = dataclasses.replace(shared, threads=1) if shared.threads is None else shared
     template, request = _template(model, engine), request_for(shared, **further) if refine else None
     jobs: list[_Job | BaseException] = []
     for given, seed in _pairs(data, seeds, shared.seed):
         try:
-            if given is not None and isinstance(template, Model):
+            if given is not None and isinstance(template, Loaded):
                 raise StanVIError(
                     "this model has no Stan program or library, so its data are fixed"
                 )
@@ -82,8 +80,9 @@ def fit_many(
                 else read_values(given, "the data")
             )
             if values and isinstance(template, Recipe):  # which drops what can't be pickled
-                converted = template.convert(values)
-                values = Values({k: converted.get(k) for k in values.by_name}, values.source)
+                converted = template.with_data(values).data
+                names = {*values.by_name, *(name for name, v in converted.items() if np.size(v))}
+                values = Values({name: converted.get(name) for name in names}, values.source)
             own = request and dataclasses.replace(request, seed=seed)
             jobs.append(_Job(template, values, dataclasses.replace(shared, seed=seed), own))
         except StanVIError as error:
@@ -91,12 +90,13 @@ def fit_many(
     return _report(_run_locally(jobs) if executor is None else _run_on(executor, jobs))
 
 
-def _template(model: Model | PathLike, engine: str | None) -> Recipe | Model:
+def _template(model: Model | PathLike, engine: str | None) -> Recipe | Loaded:
     if not isinstance(model, Model):
         return Recipe(read_source(model), engine or "auto")
-    if model._recipe is None:
-        return model
-    return dataclasses.replace(model._recipe, engine=engine or model.engine)
+    loaded = opened(model)
+    if loaded.recipe is None:
+        return loaded
+    return dataclasses.replace(loaded.recipe, engine=engine or model.engine)
 
 
 def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tuple[Any, int]]:
@@ -104,6 +104,7 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
         isinstance(data, Iterable)
         and not isinstance(data, str | os.PathLike)
         and not hasattr(data, "keys")
+        and not hasattr(data, "columns")
     )
     sets = list(data) if several else [data]
     if seeds is None:
@@ -119,16 +120,14 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
 
 
 def _work(job: _Job) -> tuple[Fit | Posterior, list[str]]:
-    with ExitStack() as turn:
-        # Whether a compiled library bears threads is known only once it has been loaded.
-        turn.enter_context(ONE_AT_A_TIME)
-        model = from_recipe(job.model, job.data) if isinstance(job.model, Recipe) else job.model
-        if model._backend.thread_safe:
-            turn.close()
-        if job.request:
-            return run_sample(model, job.options, job.request)
-        fit, notes = run_fit(model, job.options)
-        return fit, notes + verdict_notes(fit)
+    model = job.model
+    if isinstance(model, Recipe):
+        model = load(model, job.data, job.options.variables)
+    if job.request:
+        result, notes = run_sample(model, job.options, job.request)
+        return Posterior(result), notes
+    fit, notes = run_fit(model, job.options)
+    return Fit(fit), notes + fit.warnings()
 
 
 def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 import stanvi
+from stanvi.results.draws import record_of
 
 ROOT = Path(__file__).resolve().parent.parent
 LEVELS = (np.arange(1000) + 0.5) / 1000
@@ -80,15 +81,14 @@ def fit_quietly(model, **options):
 
 def spoilt(fit, shift=0.7, narrowing=0.6):
     """The fit, with a q that is shifted by so many sds and too narrow."""
-    copula = fit._member.copula
-    margins = copula.margins
+    record = record_of(fit)
+    copula, margins = record.member.copula, record.member.copula.margins
     location, scale = margins.location + shift * margins.scale, narrowing * margins.scale
-    member = fit._member._replace(
+    member = record.member._replace(
         copula=replace(copula, margins=replace(margins, location=location, scale=scale))
     )
     diagnostics = replace(fit.diagnostics, verdict="approximate")
-    parts = fit._table, fit._statistics, member, diagnostics, fit.info, fit._origin
-    return stanvi.Fit(*parts).redraw(seed=1)
+    return stanvi.Fit(replace(record, member=member, diagnostics=diagnostics)).redraw(seed=1)
 
 
 def python(*arguments, **settings):

@@ -129,7 +129,7 @@ def test_nor_does_it_when_one_of_several_threads_finishes_first(capfd):
     chatty = model("real x;", 'print("x is ", x); x ~ std_normal();')
     with limited_prints():  # as another fit that is still running
         stanvi.fit(model("real x;", "x ~ std_normal();"), seed=1)
-        chatty._backend.log_density(np.zeros((100, 1)))
+        chatty._loaded.backend.log_density(np.zeros((100, 1)))
     assert len(capfd.readouterr().out.splitlines()) == 21
 
 

@@ -146,4 +146,4 @@ def test_the_page_is_self_contained_and_text_stays_text(regression_fit, regressi
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 4
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}

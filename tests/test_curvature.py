@@ -188,7 +188,7 @@ def test_many_named_drivers_that_are_no_scales_are_refused():
 
 @pytest.mark.parametrize("options", [{"conditional": False}, {"rank": 2}], ids=str)
 def test_a_chosen_family_gets_no_curvature_layer(schools, options):
-    assert fit_quietly(schools, **options)._member.curvature is None
+    assert fit_quietly(schools, **options)._record.member.curvature is None
 
 
 def test_thousands_of_groups_take_few_gradients():
@@ -243,7 +243,7 @@ def test_centred_scales_are_found_where_the_data_outweigh_their_priors():
           linspaced_vector(6, -0.1, 0.1) ~ normal(a, 0.03);
           for (n in 1 : 20) [sin(n), cos(2 * n)]' ~ normal(b[n], 0.03);
         }"""
-    target, rng = MeteredTarget(stanvi.Model(code=code)._backend), np.random.default_rng(0)
+    target, rng = MeteredTarget(stanvi.Model(code=code)._loaded.backend), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         found = find_drivers(target, np.zeros(50), np.full(50, 0.03), rng)
     assert sorted(found) == [0, 1, 2, 3]
@@ -253,8 +253,8 @@ def test_widening_gives_a_narrow_driver_its_spread_and_the_rest_follow():
     covariance, rng = np.array([[1, 0.8], [0.8, 1]]), np.random.default_rng(0)
     narrow = np.array([[0.49, 0.392], [0.392, 0.6736]])  # the same regression on the first
     fit = stanvi.fit(gaussian(np.array([0.3, 0.24]), narrow), seed=1, conditional=False)
-    member = growth.with_layer(fit._member, np.array([0]))
-    target = MeteredTarget(gaussian(np.zeros(2), covariance)._backend)
+    member = growth.with_layer(fit._record.member, np.array([0]))
+    target = MeteredTarget(gaussian(np.zeros(2), covariance)._loaded.backend)
     target.gradient_evaluations = 10_000  # as after a fit, which sets how many draws it may take
     draws = stanvi.Approximation(widened(target, member, rng)).sample(20_000, seed=1)
     np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.06)

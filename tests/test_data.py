@@ -10,7 +10,9 @@ from hypothesis.extra import numpy as arrays
 import stanvi
 from stanvi import StanVIError
 from stanvi.results.table import Table
+from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import read_values, to_stan
+from stanvi.stan.model import opened
 
 ECHO = """
 data { int<lower=0> N; vector[N] y; array[N] int<lower=0> k; matrix[2, N] X; real s; }
@@ -30,8 +32,8 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 
 def echoed(data, code=ECHO):
     """The data as Stan itself read them."""
-    model = stanvi.Model(code=code, data=data)
-    row, table = model._backend.constrain(np.zeros((1, 1)), 0)[0][0], Table.for_model(model)
+    model = opened(stanvi.Model(code=code, data=data))
+    row, table = model.backend.constrain(np.zeros((1, 1)), 0)[0][0], Table.for_model(model)
     return {name[:-1]: row[at] for name, at in table.rectangles().items() if name.endswith("_")}
 
 
@@ -134,7 +136,7 @@ def test_any_array_arrives_exactly_by_every_route(tmp_path, values):
 
 @given(st.sampled_from([json.dumps(CLEAN), R_DUMP]), st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, text, data):
-    declared = stanvi.Model(code=ECHO, data=CLEAN)._program.declarations
+    declared = stanvi.Model(code=ECHO, data=CLEAN)._loaded.program.declarations
     for _ in range(20):
         start = data.draw(st.integers(0, len(text)))
         junk = data.draw(st.text('[](){},:"-=<ecNA19 \n', max_size=3))
@@ -142,7 +144,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, text, dat
             text[:start] + junk + text[start + data.draw(st.integers(0, 4)) :], "utf-8"
         )
         try:
-            json.dumps(to_stan(read_values(tmp_path / "d", "the data"), declared), allow_nan=False)
+            assert b"null" not in encode(to_stan(read_values(tmp_path / "d", "the data"), declared))
         except StanVIError as error:
             assert str(tmp_path / "d") in str(error)
 
@@ -156,7 +158,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, text, dat
         ({"X": [[1, 2], [3, 4], [5, 6]]}, r"variable X should be shape \(2,3\)"),
         ({"X": [1, 2, 3, 4, 5, 6]}, r"variable X should be shape \(2,3\), but is shape \(6\)"),
         ({"s": [1, 2]}, "variable s should be a single number"),
-        ({"k": [1, -1, 0]}, "k.* is -1, but must be greater"),
+        ({"k": [1, -1, 0]}, "k.* must be at least 0, but has -1 at .2."),
         ({"k": [1, 0.5, 0]}, r"variable k must hold 32-bit whole numbers, but has 0.5 at \[2\]"),
         ({"k": [1, 2**31, 0]}, "variable k must hold 32-bit"),
         ({"y": [1, None, 2]}, r"variable y .*null or NA\) at \[2\]"),
@@ -201,7 +203,7 @@ def test_values_that_stan_has_no_form_for(value, message):
         ("a.R", b"y <- " + b"c(" * 100_000, "nested"),
         ("a.R", b"y <- 1:1e12", "at most"),
         ("a.R", b"X <- structure(1:5, .Dim = c(2, 3))", "do not fill"),
-        ("a.csv", b"N,y\n1,2", "neither JSON nor R dump"),
+        ("a.txt", b"N,y\n1,2", "neither JSON nor R dump"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

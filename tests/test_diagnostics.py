@@ -97,9 +97,9 @@ def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected, mod
             10 - 2 * x[0]
         ) - [0, across]
 
-    member = stanvi.fit(gaussian(np.zeros(2), np.eye(2)), seed=1)._member
+    member = stanvi.fit(gaussian(np.zeros(2), np.eye(2)), seed=1)._record.member
     starts = [Start(np.array([x, 0.0]), np.ones(2), 0.0) for x in (0, 10)]
-    target = MeteredTarget(stanvi.Model.from_function(ridge, 2)._backend)
+    target = MeteredTarget(stanvi.Model.from_function(ridge, 2)._loaded.backend)
     assert count_modes(target, member, starts, np.random.default_rng(0)) == modes
 
 
@@ -163,6 +163,6 @@ def test_a_second_peak_of_a_scale_is_reported():
           y ~ normal(z, 1);
         }"""
     model = stanvi.Model(code=code, data={"y": np.linspace(-2, 2, 12)})
-    member = fit_quietly(model)._member
-    rng, target = np.random.default_rng(0), MeteredTarget(model._backend)
+    member = fit_quietly(model)._record.member
+    rng, target = np.random.default_rng(0), MeteredTarget(model._loaded.backend)
     assert count_modes(target, member, [], rng) == 2  # with no other start to show it

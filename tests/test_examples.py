@@ -45,12 +45,12 @@ def correlation_model(rows, size):
 def test_correlation_model_matches_numpy(rows, size):
     model, x = correlation_model(rows, size)
     theta = np.random.default_rng(1).uniform(-0.7, 0.7, model.dimension)
-    (value,), (gradient,) = model._backend.log_density_gradient(theta[None])
+    (value,), (gradient,) = model._loaded.backend.log_density_gradient(theta[None])
     expected, matrix = correlation_posterior(theta, x)
     assert value == pytest.approx(expected, abs=1e-7)
     slopes = central_differences(lambda point: correlation_posterior(point, x)[0], theta)
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-6)
-    outputs = model._backend.constrain(theta[None], 0)[0][0, model.dimension :].reshape(
+    outputs = model._loaded.backend.constrain(theta[None], 0)[0][0, model.dimension :].reshape(
         2, size, size
     )
     np.testing.assert_allclose(outputs, [matrix, 6 / np.pi * np.arcsin(matrix / 2)], atol=1e-12)
@@ -60,7 +60,9 @@ def test_correlation_model_stays_finite_where_phi_saturates():
     model, _ = correlation_model(101, 49)
     assert model.dimension == 3530
     points = np.random.default_rng(2).normal(size=(4, 3530)) * [[0], [2], [5], [15]]
-    assert all(np.isfinite(part).all() for part in model._backend.log_density_gradient(points))
+    assert all(
+        np.isfinite(part).all() for part in model._loaded.backend.log_density_gradient(points)
+    )
 
 
 def test_mixed_logistic_keeps_every_constant():
@@ -80,7 +82,7 @@ def test_mixed_logistic_keeps_every_constant():
     )
     expected += stats.norm(0, np.exp(theta[2])).logpdf(theta[3:]).sum()
     model = stanvi.Model(model_path("mixed_logistic"), data)
-    assert model._backend.log_density(theta[None])[0] == pytest.approx(expected)
+    assert model._loaded.backend.log_density(theta[None])[0] == pytest.approx(expected)
 
 
 def test_polypharmacy_as_ours_and_as_published(paper_data, tmp_path):

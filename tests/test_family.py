@@ -11,13 +11,13 @@ from scipy import stats
 from stanvi.family.approximation import Approximation
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FactorCorrelation, FullCorrelation
+from stanvi.family.correlation import FullCorrelation
+from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.layer import Coefficients, ConditionalLayer
-from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins, Margins2020
 from stanvi.family.member import Member
-from stanvi.family.network import Network
+from stanvi.family.network import Links, Network
 from stanvi.family.transforms import TRANSFORMS, build_transform
 from tests.random_layers import random_curvature
 
@@ -70,10 +70,8 @@ def random_member(case, size, seed=0):
     )
     if rank == "linked":
         chain, factors = Network(size, np.arange(1, size), np.arange(size - 1)), copula.correlation
-        arrays = [factors.loadings, factors.specific, rng.uniform(-0.8, 0.8, size - 1)]
-        copula = replace(
-            copula, correlation=LinkedCorrelation(*arrays, chain).normalized(arrays)[0]
-        )
+        linked = replace(factors, links=Links(chain, rng.uniform(-0.8, 0.8, size - 1)))
+        copula = replace(copula, correlation=linked.normalized(linked.scaled(np.ones(size)))[0])
     curvature = random_curvature(size, rng) if case in FOLLOWING else None
     if layer_kind in (None, "curvature"):
         return Member(copula, None, curvature)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stanvi
-from stanvi.family.linked import LinkedCorrelation
-from stanvi.family.network import Network
+from stanvi.family.factors import FactorCorrelation
+from stanvi.family.network import Links, Network
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.elimination import build_network
@@ -36,7 +36,7 @@ def test_algebra_matches_the_dense_matrix(pairs, rank):
     rng, (network, _) = np.random.default_rng(0), network_for(12, pairs)
     weights = rng.uniform(-0.7, 0.7, len(network.children))
     arrays = [rng.normal(size=(12, rank)), rng.uniform(0.3, 1, 12), weights]
-    linked, scale = LinkedCorrelation(*arrays, network).normalized(arrays)
+    linked, scale = FactorCorrelation(*arrays[:2], Links(network, weights)).normalized(arrays)
     unit_lower = np.eye(12)
     unit_lower[network.children, network.parents] = -weights
     root = np.hstack([arrays[0], np.linalg.inv(unit_lower) * arrays[1]])
@@ -88,7 +88,7 @@ def test_neighbours_are_found_exactly_in_any_units():
     precision[one, other] = precision[other, one] = rng.uniform(0.05, 0.3, len(one))
     model = gaussian(scale, np.linalg.inv(precision) * np.outer(scale, scale))
     member = growth.from_start(Start(scale, scale, 0.0), Settings(), False)
-    found = find_neighbours(MeteredTarget(model._backend), member, rng)
+    found = find_neighbours(MeteredTarget(model._loaded.backend), member, rng)
     assert as_set(found.first, found.second) == as_set(one, other)
     np.testing.assert_allclose(found.strength, precision[found.first, found.second], rtol=0.2)
 

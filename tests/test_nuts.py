@@ -1,6 +1,5 @@
 """Both samplers. The CmdStan one runs a real CmdStan executable."""
 
-import json
 import subprocess
 
 import cmdstanpy
@@ -11,6 +10,7 @@ import stanvi
 from stanvi import StanVIError
 from stanvi.reference import runs
 from stanvi.reference.csv_files import read_stan_csv
+from stanvi.stan.inputs.stan_json import encode
 from tests.support import (
     REGRESSION,
     error,
@@ -100,7 +100,7 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
 def test_generate_quantities_accepts_our_csv(prophet, tmp_path):
     model, executable, _, fit = prophet
     fit.write_csv(tmp_path / "fit.csv")
-    (tmp_path / "data.json").write_text(json.dumps(model._recipe.data))
+    (tmp_path / "data.json").write_bytes(encode(model._loaded.data))
     assert "Not MCMC" in (tmp_path / "fit.csv").read_text().splitlines()[0]
     np.testing.assert_array_equal(
         read_stan_csv(tmp_path / "fit.csv").values[:, 3], fit.stan_variable("k")

@@ -50,7 +50,9 @@ def skew_normal(mean):
 def divergence(approximation, model, mean):
     grid, spacing = np.linspace(mean - 8, mean + 25, 3301, retstep=True)
     log_q = approximation.log_density(grid[:, None])
-    return np.sum(np.exp(log_q) * (log_q - model._backend.log_density(grid[:, None]))) * spacing
+    return (
+        np.sum(np.exp(log_q) * (log_q - model._loaded.backend.log_density(grid[:, None]))) * spacing
+    )
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -66,7 +68,9 @@ def test_the_2020_family_is_worse_away_from_zero():
     for mean in (0, 15):
         model, rng = skew_normal(mean), np.random.default_rng(1)
         settings = Settings(rank=0, max_steps=5000, inits=np.array([float(mean)]))
-        outcome = adadelta.optimize(MeteredTarget(model._backend), settings, rng, Margins2020)
+        outcome = adadelta.optimize(
+            MeteredTarget(model._loaded.backend), settings, rng, Margins2020
+        )
         found[mean] = divergence(Approximation(outcome.member), model, mean)
     assert found[0] < 0.04 < 0.07 < found[15] < 0.25
 
@@ -117,7 +121,7 @@ def test_t_copula_learns_its_degrees_of_freedom():
         model { target += multi_student_t_lpdf(x | 4, zeros_vector(6), identity_matrix(6)); }"""
     )
     fit = stanvi.fit(model, seed=1, copula="t", conditional=False)
-    assert fit._member.copula.generator.nu == pytest.approx(4, rel=0.15)
+    assert fit._record.member.copula.generator.nu == pytest.approx(4, rel=0.15)
     assert fit.diagnostics.elbo > -0.01
 
 
@@ -271,7 +275,7 @@ def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
             return (50.0 if calls[0] % 5 == 0 else -np.inf), 30 - x
         return -0.5 * x @ x, -x
 
-    target = MeteredTarget(stanvi.Model.from_function(log_density, 3)._backend)
+    target = MeteredTarget(stanvi.Model.from_function(log_density, 3)._loaded.backend)
     member = growth.from_start(Start(np.zeros(3), np.ones(3), 0.0), Settings(), True)
     ascent = Ascent(target, member, Settings(), np.random.default_rng(0))
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Large models step in single precision, which must never show in a result."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from stanvi.family.margins import Margins
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.steps.frame import Frame, SingleFrame
 from stanvi.optimize.steps.stepper import Stepper
+from stanvi.results.draws import record_of
 from tests.support import error, gaussian
 from tests.test_family import SHAPES, label, random_member, target
 
@@ -67,7 +69,8 @@ def test_a_large_model_is_fitted_in_any_units(decades, offset):
         return -z @ z / 2, -z / scale
 
     earlier = stanvi.fit(gaussian(np.zeros(70), np.eye(70)), seed=1)
-    earlier._member = earlier._member.affine(mean + scale, 2 * scale)
+    record = record_of(earlier)
+    earlier = stanvi.Fit(replace(record, member=record.member.affine(mean + scale, 2 * scale)))
     fit = stanvi.fit(stanvi.Model.from_function(log_density, 70), inits=earlier, seed=1)
     assert fit.approximation.sample(1, seed=0).dtype == np.float64
     assert (

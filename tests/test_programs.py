@@ -17,7 +17,7 @@ NORMAL = "// moyenne à estimer\nparameters { real mu; }\nmodel { mu ~ normal(%s
 
 def mode(model):
     """Of a unit normal, from its gradient at zero."""
-    return model._backend.log_density_gradient(np.zeros((1, 1)))[1][0, 0]
+    return model._loaded.backend.log_density_gradient(np.zeros((1, 1)))[1][0, 0]
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)

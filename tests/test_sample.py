@@ -77,7 +77,7 @@ def test_chains_are_exact_from_a_narrow_and_shifted_fit(options):
 @pytest.mark.parametrize("options", [{}, {"rank": 1}], ids=["curvature", "conditional"])
 def test_chains_are_exact_through_either_layer(options):
     fit = fit_quietly(stanvi.Model(code=FUNNEL), **options)
-    assert fit._member.layer if options else fit._member.curvature
+    assert fit._record.member.layer if options else fit._record.member.curvature
     result = spoilt(fit, 0.4, 0.8).refine(seed=1, exact=True, effective_size=3000)
     v, x = result.stan_variable("v"), result.stan_variable("x")
     assert result.method == "refined"
@@ -131,7 +131,7 @@ def test_chains_that_crawl_hand_over_to_nuts_early(ridge, by_nuts, monkeypatch):
     def fail(*_):
         raise StanVIError("It has no compiler.")
 
-    monkeypatch.setattr("stanvi.ladder.run_nuts", fail)
+    monkeypatch.setattr("stanvi.methods.ladder.run_nuts", fail)
     with pytest.warns(StanVIWarning) as said:
         kept = ridge[1].refine(seed=1)
     assert "NUTS could not take over. It has no compiler." in str(said[0].message)
@@ -238,12 +238,12 @@ def test_timeout_stops_the_fit_and_the_chains(schools, schools_fit):
 def test_timeout_stops_nuts_and_otherwise_leaves_its_draws_alone(ridge, by_nuts, monkeypatch):
     in_time = ridge[1].refine(seed=1, timeout=600)
     np.testing.assert_array_equal(in_time.stan_variable("y_rep"), by_nuts.stan_variable("y_rep"))
-    run_nuts = stanvi.ladder.run_nuts
+    run_nuts = stanvi.methods.ladder.run_nuts
 
     def endless(model, plan, sampler):
         return run_nuts(model, replace(plan, draws=100_000, timeout=0.5), sampler)
 
-    monkeypatch.setattr("stanvi.ladder.run_nuts", endless)
+    monkeypatch.setattr("stanvi.methods.ladder.run_nuts", endless)
     with pytest.warns(StanVIWarning, match="timeout"):
         assert ridge[1].refine(seed=1, timeout=600).diagnostics.ending == "timeout"
 

@@ -85,14 +85,17 @@ def test_the_version_3_file_opens():
     """Nor do these. It holds chains, and a fit whose curvature layer has a part of every kind."""
     result = stanvi.load(ROOT / "tests/files/format-3.nc")
     assert (result.method, result.sample_stats["lp"].shape) == ("refined", (20, 2))
-    fit, model = result.fit, result.fit._origin.model()
-    prior, data = fit._member.curvature.terms
+    fit, model = result.fit, result.fit._record.origin.model()
+    prior, data = fit._record.member.curvature.terms
     assert (len(prior.changers), len(data.blocks), len(data.scales.budgets)) == (1, 1, 1)
     np.testing.assert_allclose(
-        fit.approximation.log_density(fit._table.values), fit._statistics["log_q"], rtol=1e-9
+        fit.approximation.log_density(fit._record.table.values),
+        fit._record.statistics["log_q"],
+        rtol=1e-9,
     )
     np.testing.assert_allclose(
-        model._backend.log_density(result._table.values), result.sample_stats["lp"].ravel()
+        model.backend.log_density(result._record.table.values),
+        result.sample_stats["lp"].ravel(),
     )
     assert fit.redraw(seed=1).stan_variable("r").mean() == pytest.approx(0.22, abs=0.05)
 
@@ -164,10 +167,10 @@ def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts,
             stanvi.load(file)
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["stanvi_format"] = 4
-    with pytest.raises(StanVIError, match=r"format 4.*Upgrade"):
+        stored.attrs["stanvi_format"] = 5
+    with pytest.raises(StanVIError, match=r"format 5.*Upgrade"):
         stanvi.load(file)
-    regression_nuts.save(file)
+    regression_nuts.draws_xr().to_netcdf(file, engine="h5netcdf")
     with pytest.raises(StanVIError, match="not a fit that stanvi saved"):
         stanvi.load(file)
 

@@ -113,9 +113,10 @@ def test_pattern_and_entries_come_from_far_fewer_gradients_than_coordinates(shap
     matrix = precision(shape, 1601)
     size, rng = matrix.shape[0], np.random.default_rng(3)
     model = stanvi.Model.from_function(lambda x: (0.0, -(matrix @ x)), size)
-    target, point = MeteredTarget(model._backend), rng.normal(size=size)
+    target, point = MeteredTarget(model._loaded.backend), rng.normal(size=size)
+    steps, base = rng.uniform(0.5, 1, size), -(matrix @ point)
     pattern = find_pattern(
-        lambda x: target.log_density_gradient(x)[1], point, rng.uniform(0.5, 1, size)
+        lambda moved: target.log_density_gradient(point + moved * steps)[1] != base, size
     )
     assert (matrix.astype(bool) > pattern).nnz == 0
     assert pattern.nnz < 1.05 * matrix.nnz

@@ -46,7 +46,9 @@ def approximate(model: stanvi.Model, transform: str, rank: int, west: list[int])
         "gradients": found.gradient_evaluations,
         "converged": found.converged,
         "verdict": found.verdict,
-        "median": float(np.median(fit._statistics["log_p"] - fit._statistics["log_q"])),
+        "median": float(
+            np.median(fit._record.statistics["log_p"] - fit._record.statistics["log_q"])
+        ),
         "trace": np.nan_to_num(found.elbo_trace, nan=-1e9).round(1).tolist(),
         "spearman": spearman.mean(axis=0).round(3).tolist(),
         "west": [stats.gaussian_kde(spearman[:, i, j])(_GRID).round(3).tolist() for i, j in pairs],

@@ -31,10 +31,10 @@ def _moments(draws: np.ndarray) -> Record:
 
 def reference(model: stanvi.Model) -> Record:
     run = stanvi.nuts(model, seed=1, draws=_DRAWS // 4, sampler="embedded", threads=1)
-    record = _moments(run._table.values)
+    record = _moments(run._record.table.values)
     order = _GLOBALS + np.argsort(record["skew"][_GLOBALS:])
     shown = [int(order[place]) for place in (0, len(order) // 4, -1)]
-    densities = [stats.gaussian_kde(run._table.values[:, i])(_GRID).tolist() for i in shown]
+    densities = [stats.gaussian_kde(run._record.table.values[:, i])(_GRID).tolist() for i in shown]
     return record | {"shown": shown, "densities": densities}
 
 
@@ -43,15 +43,19 @@ def approximate(model: stanvi.Model, family: str, transform: str, shown: list[in
     if family == "2020":
         settings, rng = Settings(transform=(transform,), rank=5), np.random.default_rng(1)
         with np.errstate(all="ignore"):
-            outcome = adadelta.optimize(MeteredTarget(model._backend), settings, rng, Margins2020)
+            outcome = adadelta.optimize(
+                MeteredTarget(model._loaded.backend), settings, rng, Margins2020
+            )
         approximation = Approximation(outcome.member)
     else:
         options = {"copula": "t", "transform": transform, "rank": 5, "conditional": False}
         approximation = stanvi.fit(model, seed=1, **options).approximation
     draws = approximation.sample(_DRAWS, seed=2)
-    weights = model._backend.log_density(draws[:4000]) - approximation.log_density(draws[:4000])
+    weights = model._loaded.backend.log_density(draws[:4000]) - approximation.log_density(
+        draws[:4000]
+    )
     densities = [np.exp(approximation.marginal_log_density(i, _GRID)).tolist() for i in shown]
-    nu = getattr(approximation._member.copula.generator, "nu", None)
+    nu = getattr(approximation._record.member.copula.generator, "nu", None)
     return _moments(draws) | {"elbo": float(weights.mean()), "nu": nu, "densities": densities}
 
 

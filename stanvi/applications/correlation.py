@@ -12,8 +12,8 @@ from stanvi._typing import Array
 from stanvi.applications.bundled import model_path
 from stanvi.applications.scores import normal_scores
 from stanvi.errors import StanVIError, listing, one_of, warn
+from stanvi.fits import Fit
 from stanvi.fitting import fit
-from stanvi.results.fit import Fit
 from stanvi.stan.inputs.text_table import TextTable
 from stanvi.stan.model import Model
 from stanvi.support.text import PathLike

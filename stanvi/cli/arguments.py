@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_fit_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL.stan", help="a Stan program, a BridgeStan library, or a saved fit")
-    add("--data", metavar="DATA.json", help="Stan JSON or R dump")
+    add("--data", metavar="FILE", help="Stan JSON, R dump, or a CSV or Excel table")
     add("--output", metavar="FIT.nc", help="save the fit, as netCDF that ArviZ opens")
     add("--seed", type=int, help="the same seed gives the same draws")
     add("--draws", type=int, help="how many to make (4000)")
@@ -68,7 +68,7 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
     add("--variables", nargs="+", metavar="NAME", help="the variables to keep")
     add(*_names("max_steps"), type=int, help="stop after this many steps")
     add("--timeout", type=float, metavar="SECONDS", help="stop after this long")
-    add("--threads", type=int, help="threads to share the model's evaluations (1)")
+    add("--threads", type=int, help="threads to share the model's evaluations (all cores)")
     add("--engine", help="auto (default), embedded or native")
     add(*_names("include_paths"), nargs="+", default=(), metavar="FOLDER", help="for #include")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: only in a terminal")

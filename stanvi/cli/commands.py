@@ -13,10 +13,14 @@ import numpy as np
 
 import stanvi
 from stanvi.errors import StanVIError, warn
-from stanvi.options import Options
+from stanvi.fits import Fit, Posterior
+from stanvi.methods.options import Options
+from stanvi.reference.nuts_fit import NutsFit
 from stanvi.results.files import check_writable
-from stanvi.results.fit import Fit
-from stanvi.results.posterior import Posterior
+from stanvi.stan.inputs.values import read_values
+from stanvi.stan.loaded import load
+from stanvi.stan.model import Model, wrapped
+from stanvi.stan.recipe import Recipe, read_source
 
 _PRINTED_ROWS = 100
 _Result = TypeVar("_Result", Fit, Posterior)
@@ -53,12 +57,12 @@ def compare(options: Namespace) -> Output:
         raise StanVIError("--save-reference saves a new NUTS run, and --reference makes none")
     reference: Any = as_source(options.reference) if options.reference else None
     opened = _open(options)
-    result = _run(stanvi.fit, options, opened) if isinstance(opened, stanvi.Model) else opened
+    result = _run(stanvi.fit, options, opened) if isinstance(opened, Model) else opened
     if result is not opened and _interrupted(result):
         raise KeyboardInterrupt
     if reference is None:
         reference = stanvi.nuts(
-            _fit_of(result)._origin.model(),
+            opened if isinstance(opened, Model) else result.model,
             seed=_fit_of(result).info.seed % 2**32,
             adapt_delta=options.adapt_delta,
             executable=options.executable,
@@ -78,11 +82,15 @@ def compare(options: Namespace) -> Output:
     return Output(f"{text}\n\n{result}", _plain(record))
 
 
-def _open(options: Namespace) -> "stanvi.Model | Fit | Posterior":
+def _open(options: Namespace) -> Model | Fit | Posterior:
     if Path(options.model).suffix == ".nc":
-        return stanvi.load(options.model)
-    engine, folders = options.engine or "auto", options.include_paths
-    return stanvi.Model(Path(options.model), options.data, engine=engine, include_paths=folders)
+        if isinstance(saved := stanvi.load(options.model), NutsFit):
+            raise StanVIError(f"{options.model} is a run of NUTS, with no fit to go on from")
+        return saved
+    recipe = Recipe(
+        read_source(Path(options.model), options.include_paths), options.engine or "auto"
+    )
+    return wrapped(load(recipe, read_values(options.data, "the data"), _split(options.variables)))
 
 
 def _fit_of(result: Fit | Posterior) -> Fit:
@@ -92,7 +100,7 @@ def _fit_of(result: Fit | Posterior) -> Fit:
 def _run(
     method: Callable[..., _Result],
     options: Namespace,
-    opened: "stanvi.Model | Fit | Posterior",
+    opened: Model | Fit | Posterior,
     **further: Any,
 ) -> _Result:
     given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Options)}
@@ -102,7 +110,7 @@ def _run(
         given["conditional"] = False if word.lower() == "false" else word
     if options.rank and options.rank.lstrip("-").isdecimal():
         given["rank"] = int(options.rank)
-    start = (opened, None) if isinstance(opened, stanvi.Model) else (_fit_of(opened), options.data)
+    start = (opened, None) if isinstance(opened, Model) else (_fit_of(opened), options.data)
     result = method(*start, **{k: v for k, v in given.items() if v is not None}, **further)
     if options.output:
         _save(result, options.output)
@@ -145,7 +153,7 @@ def _split(words: list[str] | None) -> list[str] | None:
     return words and [part for word in words for part in re.split(r",(?![^\[]*\])", word) if part]
 
 
-def _described(result: Fit | Posterior, variables: list[str] | None) -> Output:
+def _described(result: Fit | Posterior | NutsFit, variables: list[str] | None) -> Output:
     from stanvi.results.summary import format_number
 
     frame = result.summary(variables)
@@ -158,7 +166,10 @@ def _described(result: Fit | Posterior, variables: list[str] | None) -> Output:
     return Output(text, _plain(_facts(result) | {"summary": frame.to_dict("index")}))
 
 
-def _facts(result: Fit | Posterior) -> dict[str, Any]:
+def _facts(result: Fit | Posterior | NutsFit) -> dict[str, Any]:
+    if isinstance(result, NutsFit):
+        names = "sampler", "divergences", "gradient_evaluations", "seconds", "seed"
+        return {"method": "nuts"} | {name: getattr(result, name) for name in names}
     diagnostics = dataclasses.asdict(result.diagnostics)
     if isinstance(result, Posterior):
         return {"method": result.method, "diagnostics": diagnostics, "fit": _facts(result.fit)}

@@ -4,15 +4,15 @@ Gradients raise an alarm at any wall that q's tail runs into, however little mas
 measure the error itself, and on the scale on which the parameters were declared.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from stanvi._typing import Array
 from stanvi.optimize.weights.psis import smooth
 from stanvi.optimize.weights.reweighting import margin_errors
-from stanvi.results.drawing import Sample
-from stanvi.stan.backend import Backend
-from stanvi.stan.language.names import bracketed
+from stanvi.support.arrays import varying_columns
 
 _FEWEST_EFFECTIVE = 50
 _COLUMNS_AT_ONCE = 64
@@ -23,15 +23,15 @@ class Reweighted(NamedTuple):
     name: str
 
 
-def reweighted(backend: Backend, sample: Sample) -> Reweighted | None:
-    smoothed = smooth((sample.log_p - sample.log_q)[: len(sample.points)])
+def reweighted(
+    log_weights: Array, parameters: Callable[[], tuple[Array, list[str]] | None]
+) -> Reweighted | None:
+    if smooth(log_weights).effective_size < _FEWEST_EFFECTIVE or not (found := parameters()):
+        return None
+    values, names = found
+    smoothed, varying = smooth(log_weights[: len(values)]), varying_columns(values)
     if smoothed.effective_size < _FEWEST_EFFECTIVE:
         return None
-    table, count = sample.table, backend.parameter_count
-    values = table.values[: len(sample.points), :count]
-    if len(values) < len(sample.points) or table.columns[:count] != backend.columns[:count]:
-        values = backend.parameters(sample.points)
-    varying = np.flatnonzero(np.ptp(values, axis=0) > 1e-12 * np.abs(values[0]))
     if not (len(varying) and np.isfinite(values).all()):
         return None
     blocks = np.array_split(varying, -(-len(varying) // _COLUMNS_AT_ONCE))
@@ -39,4 +39,4 @@ def reweighted(backend: Backend, sample: Sample) -> Reweighted | None:
         axis=0
     )
     worst = int(np.nan_to_num(errors, nan=np.inf).argmax())
-    return Reweighted(float(errors[worst]), bracketed(backend.columns[varying[worst]]))
+    return Reweighted(float(errors[worst]), names[varying[worst]])

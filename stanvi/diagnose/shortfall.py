@@ -19,6 +19,7 @@ from stanvi.optimize.steps.frame import frame_for
 from stanvi.optimize.target import MeteredTarget, seen_through
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
+_LEAST_PAIRS = 4  # in a batch, however short the time
 _WILD = 6.0  # one draw in a far tail must not decide the verdict
 
 
@@ -35,9 +36,10 @@ def estimate_shortfall(
     member = frame.enter(member.inner)
     copula, size = member.copula, member.copula.dimension
     wanted = np.clip(np.nan_to_num(200 * weight_spread), _FEWEST_PAIRS, _MOST_PAIRS)
-    pairs, count, level = min(_FEWEST_PAIRS, max(4, member.chunk_rows)), 0, None
+    pairs, count, level = min(_FEWEST_PAIRS, max(_LEAST_PAIRS, member.chunk_rows)), 0, None
     square, product, product_square = np.zeros((3, size))
-    while count < 2 * (wanted if target.seconds_left > 0 else _FEWEST_PAIRS):
+    while count < 2 * wanted and not (count and target.expiry):
+        pairs = max(target.affordable(2 * pairs) // 2, _LEAST_PAIRS)
         batch = evaluate_batch(frame, member, mirrored_noise(copula, pairs, rng))
         accepted = np.isfinite(batch.log_weights)
         if level is None and accepted.any():

@@ -1,4 +1,4 @@
-"""The correlation matrix Σ = AA' of ψ, in factor form or at full rank.
+"""The correlation matrix Σ = AA' of ψ, and its form at full rank. `factors` has the other.
 
 Methods take and return one row for each draw, and keep the precision that they are given.
 """
@@ -6,13 +6,11 @@ Methods take and return one row for each draw, and keep the precision that they 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array, Precision
-
-_BLOCK = 4096  # rows of the loadings, whose temporaries then stay in the processor's cache
 
 
 class Correlation(ABC):
@@ -100,140 +98,6 @@ class SphericalCorrelation(Correlation):
     @abstractmethod
     def triangular(self) -> Self:
         """The same Σ with zeros above the diagonal of its loadings, as the angles need."""
-
-
-class Woodbury(NamedTuple):
-    """What follows from I + B'D⁻²B, the precision of the factors given ψ."""
-
-    inverse_root: Array
-    solved_loadings: Array  # Σ⁻¹B
-    factor_covariance: Array  # of the factors given ψ, which is I − B'Σ⁻¹B
-    precision_diagonal: Array
-    log_determinant: float
-
-
-@dataclass(frozen=True, eq=False)
-class FactorCorrelation(SphericalCorrelation):
-    """Σ = BB' + D². Nothing m × m is built: Woodbury's identity makes each operation O(mK²)."""
-
-    loadings: Array
-    specific: Array
-
-    def __post_init__(self) -> None:
-        # With each factor's loadings together in memory, NumPy's inner loops are the long ones.
-        object.__setattr__(self, "loadings", np.asfortranarray(self.loadings))
-
-    @classmethod
-    def independent(cls, dimension: int, rank: int = 0) -> Self:
-        return cls(np.zeros((dimension, rank)), np.ones(dimension))
-
-    @property
-    def rank(self) -> int:
-        return int(self.loadings.shape[1])
-
-    @property
-    def noise_dimension(self) -> int:
-        return len(self.specific) + self.rank
-
-    @property
-    def log_determinant(self) -> float:
-        return self.woodbury.log_determinant
-
-    @cached_property
-    def precision_diagonal(self) -> Array:
-        return np.maximum(self.woodbury.precision_diagonal, 1)
-
-    @property
-    def rows(self) -> Array:
-        return np.column_stack([self.specific, self.loadings])
-
-    @property
-    def angle_counts(self) -> AnyArray:
-        return np.minimum(np.arange(1, len(self.specific) + 1), self.rank)
-
-    def with_rows(self, rows: Array) -> Self:
-        return type(self)(rows[:, 1:], rows[:, 0].copy())
-
-    def astype(self, precision: Precision) -> Self:
-        return type(self)(self.loadings.astype(precision), self.specific.astype(precision))
-
-    def scaled(self, scale: Array) -> list[Array]:
-        return [self.loadings * scale[:, None], self.specific * scale]
-
-    def normalized(self, arrays: list[Array]) -> tuple[Self, Array]:
-        loadings, specific = arrays
-        scale = np.sqrt(np.einsum("ik,ik->i", loadings, loadings) + specific * specific)
-        return type(self)(loadings / scale[:, None], specific / scale), scale
-
-    def color(self, normals: Array) -> Array:
-        rank = self.rank
-        colored = normals[:, :rank] @ self.loadings.T
-        colored += normals[:, rank:] * self.specific
-        return colored
-
-    def color_inverse(self, normals: Array) -> Array:
-        rank = self.rank
-        solved = normals[:, rank:] / self.specific
-        solved -= (solved @ self.loadings - normals[:, :rank]) @ self.woodbury.solved_loadings.T
-        return solved
-
-    def project(self, vectors: Array) -> Array:
-        return np.hstack([vectors @ self.loadings, vectors * self.specific])
-
-    def multiply(self, vectors: Array) -> Array:
-        product = (vectors @ self.loadings) @ self.loadings.T
-        product += vectors * self.specific**2
-        return product
-
-    def squared_norms(self, vectors: Array) -> Array:
-        common = vectors @ self.loadings
-        return (vectors * vectors) @ self.specific**2 + np.vecdot(common, common)
-
-    def solve(self, vectors: Array) -> Array:
-        solved = vectors / self.specific**2
-        solved -= (vectors @ self.basis) @ self.basis.T
-        return solved
-
-    def columns(self, indices: AnyArray) -> Array:
-        columns = self.loadings[indices] @ self.loadings.T
-        columns[np.arange(len(indices)), indices] += self.specific[indices] ** 2
-        return columns
-
-    def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
-        by_specific = (cotangents * normals[:, self.rank :]).sum(axis=0)
-        return np.column_stack([by_specific, cotangents.T @ normals[:, : self.rank]])
-
-    def triangular(self) -> Self:
-        if not np.triu(self.loadings, 1).any():
-            return self
-        rotation = np.linalg.qr(self.loadings[: self.rank].T)[0]
-        return type(self)(np.tril(self.loadings @ rotation), self.specific)
-
-    @cached_property
-    def woodbury(self) -> Woodbury:
-        """Always worked out in double precision: a small d makes its terms nearly cancel."""
-        size, weights = len(self.specific), 1 / np.square(self.specific, dtype=float)
-        blocks = [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
-        information = np.eye(self.rank)
-        for block in blocks:
-            loadings = self.loadings[block].T.astype(float, copy=False)
-            information += (loadings * weights[block]) @ loadings.T
-        root = np.linalg.cholesky(information)
-        inverse = np.linalg.inv(root)
-        covariance = inverse.T @ inverse
-        solved, diagonal = np.empty_like(self.loadings, order="F"), np.empty_like(self.specific)
-        for block in blocks:
-            weighted = self.loadings[block].T * weights[block]
-            solved.T[:, block] = part = covariance @ weighted
-            diagonal[block] = weights[block] - np.einsum("ki,ki->i", part, weighted)
-        log_determinant = float(2 * np.log(root.diagonal()).sum() - np.log(weights).sum())
-        return Woodbury(inverse, solved, covariance.astype(solved.dtype), diagonal, log_determinant)
-
-    @cached_property
-    def basis(self) -> Array:
-        """W, with Σ⁻¹ = D⁻² − WW'."""
-        weighted = self.loadings / np.square(self.specific, dtype=float)[:, None]
-        return (weighted @ self.woodbury.inverse_root.T).astype(self.loadings.dtype, copy=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
 """A sparse triangular matrix U = I − A, in which each coordinate regresses on a few parents.
 
 Coordinates of one depth don't depend on each other, so a solve takes a few NumPy calls for each
-depth. Methods take the weights of A, one for each link, and a row for each vector.
+depth. A has a weight for each link, and methods take a row for each vector.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,20 +29,8 @@ class Network:
         self.size, self.children, self.parents = size, children, parents
         depth = _depths(size, children, parents)
         self.stages = list(_stages(children, parents, depth))
-        self._transposed = list(_stages(parents, children, depth))[::-1]
+        self.transposed = list(_stages(parents, children, depth))[::-1]
         self.among = [self._places(stage) for stage in self.stages]
-
-    def solve(self, weights: Array, vectors: Array) -> Array:
-        return _sweep(self.stages, weights, vectors)
-
-    def solve_transposed(self, weights: Array, vectors: Array) -> Array:
-        return _sweep(self._transposed, weights, vectors)
-
-    def multiply(self, weights: Array, vectors: Array) -> Array:
-        return _sweep(self.stages[::-1], -weights, vectors)
-
-    def multiply_transposed(self, weights: Array, vectors: Array) -> Array:
-        return _sweep(self._transposed[::-1], -weights, vectors)
 
     def covariances(self, weights: Array, innovations: Array) -> Array:
         """Of U⁻¹e, for independent e with these variances: that of each coordinate with itself,
@@ -69,9 +58,48 @@ class Network:
         return np.minimum(one, other).astype(np.int64) * self.size + np.maximum(one, other)
 
 
+@dataclass(frozen=True, eq=False)
+class Links:
+    network: Network
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def with_weights(self, weights: Array) -> "Links":
+        return Links(self.network, weights)
+
+    def solve(self, vectors: Array) -> Array:
+        return _sweep(self.network.stages, self.weights, vectors)
+
+    def solve_transposed(self, vectors: Array) -> Array:
+        return _sweep(self.network.transposed, self.weights, vectors)
+
+    def multiply(self, vectors: Array) -> Array:
+        return _sweep(self.network.stages[::-1], -self.weights, vectors)
+
+    def multiply_transposed(self, vectors: Array) -> Array:
+        return _sweep(self.network.transposed[::-1], -self.weights, vectors)
+
+    def scaled(self, scale: Array) -> Array:
+        """The weights, once each coordinate is multiplied by its scale."""
+        return self.weights * (scale[self.network.children] / scale[self.network.parents])
+
+    def variances(self, innovations: Array) -> Array:
+        """Of U⁻¹e, for independent e with these variances."""
+        if not self:
+            return innovations
+        return self.network.covariances(self.weights, innovations)[: len(innovations)]
+
+    def precision_diagonal(self, innovations: Array) -> Array:
+        """Of U⁻¹e, for independent e with these precisions."""
+        as_parent = np.square(self.weights, dtype=float) * innovations[self.network.children]
+        return innovations + np.bincount(self.network.parents, as_parent, len(innovations))
+
+
 def _depths(size: int, children: AnyArray, parents: AnyArray) -> AnyArray:
     depth = np.zeros(size, dtype=int)
-    for _ in range(size):
+    for _ in range(size + 1):
         if (depth[children] > depth[parents]).all():
             return depth
         np.maximum.at(depth, children, depth[parents] + 1)
@@ -92,6 +120,8 @@ def _stages(targets: AnyArray, sources: AnyArray, depth: AnyArray) -> Iterator[S
 
 
 def _sweep(stages: list[Stage], weights: Array, vectors: Array) -> Array:
+    if not stages:
+        return vectors
     columns, padded = vectors.T.copy(), _padded(weights)
     for targets, sources, links in stages:
         columns[targets] += np.einsum("kp,kpn->kn", padded[links], columns.take(sources, axis=0))
@@ -100,3 +130,6 @@ def _sweep(stages: list[Stage], weights: Array, vectors: Array) -> Array:
 
 def _padded(weights: Array) -> Array:
     return np.concatenate([weights, np.zeros(1, weights.dtype)])
+
+
+NO_LINKS = Links(Network(0, np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(0))

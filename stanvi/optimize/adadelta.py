@@ -7,7 +7,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FactorCorrelation, FullCorrelation, SphericalCorrelation
+from stanvi.family.correlation import FullCorrelation, SphericalCorrelation
+from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member

@@ -42,20 +42,18 @@ class MeteredTarget:
         self,
         target: Target,
         timeout: float | None = None,
-        draws: int = 0,
-        per_draw: float = 0.0,
+        evaluations: int = 0,
+        seconds: float = 0.0,
         threads: Threads | None = None,
     ) -> None:
-        """Time for the `draws` that follow the fit is kept back, up to half of `timeout`.
-
-        Each takes an evaluation and `per_draw` seconds more. The target may be called from
-        several of `threads` at once.
+        """Time is kept back for the draws, up to half of `timeout`: that of so many `evaluations`,
+        and `seconds` more. The target may be called from several of `threads` at once.
         """
         self._target, self.threads, self._counting = target, threads, threading.Lock()
-        self.timeout, self._draws, self._per_draw = timeout or math.inf, draws, per_draw
-        self._seconds_per_call = 0.0
+        self.timeout, self._kept = timeout or math.inf, (evaluations, seconds)
+        self.seconds_per_call = 0.0
         self.interrupted = False
-        self._deadline = math.inf if timeout is None else time.monotonic() + timeout
+        self.deadline = math.inf if timeout is None else time.monotonic() + timeout
         self.dimension = target.dimension
         self.gradient_evaluations = 0
         self.density_evaluations = 0
@@ -64,8 +62,16 @@ class MeteredTarget:
     def seconds_left(self) -> float:
         if self.interrupted:
             return 0.0
-        kept = self._draws * (self._seconds_per_call + self._per_draw + 2e-7 * self.dimension)
-        return self._deadline - time.monotonic() - min(kept, self.timeout / 2)
+        kept = self._kept[0] * self.seconds_per_call + self._kept[1]
+        return self.deadline - time.monotonic() - min(kept, self.timeout / 2)
+
+    def affordable(self, evaluations: int) -> int:
+        """So many, or as many as there is time for."""
+        left = self.deadline - time.monotonic()
+        return int(np.clip(left / max(self.seconds_per_call, 1e-9), 0, evaluations))
+
+    def release_kept_time(self) -> None:
+        self._kept = 0, 0.0
 
     @property
     def expiry(self) -> Literal["interrupted", "timeout"] | None:
@@ -86,8 +92,8 @@ class MeteredTarget:
             self.gradient_evaluations += len(points)
         started = time.monotonic()
         values, gradients = self._target.log_density_gradient(points)
-        seconds = time.monotonic() - started - self._seconds_per_call * len(points)
-        self._seconds_per_call += seconds / self.gradient_evaluations
+        seconds = time.monotonic() - started - self.seconds_per_call * len(points)
+        self.seconds_per_call += seconds / self.gradient_evaluations
         return _with_rejections(values, gradients)
 
 

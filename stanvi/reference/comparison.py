@@ -6,24 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from stanvi._typing import Array
 from stanvi.errors import StanVIError, as_list, listing, one_of, warn
-from stanvi.reference.measures import correlation_errors, marginal_errors, noise_floor
+from stanvi.reference.measured import Measured
+from stanvi.reference.report import findings, tables, write_report
 from stanvi.reference.sources import Source, as_source
-from stanvi.refine.mixing import mixing
-from stanvi.results.summary import format_number
 from stanvi.results.table import Table
-from stanvi.stan.language.names import bracketed, variable_of
+from stanvi.stan.language.names import variable_of
 from stanvi.support.text import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTS = ("moments", "densities", "pairs", "elbo")
-_MAX_R_HAT, _MIN_EFFECTIVE = 1.05, 100
 _PRINTED_ROWS = 20
 
 
@@ -33,40 +29,24 @@ class Comparison:
     Attributes
     ----------
     table
-        A row for each parameter or, with several fits, for each fit and parameter.
+        A row for each parameter or, with several fits, for each fit and parameter. Its
+        ``error`` is the Wasserstein distance, and its ``mean_error`` the shift of the mean.
     overall
         A row for each fit, and one for the reference: errors, noise floor and cost.
     worst_error, mean_error, correlation_error, noise_floor
-        Those of the first fit.
+        Those of the first fit. This `mean_error` is the average of the errors.
     warnings
         What is wrong with the reference, and which variables didn't match.
     """
 
-    def __init__(self, fits: list[Source], reference: Source, notes: list[str]) -> None:
-        """Every source has the same columns."""
-        self._fits, self._reference = fits, reference
-        truth = reference.table
-        r_hat, sizes = mixing(truth.values, truth.chains)
-        self.warnings = notes + _reference_problems(reference, r_hat, sizes)
-        index = pd.Index(truth.labels, name="parameter")
-        self._tables = {
-            fit.label: pd.DataFrame(marginal_errors(fit.table.values, truth.values), index=index)
-            for fit in fits
-        }
-        rows = {fit.label: self._overall(fit, sizes) | _cost(fit) for fit in fits}
-        self.overall = pd.DataFrame.from_dict(
-            rows | {reference.label: _cost(reference)}, orient="index"
-        )
-        first = rows[fits[0].label]
-        self.table = (
-            self._tables[fits[0].label]
-            if len(fits) == 1
-            else pd.concat(self._tables, names=["fit"])
-        )
-        self.worst_error: float = first["worst_error"]
-        self.mean_error: float = first["mean_error"]
-        self.correlation_error: float = first["correlation_error"]
-        self.noise_floor: float = first["noise_floor"]
+    def __init__(self, measured: Measured) -> None:
+        self._measured, self.warnings = measured, measured.warnings
+        self.table: pd.DataFrame = measured.table
+        self.overall: pd.DataFrame = measured.overall
+        self.worst_error: float = measured.first["worst_error"]
+        self.mean_error: float = measured.first["mean_error"]
+        self.correlation_error: float = measured.first["correlation_error"]
+        self.noise_floor: float = measured.first["noise_floor"]
 
     def plot(self, kind: str = "moments", variables: str | Sequence[str] | None = None) -> "Figure":
         """``"moments"``, ``"densities"``, ``"pairs"`` or ``"elbo"``.
@@ -74,49 +54,22 @@ class Comparison:
         `variables` takes names or elements, such as ``"theta[2]"``. Without it, densities and pairs
         show the parameters with the largest errors.
         """
-        import matplotlib.pyplot as plt
+        from stanvi.reference.plots import draw_plot  # Matplotlib is slow to import
 
-        from stanvi.reference.plots import draw_plot
-
-        one_of("kind", kind, PLOTS)
-        return draw_plot(self, kind, variables, plt.figure)
+        return draw_plot(self._measured, one_of("kind", kind, PLOTS), variables)
 
     def save_html(self, path: PathLike) -> None:
         """Writes the tables and plots as one page that needs no other file."""
-        from stanvi.reference.report import write_report
-
-        write_report(self, path)
+        write_report(self._measured, path)
 
     def __repr__(self) -> str:
-        table = self.table[
-            ["mean", "reference_mean", "mean_error", "sd_ratio", "skew", "reference_skew", "error"]
-        ]
-        parts = []
-        if len(table) > _PRINTED_ROWS:
-            parts.append(f"The {_PRINTED_ROWS} largest errors of {len(table):,}:")
-            table = table.nlargest(_PRINTED_ROWS, "error")
-        parts += [table.to_string(float_format=format_number), ""]
-        parts += [self._overall_text().to_string(), *(f"Warning: {note}" for note in self.warnings)]
-        return "\n".join(parts)
+        title, rows = self._measured.rows_text(_PRINTED_ROWS)
+        parts = [f"{title}:", rows.drop(columns=["Sd", "Ref. sd"]).to_string(), ""]
+        parts += [self._measured.overall_text().to_string()]
+        return "\n".join([*parts, *(f"Warning: {note}" for note in self.warnings)])
 
-    def _overall_text(self) -> pd.DataFrame:
-        counts = self.overall[["draws", "gradient_evaluations"]].map("{:,.0f}".format)
-        return self.overall.assign(**counts.replace("nan", "")).T.map(
-            lambda cell: cell if isinstance(cell, str) else format_number(cell)
-        )
-
-    def _overall(self, fit: Source, sizes: Array) -> dict[str, Any]:
-        errors = self._tables[fit.label]["error"]
-        largest, typical = correlation_errors(fit.table.values, self._reference.table.values)
-        return {
-            "worst_error": float(errors.max()),
-            "worst_parameter": errors.fillna(-1).idxmax(),
-            "mean_error": float(errors.mean()),
-            "noise_floor": noise_floor(sizes, len(fit.table.values)),
-            "correlation_error": largest,
-            "correlation_rmse": typical,
-            "verdict": fit.own.diagnostics.verdict if fit.own else "",
-        }
+    def _repr_html_(self) -> str:
+        return findings(self._measured) + "".join(tables(self._measured, _PRINTED_ROWS, "h4"))
 
 
 def compare(
@@ -144,7 +97,9 @@ def compare(
         if len(source.table.values) < 2:
             raise StanVIError(f"{source.label} has too few draws to compare")
     columns, notes = _shared_columns(sources, truth, variables)
-    result = Comparison([_only(s, columns) for s in sources], _only(truth, columns), notes)
+    result = Comparison(
+        Measured([_only(s, columns) for s in sources], _only(truth, columns), notes)
+    )
     for note in result.warnings:
         warn(note)
     return result
@@ -208,27 +163,3 @@ def _only(source: Source, columns: list[str]) -> Source:
     place = {column: position for position, column in enumerate(source.table.columns)}
     values = source.table.values[:, [place[column] for column in columns]]
     return replace(source, table=Table(columns, values, source.table.chains))
-
-
-def _cost(source: Source) -> dict[str, Any]:
-    return {
-        "draws": len(source.table.values),
-        "gradient_evaluations": source.gradient_evaluations,
-        "seconds": source.seconds,
-    }
-
-
-def _reference_problems(reference: Source, r_hat: Array, sizes: Array) -> list[str]:
-    problems, columns = [], reference.table.columns
-    if (r_hat > _MAX_R_HAT).any():
-        worst = int(np.nanargmax(r_hat))
-        problems.append(f"R-hat is {r_hat[worst]:.2f} for {bracketed(columns[worst])}")
-    if (sizes < _MIN_EFFECTIVE).any():
-        worst = int(np.nanargmin(sizes))
-        problems.append(f"the effective size is {sizes[worst]:.0f} for {bracketed(columns[worst])}")
-    if reference.divergences:
-        problems.append(f"it has {reference.divergences} divergent transitions")
-    advice = "Run it for longer, or with a higher adapt_delta."
-    return (
-        [f"The reference may itself be wrong: {'; '.join(problems)}. {advice}"] if problems else []
-    )

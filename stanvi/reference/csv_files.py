@@ -6,14 +6,18 @@ CmdStanPy's reader wants them untouched, in UTF-8 and, from 2.0, with a config f
 import csv
 import io
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
+from stanvi.results.stan_csv import SIGNATURE
 from stanvi.stan.language.names import dotted
 from stanvi.support.text import PathLike, is_comment, read_text
+
+_FOOTER = 1000  # characters
 
 
 class StanCsv(NamedTuple):
@@ -50,9 +54,24 @@ def read_stan_csv(path: PathLike) -> StanCsv:
         raise StanVIError(f"{path} holds no draws after the warm-up")
     named = [position for position, name in enumerate(columns) if name]
     values = _numbers(path, rows, delimiter, columns, named)
-    elapsed = re.search(r"([\d.]+) seconds \(Total\)", text)
-    seconds = float(elapsed[1]) if elapsed else np.nan
-    return StanCsv([columns[position] for position in named], values, method, seconds)
+    method = "stanvi" if SIGNATURE in text else method
+    return StanCsv([columns[position] for position in named], values, method, total_seconds(text))
+
+
+def total_seconds(text: str) -> float:
+    elapsed = re.search(r"([\d.]+) seconds \(Total\)", text[-_FOOTER:])
+    return float(elapsed[1]) if elapsed else np.nan
+
+
+def holds_draws(path: Path) -> bool:
+    """As against a run's other CSV files: its momenta and gradients, its ELBOs, or its profile."""
+    if path.suffix.lower() != ".csv":
+        return path.suffix.lower() not in (".txt", ".json")
+    header = next((x for x in read_text(path).split("\n") if x.strip() and not is_comment(x)), "")
+    names = [name for name in header.strip().split(",") if not name.endswith("__")]
+    own = names[: len(names) // 3]
+    is_diagnostic = names == [prefix + name for prefix in ("", "p_", "g_") for name in own]
+    return not (is_diagnostic or re.match(r"name,thread_id,|[-\d]", header))
 
 
 def _numbers(

@@ -1,15 +1,15 @@
 """One run of NUTS, by either of Stan's two samplers."""
 
-import json
 import logging
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import stanio
@@ -17,11 +17,13 @@ import stanli
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.native import cached_build
+from stanvi.stan.engines.interpreter import compiled
+from stanvi.stan.engines.native import build_settings, cached_build
 from stanvi.stan.engines.printing import limited_prints
-from stanvi.stan.language.names import dotted
+from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.language.names import dotted, from_cmdstanpy
 from stanvi.stan.language.program import Program
-from stanvi.stan.model import Model
+from stanvi.stan.loaded import Loaded
 from stanvi.stan.recipe import Recipe
 
 
@@ -38,6 +40,7 @@ class Plan:
     inits: Array | None = None  # unconstrained, a row for each chain
     inverse_metric: Array | None = None  # a vector if diagonal
     timeout: float | None = None
+    spent: int = 0  # gradients, on choosing the inits and the metric
 
     @property
     def metric(self) -> str:
@@ -55,9 +58,9 @@ class Run(NamedTuple):
 def run_embedded(recipe: Recipe, program: Program, plan: Plan) -> Run:
     try:
         with limited_prints():
-            sampler = stanli.Model(
-                stan_code=program.code, data=json.dumps(recipe.data), seed=recipe.seed
-            )
+            data = encode(recipe.data).decode()
+            with warnings.catch_warnings(action="ignore"):  # of its slower paths, as `fit` ignores
+                sampler = stanli.Model(mir=compiled(program), data=data, seed=recipe.seed)
             result = sampler.sample(
                 seed=plan.seed,
                 chains=plan.chains,
@@ -97,23 +100,26 @@ def compile_cmdstan(program: Program, installation: str) -> Path:
             return Path(cmdstanpy.CmdStanModel(stan_file=source).exe_file)
 
     return cached_build(
-        program, [installation], ".exe" if sys.platform == "win32" else ".bin", build
+        program,
+        build_settings(Path(installation)),
+        ".exe" if sys.platform == "win32" else ".bin",
+        build,
     )
 
 
-def run_cmdstan(executable: Path, model: Model, data: dict[str, Any], plan: Plan) -> Run:
+def run_cmdstan(executable: Path, model: Loaded, plan: Plan) -> Run:
     import cmdstanpy
 
     if not (executable.is_file() and os.access(executable, os.X_OK)):
         raise StanVIError(f"{executable} is not an executable file")
     inits = None
     if plan.inits is not None:
-        backend = model._backend
+        backend = model.backend
         layout = stanio.parse_header(",".join(backend.columns[: backend.parameter_count]))
         inits = [stanio.stan_variables(layout, row) for row in backend.constrain(plan.inits, 0)[0]]
     with tempfile.TemporaryDirectory() as folder, _quiet_cmdstanpy():
         data_file = Path(folder) / "data.json"
-        data_file.write_text(json.dumps(data), encoding="utf-8")
+        data_file.write_bytes(encode(model.data))
         try:
             result = cmdstanpy.CmdStanModel(exe_file=executable).sample(
                 data=data_file,
@@ -140,7 +146,7 @@ def run_cmdstan(executable: Path, model: Model, data: dict[str, Any], plan: Plan
             raise
         except (RuntimeError, ValueError, OSError) as error:
             raise StanVIError(f"CmdStan failed: {str(error)[:3000]}") from None
-    return Run([dotted(name) for name in result.column_names], np.swapaxes(values, 0, 1))
+    return Run([from_cmdstanpy(name) for name in result.column_names], np.swapaxes(values, 0, 1))
 
 
 def _step_size_only(plan: Plan) -> dict[str, int]:

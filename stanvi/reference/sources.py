@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.reference.csv_files import read_stan_csv
-from stanvi.reference.sampler import NutsFit
-from stanvi.results.fit import Fit
-from stanvi.results.posterior import Posterior
+from stanvi.reference.csv_files import holds_draws, read_stan_csv, total_seconds
+from stanvi.results import netcdf, storage
+from stanvi.results.draws import Draws, record_of
+from stanvi.results.export import table_of
+from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord, Record
 from stanvi.results.table import Table
-from stanvi.stan.language.names import dotted
-from stanvi.support.text import MAX_FILE_BYTES, decode, read_bytes
+from stanvi.stan.language.names import dotted, from_cmdstanpy
+from stanvi.support.text import MAX_FILE_BYTES, decode, read_bytes, read_text
 
 _METHODS = {
     "CmdStanMCMC": "NUTS",
@@ -41,26 +42,31 @@ class Source:
     divergences: int = 0
     gradient_evaluations: float = np.nan
     seconds: float = np.nan
-    own: Fit | Posterior | None = None  # a result with a verdict
+    own: Record | None = None
 
     @property
-    def fit(self) -> Fit | None:
-        return self.own.fit if isinstance(self.own, Posterior) else self.own
+    def fit(self) -> FitRecord | None:
+        return self.own.variational if self.own else None
+
+    @property
+    def verdict(self) -> str:
+        return self.own.account().verdict if self.own else ""
 
 
 def as_source(given: Any) -> Source:
+    given = record_of(given) if isinstance(given, Draws) else given
     if isinstance(given, Source):
         return given
-    if isinstance(given, Fit):
+    if isinstance(given, FitRecord):
         found = given.diagnostics
-        return Source("stanvi", given._table, 0, found.gradient_evaluations, found.seconds, given)
-    if isinstance(given, Posterior):
+        return Source("stanvi", given.table, 0, found.gradient_evaluations, found.seconds, given)
+    if isinstance(given, PosteriorRecord):
         whole = given.diagnostics
         costs = whole.gradient_evaluations, whole.seconds
-        return Source(f"stanvi ({given.method})", given._table, whole.divergences, *costs, given)
-    if isinstance(given, NutsFit):
+        return Source(f"stanvi ({given.method})", given.table, whole.divergences, *costs, given)
+    if isinstance(given, NutsRecord):
         costs = given.gradient_evaluations, given.seconds
-        return Source("NUTS", given._table, given.divergences, *costs)
+        return Source("NUTS", given.table, given.divergences, *costs)
     if label := next(
         (_METHODS[c.__name__] for c in type(given).__mro__ if c.__name__ in _METHODS), None
     ):
@@ -85,18 +91,16 @@ def _expanded(path: Path) -> list[Path]:
         files = sorted(path.glob("*.csv"))
         if not files:
             raise StanVIError(f"the folder {path} has no CSV files")
-        return files
-    matches = [] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
-    return matches or [path]
+    else:
+        files = [] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
+    return [file for file in files if holds_draws(file)] or files or [path]
 
 
 def _from_files(files: list[Path]) -> Source:
-    from stanvi.results import storage
-
-    if len(files) == 1 and storage.is_netcdf(files[0]):
-        groups = storage.read_groups(files[0])
+    if len(files) == 1 and netcdf.is_netcdf(files[0]):
+        groups = netcdf.read_groups(files[0])
         if "stanvi_format" in groups["/"].attrs:
-            return as_source(storage.load(files[0]))
+            return as_source(storage.read(files[0], groups))
         if "/posterior" not in groups:
             raise StanVIError(f"{files[0]} is netCDF, but has no posterior group")
         return _from_arviz(groups["/posterior"], groups.get("/sample_stats", {}))
@@ -128,32 +132,22 @@ def _from_columns(label: str, names: Sequence[str], values: Array) -> Source:
 def _from_cmdstanpy(fit: Any, label: str) -> Source:
     values = np.asarray(fit.variational_sample if label == "ADVI" else fit.draws(), dtype=float)
     by_chain = np.swapaxes(values, 0, 1) if values.ndim == 3 else values[None]
-    source = _from_columns(label, fit.column_names, by_chain)
-    times = getattr(fit, "time", None) or [{}]
-    return replace(source, seconds=sum(chain.get("total", np.nan) for chain in times))
+    source = _from_columns(label, list(map(from_cmdstanpy, fit.column_names)), by_chain)
+    paths = getattr(fit, "csv_files", None) or getattr(
+        getattr(fit, "runset", None), "csv_files", ()
+    )
+    times = [total_seconds(read_text(path)) for path in paths if Path(path).is_file()]
+    return replace(source, seconds=sum(times or [np.nan]))
 
 
 def _from_arviz(posterior: Any, statistics: Any) -> Source:
-    arrays: dict[str, AnyArray] = {}
-    for name, variable in posterior.data_vars.items():
-        if not {"chain", "draw"} <= set(variable.dims):
-            raise StanVIError(f"the posterior's variable {name} has no chain and draw dimensions")
-        arrays[str(name)] = variable.transpose("chain", "draw", ...).values
-    if not arrays:
-        raise StanVIError("the posterior group has no variables")
-    columns = [
-        ".".join([name, *(str(i + 1) for i in index[::-1])])
-        for name, array in arrays.items()
-        for index in np.ndindex(array.shape[:1:-1])
-    ]
-    blocks = [
-        array.reshape(*array.shape[:2], -1, order="F") for array in arrays.values() if array.size
-    ]
     attributes = posterior.attrs
     label = "stanvi" if attributes.get("method") == "variational" else "MCMC"
     totals = {n: float(statistics[n].sum()) for n in ("diverging", "n_steps") if n in statistics}
-    return replace(
-        _from_columns(label, columns, np.concatenate(blocks, axis=2, dtype=float)),
+    table = table_of({"/posterior": posterior})
+    return Source(
+        label,
+        table.select([name for name in table.variables if not name.endswith("__")]),
         divergences=int(totals.get("diverging", 0)),
         gradient_evaluations=attributes.get("gradient_evaluations", totals.get("n_steps", np.nan)),
         seconds=attributes.get("seconds", attributes.get("sampling_time", np.nan)),

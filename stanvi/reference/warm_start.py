@@ -7,8 +7,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.reference.runs import Plan
-from stanvi.results.fit import Fit
-from stanvi.stan.model import Model
+from stanvi.results.records import FitRecord
+from stanvi.stan.loaded import Loaded
 
 _STEP_SIZE_ONLY, _WITH_METRIC = 100, 300  # warm-ups; under 150, Stan leaves the metric alone
 _SHORT_DELTA = 0.9  # which gives about the step size that a whole warm-up at 0.8 would
@@ -18,20 +18,20 @@ _WORST_SHARE = 0.05  # of the draws: those in q's overlong tails, where gradient
 _POWER = 0.75
 
 
-def started(plan: Plan, fit: Fit, model: Model) -> Plan:
+def started(plan: Plan, fit: FitRecord, model: Loaded) -> Plan:
     """A poor fit is too narrow to be the metric, so then Stan learns its own, in less time."""
     rng, size = np.random.default_rng(plan.seed), model.dimension
     count = max(min(_DRAWS, _MOST_VALUES // size), _FEWEST_DRAWS, 2 * plan.chains)
-    points = fit.approximation.sample(count, rng)
     with np.errstate(all="ignore"):
-        values, gradients = model._backend.log_density_gradient(points)
-        weights = values - fit.approximation.log_density(points)
+        points, log_q = map(np.concatenate, zip(*fit.member.chunks(count, rng), strict=True))
+        values, gradients = model.backend.log_density_gradient(points)
+        weights = values - log_q
         usable = np.flatnonzero(np.isfinite(weights + gradients.sum(axis=1)))
     if len(usable) < max(plan.chains, 2):
         raise StanVIError("the model rejects nearly every draw of the fit given as start")
     kept = np.sort(usable[np.argsort(weights[usable])[int(_WORST_SHARE * len(usable)) :]])
     points, gradients = points[kept], gradients[kept]
-    plan = replace(plan, inits=np.resize(points, (plan.chains, size)))
+    plan = replace(plan, inits=np.resize(points, (plan.chains, size)), spent=count)
     if fit.diagnostics.verdict != "good":
         return replace(plan, warmup=_WITH_METRIC, inverse_metric=points.var(axis=0))
     metric = _inverse_metric(points, gradients)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.refine.mixing import mixing
+from stanvi.support.arrays import varying_columns
 
 # For each of these, the most that is "good" and the most that is "approximate".
 R_HAT, DIVERGENT_SHARE = (1.05, 1.1), (0.005, 0.05)
@@ -34,8 +35,7 @@ class Health(NamedTuple):
 
 def examine(parameters: Array, statistics: Mapping[str, AnyArray], chains: int) -> Health:
     """The chains follow each other down the rows."""
-    # A fixed element, as of a correlation matrix, may vary by rounding.
-    varying = np.flatnonzero(np.ptp(parameters, axis=0) > 1e-12 * np.abs(parameters[0]))
+    varying = varying_columns(parameters)
     varying = varying if len(varying) else np.zeros(1, dtype=int)
     r_hat, sizes = mixing(parameters[:, varying], chains)
     r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)

@@ -1,163 +1,179 @@
 """Draws from a fitted approximation, checked against the model and constrained, in chunks."""
 
 import math
+import re
 import time
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
+from stanvi.optimize.target import Target
+from stanvi.results.constraining import Constrainer
 from stanvi.results.table import Table
-from stanvi.stan.backend import Backend
-from stanvi.stan.model import Model
+from stanvi.stan.language.names import bracketed
+from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import rejection_notes
 from stanvi.stan.threads import ThreadedTarget
-from stanvi.support.memory import check_memory, write_once_table
+from stanvi.support.memory import write_once_table
 
 DIAGNOSTIC_DRAWS = 1000
-_BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream
-_CHUNK_VALUES = 2**21
+NO_TIME = "there was no time for more within the timeout"
+_FIRST_CHUNK, _FIRST_CHECKED = 3, 192  # chunks double, so the seventh ends at the second figure
+_LARGE_DATA = 10_000  # numbers: with fewer, the densities of all the draws cost next to nothing
 _REJECTIONS_READ = 200
-_KEPT_POINTS, _KEPT_VALUES = 4000, 2**23
+_MOST_TRIES = 10 * DIAGNOSTIC_DRAWS, 200  # in all, and more for each draw that the model accepts
+_WEIGHED_DRAWS, _WEIGHED_VALUES = 4000, 2**23
 
 
-class Sample(NamedTuple):
+@dataclass
+class Replay:
+    """Makes the same unconstrained draws again, so that they needn't be kept."""
+
+    member: Member
+    rng: np.random.Generator
+    chunks: list[tuple[int, AnyArray]] = field(default_factory=list)  # a size, and the rows kept
+
+    def points(self, start: int, stop: int) -> Iterator[Array]:
+        rng = deepcopy(self.rng)
+        for size, kept in self.chunks:
+            noise = self.member.copula.noise(size, rng)
+            if len(rows := kept[max(start, 0) : max(stop, 0)]):
+                yield self.member.draw(noise)[0][rows]
+            start, stop = start - len(kept), stop - len(kept)
+
+    def log_densities(
+        self, target: Target, start: int, stop: int, deadline: float = math.inf
+    ) -> Array:
+        found, pace = list[Array]([np.zeros(0)]), _Pace(deadline)
+        for points in self.points(start, stop):
+            found.append(target.log_density(points[: pace.affordable(len(points))]))
+            if pace.is_cut:
+                break
+        return np.fmax(np.concatenate(found), -np.inf)
+
+
+@dataclass
+class Sample:
+    """It may run on past the table's rows, for the diagnostics."""
+
+    model: Loaded
+    target: ThreadedTarget
     table: Table
-    log_p: Array  # these may run on past the table's rows, for the diagnostics
+    replay: Replay
+    log_p: Array  # of the first draws, or of all
     log_q: Array
-    points: Array  # the first unconstrained draws, unless the model is too large to keep them
     rejected_share: float
     evaluations: int
     notes: list[str]
 
+    @property
+    def size(self) -> int:
+        return len(self.table.values)
 
-def plan_table(model: Model, draws: int, variables: str | Sequence[str] | None) -> Table:
-    """The table with no rows yet, once it is known that they will fit."""
-    table = Table.for_model(model)
-    table = table if variables is None else table.select(variables)
-    check_memory(
-        8 * draws * (len(table.columns) + 2),
-        f"{draws:,} draws of {len(table.columns):,} values",
-        "Ask for fewer draws, or name the ones to keep with variables=.",
-    )
-    return table
+    @property
+    def is_complete(self) -> bool:
+        return len(self.log_p) == len(self.log_q)
+
+    @property
+    def log_weights(self) -> Array:
+        return self.log_p - self.log_q[: len(self.log_p)]
+
+    def complete(self, deadline: float) -> None:
+        more = self.replay.log_densities(self.target, len(self.log_p), len(self.log_q), deadline)
+        self.log_p, self.evaluations = np.append(self.log_p, more), self.evaluations + len(more)
+
+    def parameters(self) -> tuple[Array, list[str]] | None:
+        """Of the first draws, with their names. None if too few would fit in the room allowed."""
+        backend = self.model.backend
+        count = min(len(self.log_p), _WEIGHED_DRAWS, _WEIGHED_VALUES // backend.dimension)
+        if count < DIAGNOSTIC_DRAWS:
+            return None
+        values = self.table.parameter_values(backend, count)
+        if values is None:
+            values = np.vstack([backend.parameters(each) for each in self.replay.points(0, count)])
+        return values, [bracketed(name) for name in backend.columns[: backend.parameter_count]]
 
 
-def seconds_to_constrain(model: Model) -> float:
-    timings = []
-    for _ in range(2):  # the first call may set things up
-        started = time.perf_counter()
-        model._backend.constrain(np.full((1, model.dimension), 0.1), seed=0)
-        timings.append(time.perf_counter() - started)
-    return min(timings)
+def densities_needed(model: Loaded, draws: int) -> int:
+    """Only some, where they are dear and nothing in the program is written to reject a draw."""
+    may_reject = re.search(r"\b(reject|fatal_error)\b", _users_code(model))
+    is_dear = model.backend.data_size >= _LARGE_DATA
+    return _FIRST_CHECKED if is_dear and not may_reject else max(draws, DIAGNOSTIC_DRAWS)
 
 
 def draw(
-    model: Model,
+    model: Loaded,
     target: ThreadedTarget,
     member: Member,
     table: Table,
     count: int,
     rng: np.random.Generator,
+    deadline: float = math.inf,
 ) -> Sample:
-    """Draws that the model rejects are replaced, and log q is that of what is left."""
-    backend, wanted = model._backend, max(count, DIAGNOSTIC_DRAWS)
-    kept, values = _kept_columns(backend, table), write_once_table(count, len(table.columns))
-    log_p, log_q = np.empty(wanted), np.empty(wanted)
-    rows = min(member.chunk_rows, max(8, _CHUNK_VALUES // len(backend.columns)))
-    room = min(wanted, _KEPT_POINTS, _KEPT_VALUES // model.dimension)
-    points = write_once_table(room if room >= DIAGNOSTIC_DRAWS else 0, model.dimension)
-    filled = tried = 0
-    failures: list[str] = []
-    notes, rejected = [], list[Array]()
+    """Draws that the model rejects are replaced, and log q is that of what is left.
+
+    The clock decides only where they end: `deadline` is a time of `time.monotonic`.
+    """
+    (noise_rng, output_rng), wanted = rng.spawn(2), max(count, DIAGNOSTIC_DRAWS)
+    replay, pace = Replay(member, deepcopy(noise_rng)), _Pace(deadline)
+    constrainer = Constrainer(model.backend, target, table, output_rng)
+    values, checks = write_once_table(count, len(table.columns)), densities_needed(model, count)
+    log_p, log_q = list[Array]([np.zeros(0)]), list[Array]([np.zeros(0)])
+    rejected = list[Array]()
+    filled = tried = evaluations = 0
+    cause = "the model rejects nearly all of them"
     try:
-        while filled < wanted and tried < 10 * DIAGNOSTIC_DRAWS + 200 * filled:
+        while filled < wanted and tried < _MOST_TRIES[0] + _MOST_TRIES[1] * filled:
             needed = (count if filled < count else wanted) - filled
-            size = rows if tried > 2 * filled else min(rows, needed)
-            theta, density = member.draw(member.copula.noise(size, rng))
-            target_density = target.log_density(theta)
-            valid = np.flatnonzero(np.isfinite(target_density - density))
+            size = min(member.chunk_rows, max(tried, _FIRST_CHUNK))
+            size = size if tried > 2 * filled else min(size, needed)
+            theta, density = member.draw(member.copula.noise(size, noise_rng))
+            theta = theta[: pace.affordable(size)]
+            is_checked = evaluations == tried and (tried < checks or filled < tried)
+            heights = target.log_density(theta) if is_checked else np.zeros(len(theta))
+            valid = np.flatnonzero(np.isfinite(heights - density[: len(theta)]))
             rejected += list(np.delete(theta, valid, axis=0)[: _REJECTIONS_READ - len(rejected)])
-            tried += size if len(valid) <= needed else valid[needed]
-            valid = valid[:needed]
-            if filled < count and len(valid):
-                out = values[filled : filled + len(valid)]
-                finite, messages = _constrain(backend, target, theta[valid], kept, out, rng)
-                failures += messages
-                if not finite.all():
-                    valid = valid[finite]
-                    out[: len(valid)] = out[finite]
-            log_p[filled : filled + len(valid)] = target_density[valid]
-            log_q[filled : filled + len(valid)] = density[valid]
-            points[filled : filled + len(valid)] = theta[valid[: max(len(points) - filled, 0)]]
-            filled += len(valid)
-        cause = "the model rejects nearly all of them"
+            used, valid = len(theta) if len(valid) <= needed else valid[needed], valid[:needed]
+            if filled < count:
+                valid = valid[constrainer.fill_with_finite(values[filled:], theta[valid])]
+            replay.chunks.append((size, valid))
+            log_p.append(heights[valid if is_checked else []])
+            log_q.append(density[valid])
+            filled, tried = filled + len(valid), tried + int(used)
+            evaluations += int(used) * is_checked
+            if pace.is_cut:
+                cause = NO_TIME
+                break
     except KeyboardInterrupt:
         cause = "drawing was interrupted"
-    if filled < count:
-        notes.append(f"Only {filled} of {count} draws were made: {cause}.")
-    notes += _failure_notes(failures, min(filled, count))
     accepted = filled / tried if tried else 1.0
-    notes += rejection_notes(model, rejected, 1 - accepted)
-    log_q = log_q[:filled] - np.log(accepted or 1.0)
-    return Sample(
-        replace(table, values=values[:filled]),
-        log_p[:filled],
-        log_q,
-        points[:filled],
-        float(1 - accepted),
-        int(tried),
-        notes,
+    notes = [f"Only {filled} of {count} draws were made: {cause}."] * (filled < count)
+    notes += constrainer.notes(min(filled, count)) + rejection_notes(model, rejected, 1 - accepted)
+    table = replace(table, values=values[:filled])
+    densities = (
+        np.concatenate(log_p)[:filled],
+        np.concatenate(log_q)[:filled] - np.log(accepted or 1),
     )
+    return Sample(model, target, table, replay, *densities, float(1 - accepted), evaluations, notes)
 
 
-def constrained(
-    model: Model, target: ThreadedTarget, points: Array, table: Table, rng: np.random.Generator
-) -> tuple[Table, list[str]]:
-    """The table with a row for each of these points, and what went wrong."""
-    values, kept = (
-        write_once_table(len(points), len(table.columns)),
-        _kept_columns(model._backend, table),
-    )
-    failures = _constrain(model._backend, target, points, kept, values, rng)[1]
-    return replace(table, values=values), _failure_notes(failures, len(points))
+def _users_code(model: Loaded) -> str:
+    return model.program.without_quantities().bare if model.program else ""
 
 
-def _kept_columns(backend: Backend, table: Table) -> slice | list[int]:
-    place = {column: position for position, column in enumerate(backend.columns)}
-    return slice(None) if len(table.columns) == len(place) else [place[c] for c in table.columns]
+class _Pace:
+    """Cuts short the chunk that would run past a deadline, going by the chunk before it."""
 
+    def __init__(self, deadline: float) -> None:
+        self._deadline, self._began, self._rows, self.is_cut = deadline, 0.0, 0, False
 
-def _failure_notes(failures: list[str], count: int) -> list[str]:
-    summary = f"Generated quantities failed in {len(failures)} of {count} draws, and are NaN there."
-    return [f"{summary} The first said: {failures[0]}"] if failures else []
-
-
-def _constrain(
-    backend: Backend,
-    target: ThreadedTarget,
-    points: Array,
-    kept: slice | list[int],
-    out: Array,
-    rng: np.random.Generator,
-) -> tuple[AnyArray, list[str]]:
-    """Fills `out` with the kept columns, and says which rows' parameters are finite.
-
-    It works in an even number of blocks with a seed each, whatever the number of threads.
-    """
-    rows = min(_BLOCK_ROWS, max(4, _BLOCK_VALUES // len(backend.columns)))
-    count = min(len(points), 2 * math.ceil(len(points) / (2 * rows)))
-
-    def fill(job: tuple[Array, Array, int]) -> tuple[AnyArray, list[str]]:
-        block, destination, seed = job
-        rows, messages = backend.constrain(block, seed)
-        destination[:] = rows[:, kept]
-        return np.asarray(np.isfinite(rows[:, : backend.parameter_count]).all(axis=1)), messages
-
-    seeds = rng.integers(2**32, size=count).tolist()
-    jobs = zip(np.array_split(points, count), np.array_split(out, count), seeds, strict=True)
-    parts = target.map(fill, list(jobs))
-    return np.concatenate([finite for finite, _ in parts]), [m for _, said in parts for m in said]
+    def affordable(self, rows: int) -> int:
+        now, allowed = time.monotonic(), float(rows)
+        if self._rows:
+            allowed = self._rows * (self._deadline - now) / max(now - self._began, 1e-9)
+        self._began, self._rows, self.is_cut = now, rows, allowed < rows
+        return max(int(allowed), 1) if self.is_cut else rows

@@ -1,76 +1,180 @@
 """What all results have in common: draws, and ways to look at them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import stanio
+from copy import copy
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from stanvi._typing import AnyArray
-from stanvi.refine.mixing import mixing
-from stanvi.results.table import Table
+from stanvi.errors import warn
+from stanvi.results.quantities import recomputed
+from stanvi.results.records import Record
+from stanvi.stan.inputs.values import DataLike, Values
+from stanvi.stan.model import Model, opened, wrapped
+from stanvi.support.html import banner, paragraph
+from stanvi.support.seeds import generator_for
+from stanvi.support.text import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
-Names = str | Sequence[str] | Mapping[str, str]
+_Record = TypeVar("_Record", bound=Record)
+Names = str | Sequence[str]
 
 
-class Draws:
-    def __init__(self, table: Table, statistics: Mapping[str, AnyArray]) -> None:
-        self._table, self._statistics = table, dict(statistics)
+class Draws(Generic[_Record]):
+    """What the results of `fit`, `sample` and `nuts` can all do."""
+
+    # pandas, xarray and Matplotlib are slow to import, so each method imports its own module.
+
+    def __init__(self, record: _Record) -> None:
+        self._record = record
+
+    @property
+    def model(self) -> Model:
+        """The `Model` behind these draws. That of a loaded result is built on first use."""
+        return wrapped(self._record.outputs.model())
 
     def stan_variable(self, name: str) -> AnyArray:
         """One variable's draws, with shape (draws, ...its declared shape)."""
-        table = self._table
-        positions = table.positions([name])
-        values = table.values[:, positions]
-        if not positions:
-            return values
-        header = ",".join(table.columns[position] for position in positions)
-        variable = stanio.parse_header(header)[name]
-        if not len(values):
-            return np.empty((0, *variable.dimensions))
-        return np.asarray(variable.extract_reshape(values))
+        return self._record.table.variable(name)
 
     def stan_variables(self) -> dict[str, AnyArray]:
         """Every parameter, transformed parameter and generated quantity, by name."""
-        return {name: self.stan_variable(name) for name in self._table.variables}
+        return {name: self.stan_variable(name) for name in self._record.table.variables}
 
-    def summary(self, variables: str | Sequence[str] | None = None) -> "pd.DataFrame":
-        """A row for each element: mean, sd, skew and the 5%, 50% and 95% quantiles."""
-        return self._summary(variables, with_mixing=False)
+    def summary(
+        self, variables: Names | None = None, *, percentiles: Sequence[float] = (5, 50, 95)
+    ) -> "pd.DataFrame":
+        """A row for each element, with its mean, sd, skew and percentiles.
+
+        Draws from chains also get R-hat and the bulk effective size. A long table prints with the
+        parameters first, but holds every row.
+
+        Parameters
+        ----------
+        variables
+            Names of variables or of single elements, such as ``"tau[1]"``. All, by default.
+        percentiles
+            From 0 to 100.
+        """
+        from stanvi.results.summary import summarize
+
+        return summarize(self._record, variables, percentiles)
+
+    def draws_pd(self, variables: Names | None = None) -> "pd.DataFrame":
+        """A row for each draw, and a column for each element, named as in ``theta[1]``.
+
+        Without `variables`, the columns ``chain__``, ``iter__`` and ``draw__`` come first, as in
+        CmdStanPy.
+        """
+        from stanvi.results.export import to_frame
+
+        return to_frame(self._record.table, variables)
+
+    def draws_xr(self, variables: Names | None = None) -> "xr.Dataset":
+        """An xarray Dataset, in which each variable has the dimensions chain, draw and its own."""
+        from stanvi.results.export import to_dataset
+
+        return to_dataset(self._record, variables)
 
     def to_arviz(
         self,
         *,
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
-        log_likelihood: Names | bool | None = None,
-        posterior_predictive: Names | None = None,
-        observed_data: Mapping[str, Any] | None = None,
+        log_likelihood: Names | Mapping[str, str] | bool | None = None,
+        posterior_predictive: Names | Mapping[str, str] | None = None,
+        predictions: Names | Mapping[str, str] | None = None,
+        observed_data: Names | Mapping[str, Any] | None = None,
+        constant_data: Names | Mapping[str, Any] | None = None,
     ) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x.
 
-        The arguments are those of ``arviz.from_cmdstanpy``. A variable called ``log_lik`` is
-        taken as the log likelihood unless `log_likelihood` says otherwise. A mapping gives the
-        new name first: ``{"y": "log_lik"}``.
+        Parameters
+        ----------
+        coords, dims
+            The labels along each dimension, and the dimensions of each variable.
+        log_likelihood, posterior_predictive, predictions
+            The variables to move into those groups. A dict renames them, with the new name first:
+            ``{"y": "y_rep"}``. One called ``log_lik`` is the log likelihood by default.
+        observed_data, constant_data
+            Names from the model's own data, or a dict of arrays.
         """
         from stanvi.results.export import Layout, to_container, to_groups
 
-        layout = Layout(
-            coords or {}, dims or {}, log_likelihood, posterior_predictive, observed_data
-        )
-        return to_container(to_groups(self._table, self._statistics, self._attributes(), layout))
+        moved = {"posterior_predictive": posterior_predictive, "predictions": predictions}
+        data = {"observed_data": observed_data, "constant_data": constant_data}
+        layout = Layout(coords or {}, dims or {}, log_likelihood, moved, data)
+        return to_container(to_groups(self._record, layout))
 
-    def _summary(self, variables: str | Sequence[str] | None, with_mixing: bool) -> "pd.DataFrame":
-        from stanvi.results.summary import summarize
+    def generate_quantities(
+        self,
+        data: DataLike = None,
+        *,
+        model: Model | PathLike | None = None,
+        seed: int | None = None,
+        variables: Names | None = None,
+    ) -> Self:
+        """The same draws of the parameters, with all else computed again. Nothing is fitted.
 
-        table = self._table if variables is None else self._table.select(variables)
-        frame = summarize(table, str(self), self._attributes())
-        if with_mixing:
-            frame["r_hat"], frame["ess_bulk"] = mixing(table.values, table.chains)
-        return frame
+        Parameters
+        ----------
+        data
+            All of the program's data, with new values where predictions are wanted. By default,
+            those of `model` if it is a `Model`, and otherwise the original ones.
+        model
+            Another program with the same parameters. By default, the original one.
+        seed
+            For the random numbers in generated quantities.
+        variables
+            The variables to keep. All, by default.
+        """
+        own, rng = self._record.outputs, generator_for(seed)
+        if model is None:
+            loaded = own.model(variables=variables) if data is None else own.with_data(data)
+        elif data is None and own.recipe and not isinstance(model, Model):
+            loaded = opened(model, Values(own.recipe.data, "the original data"))
+        else:
+            loaded = opened(model, data)
+        result = copy(self)
+        result._record, notes = recomputed(self._record, loaded, variables, rng)
+        for note in notes:
+            warn(note)
+        return result
 
-    def _attributes(self) -> dict[str, str | float]:
-        return {}
+    def plot(self, variables: Names | None = None) -> "Figure":
+        """The ELBO at each step of the fit, and the marginals that are most in doubt.
+
+        `variables` chooses other marginals, by the names of variables or of single elements.
+        """
+        from stanvi.results.overview import overview
+
+        return overview(self._record, variables)
+
+    def save(self, path: PathLike) -> None:
+        """Writes netCDF that `stanvi.load` and ArviZ both open, with the program and data."""
+        from stanvi.results.storage import save
+
+        save(self._record, path)
+
+    def __repr__(self) -> str:
+        return str(self._record.account())
+
+    def _repr_html_(self) -> str:
+        lines, verdict, message = self._record.account()
+        return (banner(verdict, message) if verdict else "") + paragraph(lines)
+
+
+def record_of(draws: Draws[_Record]) -> _Record:
+    return draws._record
+
+
+def by_chain(record: Record) -> dict[str, AnyArray]:
+    return {name: own.reshape(record.table.chains, -1) for name, own in record.statistics.items()}
+
+
+def source_of(model: Any, variables: Names | None) -> Any:
+    """A result stands for the model that it is from."""
+    return model._record.origin.model(variables=variables) if isinstance(model, Draws) else model

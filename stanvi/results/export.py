@@ -1,19 +1,22 @@
-"""Draws in ArviZ's layout, built with xarray: ArviZ's own converters differ by version."""
+"""Draws for pandas, xarray and ArviZ. ArviZ's own converters differ by version."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-import stanvi
 from stanvi._typing import AnyArray
+from stanvi._version import __version__
 from stanvi.errors import StanVIError, as_list, listing, warn
-from stanvi.results.draws import Names
+from stanvi.results.records import Record
 from stanvi.results.table import Table
+from stanvi.stan.loaded import Variables
 
+Names = str | Sequence[str] | Mapping[str, str]
 _SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -22,8 +25,8 @@ class Layout:
     coords: Mapping[str, Any] = field(default_factory=dict)
     dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     log_likelihood: Names | bool | None = None
-    posterior_predictive: Names | None = None
-    observed_data: Mapping[str, Any] | None = None
+    moved: Mapping[str, Names | None] = field(default_factory=dict)  # the draws of other groups
+    data: Mapping[str, Any] = field(default_factory=dict)  # the groups that have no draws
     quiet: bool = False
 
 
@@ -40,13 +43,31 @@ def safe_names(rectangles: Mapping[str, AnyArray], dims: Sequence[str] = ()) -> 
     return names
 
 
-def to_groups(
-    table: Table,
-    statistics: Mapping[str, AnyArray],
-    attributes: Mapping[str, str | float],
-    layout: Layout,
-) -> dict[str, xr.Dataset]:
-    rectangles = table.rectangles()
+def to_frame(table: Table, variables: Variables) -> pd.DataFrame:
+    table = table if variables is None else table.elements(variables)
+    frame = pd.DataFrame(table.values, columns=table.labels, copy=True)
+    if variables is not None:
+        return frame
+    draws = np.arange(len(frame))
+    chains, iterations = np.divmod(draws, max(len(frame) // table.chains, 1))
+    places = pd.DataFrame({"chain__": chains + 1, "iter__": iterations + 1, "draw__": draws + 1})
+    return pd.concat([places, frame], axis=1)
+
+
+def to_dataset(record: Record, variables: Variables) -> xr.Dataset:
+    table = record.table if variables is None else record.table.select(variables)
+    return to_groups(replace(record, table=table, statistics={}), Layout({}, {}, False))[
+        "posterior"
+    ]
+
+
+def to_groups(record: Record, layout: Layout) -> dict[str, xr.Dataset]:
+    table, rectangles = record.table, record.table.rectangles()
+    data = {
+        group: _data(given, record, group)
+        for group, given in layout.data.items()
+        if given is not None
+    }
     named_dims = [dim for dims in layout.dims.values() for dim in as_list(dims)]
     names = safe_names(rectangles, named_dims)
     if not layout.quiet and (changed := [f"{a} is {b}" for a, b in names.items() if a != b]):
@@ -55,16 +76,13 @@ def to_groups(
     if likelihood is None or isinstance(likelihood, bool):
         wanted = likelihood or (likelihood is None and "log_lik" in rectangles)
         likelihood = ["log_lik"] if wanted else []
-    members = {
-        "log_likelihood": _renaming(likelihood, names, "log_likelihood"),
-        "posterior_predictive": _renaming(
-            layout.posterior_predictive, names, "posterior_predictive"
-        ),
-    }
+    asked = {"log_likelihood": likelihood, **layout.moved}
+    members = {group: _renaming(given, names, group) for group, given in asked.items()}
     moved = {old for renaming in members.values() for old in renaming.values()}
     members = {"posterior": {new: old for old, new in names.items() if old not in moved}} | members
     known = {*names, *names.values(), *(n for m in members.values() for n in m)}
-    if unknown := set(layout.dims) - known - set(layout.observed_data or ()):
+    known |= {name for own in data.values() for name in own}
+    if unknown := set(layout.dims) - known:
         warn(f"dims names {listing(sorted(unknown))}, which the draws don't have")
 
     _check_sizes(layout, rectangles)
@@ -83,19 +101,49 @@ def to_groups(
         if arrays or group == "posterior":
             groups[group] = xr.Dataset(arrays)
     groups["sample_stats"] = xr.Dataset(
-        {name: _labelled(v.reshape(shape), name, None, layout, 2) for name, v in statistics.items()}
+        {
+            name: _labelled(v.reshape(shape), name, None, layout, 2)
+            for name, v in record.statistics.items()
+        }
     )
-    if layout.observed_data:
-        groups["observed_data"] = xr.Dataset(
-            {
-                name: _labelled(np.atleast_1d(values), name, layout.dims.get(name), layout, 0)
-                for name, values in layout.observed_data.items()
-            }
+    for group in filter(data.get, data):
+        own = data[group].items()
+        groups[group] = xr.Dataset(
+            {n: _labelled(v, n, layout.dims.get(n), layout, 0) for n, v in own}
         )
-    library = {"inference_library": "stanvi", "inference_library_version": stanvi.__version__}
+    library = {"inference_library": "stanvi", "inference_library_version": __version__}
     for group, dataset in groups.items():
-        dataset.attrs = {**library, **(attributes if group == "posterior" else {})}
+        dataset.attrs = {**library, **(record.attributes() if group == "posterior" else {})}
     return groups
+
+
+def table_of(
+    groups: Mapping[str, Any], names: Sequence[str] = ("/posterior", "/log_likelihood")
+) -> Table:
+    """The draws in these of ArviZ's groups, with the names that `safe_names` changed put back."""
+    arrays: dict[str, AnyArray] = {}
+    for name, variable in (v for n in names if n in groups for v in groups[n].data_vars.items()):
+        if not set(_SAMPLE_DIMS) <= set(variable.dims):
+            raise StanVIError(f"the posterior's variable {name} has no chain and draw dimensions")
+        own = str(name).removesuffix("_")
+        own = own if own in _SAMPLE_DIMS and own not in arrays else str(name)
+        arrays[own] = variable.transpose(*_SAMPLE_DIMS, ...).values
+    if not any(array.size for array in arrays.values()):
+        raise StanVIError("the posterior group has no variables")
+    columns = [
+        ".".join([name, *(str(i + 1) for i in index[::-1])])
+        for name, array in arrays.items()
+        for index in np.ndindex(array.shape[:1:-1])
+    ]
+    blocks = [a.reshape(*a.shape[:2], -1, order="F") for a in arrays.values() if a.size]
+    values = np.concatenate(blocks, axis=2, dtype=float)
+    return Table(
+        columns,
+        values.reshape(-1, len(columns)),
+        len(values),
+        integers=[name for name, array in arrays.items() if array.dtype.kind == "i"],
+        empty=[name for name, array in arrays.items() if not array.size],
+    )
 
 
 def to_container(groups: dict[str, xr.Dataset]) -> Any:
@@ -104,6 +152,18 @@ def to_container(groups: dict[str, xr.Dataset]) -> Any:
 
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def _data(given: Any, record: Record, group: str) -> dict[str, AnyArray]:
+    """Each value is an array, or the name of one in the model's data."""
+    wanted = given if hasattr(given, "keys") else {name: name for name in as_list(given)}
+    own, arrays = record.outputs.recipe.data if record.outputs.recipe else {}, {}
+    for name, value in wanted.items():
+        if isinstance(value, str) and value not in own:
+            known = f"its data are {listing(own, 20)}" if own else "give a dict of arrays"
+            raise StanVIError(f"{group}: this result has no data called {value!r}; {known}")
+        arrays[name] = np.array(own[value] if isinstance(value, str) else value, ndmin=1)
+    return arrays
 
 
 def _check_sizes(layout: Layout, rectangles: Mapping[str, AnyArray]) -> None:

@@ -5,21 +5,33 @@ from itertools import count, takewhile
 from typing import Any
 
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.correlation import Correlation, FullCorrelation
 from stanvi.family.curvature.curves import Curves
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.scales import Budget, Scales
 from stanvi.family.curvature.term import Blocks, Term
 from stanvi.family.curvature.warp import Warp
+from stanvi.family.driven import GaussianLayer
+from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import GENERATORS
+from stanvi.family.interpolation.basis import Basis
+from stanvi.family.interpolation.layer import InterpolatedLayer
+from stanvi.family.interpolation.triangle import Triangle
+from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.family.layer import Coefficients, ConditionalLayer
-from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
-from stanvi.family.network import Network
+from stanvi.family.network import NO_LINKS, Links, Network
 from stanvi.family.transforms import build_transform
 
 _ORDER = "drivers", "others", "stage_ends"
+_INTERPOLATED = "drivers", "others", "center", "shifts", "log_scales", "narrowed", "constraints"
+_INTERPOLATED_PARTS: dict[str, tuple[Any, Sequence[str]]] = {
+    "basis": (Basis, ("center", "frame", "knots")),
+    "triangle": (Triangle, ("stage_ends", "rows", "columns", "sparse", "border", "tail")),
+    "zero_sums": (ZeroSums, ZeroSums._fields),
+    "warp": (Warp, Warp._fields),
+}
 _TERMS, _TERM = ("prior", "data"), ("rows", "columns", "values", "changers", "changes")
 
 
@@ -30,18 +42,20 @@ def to_arrays(member: Member) -> dict[str, Any]:
     arrays["generator"] = copula.generator.parameters
     if isinstance(correlation, FullCorrelation):
         arrays["root"] = correlation.root
-    elif isinstance(correlation, LinkedCorrelation):
-        network = correlation.network
-        arrays["rows"] = FactorCorrelation(correlation.loadings, correlation.specific).rows
-        arrays |= {"children": network.children, "parents": network.parents}
-        arrays["weights"] = correlation.weights
     else:
         assert isinstance(correlation, FactorCorrelation)
         arrays["rows"] = correlation.rows
+        if links := correlation.links:
+            arrays |= {"children": links.network.children, "parents": links.network.parents}
+            arrays["weights"] = links.weights
     if layer:
         arrays |= {"drivers": layer.drivers, "center": layer.center, "spread": layer.spread}
         arrays |= layer.coefficients._asdict()
-    return arrays | (_curvature_arrays(curvature) if curvature else {})
+    if isinstance(curvature, CurvatureLayer):
+        arrays |= _curvature_arrays(curvature)
+    elif isinstance(curvature, InterpolatedLayer):
+        arrays |= _interpolated_arrays(curvature)
+    return arrays
 
 
 def from_arrays(
@@ -52,16 +66,16 @@ def from_arrays(
     if "root" in arrays:
         correlation = FullCorrelation(arrays["root"])
     else:
-        correlation = factors = FactorCorrelation.independent(size).with_rows(arrays["rows"])
+        links = NO_LINKS
         if "weights" in arrays:
-            network = Network(size, arrays["children"], arrays["parents"])
-            correlation = LinkedCorrelation(
-                factors.loadings, factors.specific, arrays["weights"], network
-            )
+            links = Links(Network(size, arrays["children"], arrays["parents"]), arrays["weights"])
+        correlation = FactorCorrelation(arrays["rows"][:, 1:], arrays["rows"][:, 0].copy(), links)
     transform = build_transform(transforms)
     margins = Margins(transform, arrays["location"], arrays["scale"], arrays["shape"])
     copula = Copula(margins, GENERATORS[generator](size, arrays["generator"]), correlation)
-    curvature = _curvature(arrays) if "curvature_drivers" in arrays else None
+    curvature: GaussianLayer | None = _curvature(arrays) if "curvature_drivers" in arrays else None
+    if "interpolated_drivers" in arrays:
+        curvature = _interpolated(arrays)
     if "drivers" not in arrays:
         return Member(copula, None, curvature)
     coefficients = Coefficients(*(arrays[name] for name in Coefficients._fields))
@@ -102,3 +116,17 @@ def _curvature(arrays: dict[str, Any]) -> CurvatureLayer:
         terms=tuple(map(term, _TERMS)),
         warp=Warp(**part("warp", Warp._fields)),
     )
+
+
+def _interpolated_arrays(layer: InterpolatedLayer) -> dict[str, Any]:
+    arrays = {f"interpolated_{field}": getattr(layer, field) for field in _INTERPOLATED}
+    for name, (_, fields) in _INTERPOLATED_PARTS.items():
+        arrays |= {f"{name}_{field}": getattr(getattr(layer, name), field) for field in fields}
+    return arrays
+
+
+def _interpolated(arrays: dict[str, Any]) -> InterpolatedLayer:
+    own = {field: arrays[f"interpolated_{field}"] for field in _INTERPOLATED}
+    for name, (kind, fields) in _INTERPOLATED_PARTS.items():
+        own[name] = kind(**{field: arrays[f"{name}_{field}"] for field in fields})
+    return InterpolatedLayer(**own)

@@ -1,172 +1,183 @@
 """A result as one netCDF file. docs/saved-fits.md describes the format."""
 
 import dataclasses
-import io
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import stanvi
-from stanvi.diagnose.diagnostics import Diagnostics
+from stanvi._version import __version__
+from stanvi.diagnose.diagnostics import Diagnostics, Doubts
 from stanvi.errors import StanVIError
-from stanvi.results.draws import Draws
-from stanvi.results.export import Layout, safe_names, to_groups
-from stanvi.results.files import replacing
-from stanvi.results.fit import Fit, FitInfo, Origin
+from stanvi.results.export import Layout, safe_names, table_of, to_groups
 from stanvi.results.member_arrays import from_arrays, to_arrays
-from stanvi.results.posterior import Posterior, PosteriorDiagnostics
+from stanvi.results.netcdf import read_groups, write_groups
+from stanvi.results.origin import Origin
+from stanvi.results.records import (
+    FitInfo,
+    FitRecord,
+    NutsRecord,
+    PosteriorDiagnostics,
+    PosteriorRecord,
+    Record,
+)
 from stanvi.results.table import Table
+from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import Recipe
 from stanvi.support.text import PathLike
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_Groups = dict[str, xr.Dataset]
+_Named = dict[str, Any]
 
 
-def save(fit: Fit, path: PathLike) -> None:
-    save_draws(fit, path, _own_groups(fit, {}, {}))
-
-
-def save_posterior(result: Posterior, path: PathLike) -> None:
-    """ArviZ's groups hold the result's draws, so the fit's are kept beside its approximation."""
-    fit, arrays = result.fit, {}
-    if result._table is not fit._table:
-        arrays = {f"fit_{name}": values for name, values in fit._statistics.items()}
-        arrays["fit_draws"] = fit._table.values
-    record = {"method": result.method, "seed": result.seed, **_table_record(result._table)}
-    record["diagnostics"] = dataclasses.asdict(result.diagnostics)
-    save_draws(result, path, _own_groups(fit, arrays, {"result": record}))
-
-
-def _own_groups(fit: Fit, arrays: dict[str, Any], record: dict[str, Any]) -> dict[str, xr.Dataset]:
-    arrays = to_arrays(fit._member) | {"elbo_trace": fit.diagnostics.elbo_trace} | arrays
-    arrays["record"] = np.frombuffer(json.dumps(_record(fit) | record).encode(), dtype=np.uint8)
+def save(record: Record, path: PathLike) -> None:
+    arrays: _Named = {}
+    facts = _table_facts(record.table) | _origin_facts(record.origin, "input", arrays)
+    if record.predictor:
+        facts["predictor"] = _origin_facts(record.predictor, "new_input", arrays)
+    if isinstance(record, PosteriorRecord):
+        facts["result"] = {
+            "method": record.method,
+            "seed": record.seed,
+            **_table_facts(record.table),
+        }
+        facts["result"]["diagnostics"] = dataclasses.asdict(record.diagnostics)
+    if fit := record.variational:
+        facts |= _fit_facts(fit)
+        arrays |= to_arrays(fit.member) | {"elbo_trace": fit.diagnostics.elbo_trace}
+        if fit.table is not record.table:  # ArviZ's groups hold the result's own draws
+            arrays |= {f"fit_{name}": values for name, values in fit.statistics.items()}
+            arrays["fit_draws"] = fit.table.values
+    arrays["record"] = np.frombuffer(json.dumps(facts).encode(), dtype=np.uint8)
     own = xr.Dataset(
         {name: ([f"{name}_dim_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()}
     )
-    root = xr.Dataset(attrs={"stanvi_format": FORMAT_VERSION, "stanvi_version": stanvi.__version__})
-    return {"/": root, "stanvi": own}
+    root = xr.Dataset(attrs={"stanvi_format": FORMAT_VERSION, "stanvi_version": __version__})
+    write_groups(to_groups(record, Layout(quiet=True)) | {"/": root, "stanvi": own}, path)
 
 
-def save_draws(draws: Draws, path: PathLike, extra: dict[str, xr.Dataset] | None = None) -> None:
-    groups = to_groups(draws._table, draws._statistics, draws._attributes(), Layout(quiet=True))
-    groups |= extra or {}
-    for dataset in groups.values():
-        for name, variable in dataset.variables.items():
-            if variable.size:  # with a checksum, damage can't pass for numbers
-                variable.encoding = {"fletcher32": True, "zlib": name == "record"}
-    # HDF5 copes badly with a write that fails, so it only ever writes to memory.
-    buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
-    with replacing(path) as stream:
-        stream.write(buffer.getbuffer())
+def is_ours(groups: _Groups) -> bool:
+    """Before format 4, a run of NUTS was saved as ArviZ's groups alone."""
+    attributes = groups.get("/posterior", xr.Dataset()).attrs
+    is_run = attributes.get("inference_library") == "stanvi" and "sampler" in attributes
+    return is_run or isinstance(groups["/"].attrs.get("stanvi_format"), int | np.integer)
 
 
-def load(path: PathLike) -> Fit | Posterior:
-    """Opens a saved result of `fit` or `sample`. Nothing in the file is run."""
-    groups = read_groups(path)
-    version = groups["/"].attrs.get("stanvi_format")
-    if not isinstance(version, int | np.integer):
+def read(path: PathLike, groups: _Groups | None = None) -> Record:
+    groups = groups or read_groups(path)
+    if not is_ours(groups):
         raise StanVIError(f"{path} is netCDF, but not a fit that stanvi saved")
-    if version > FORMAT_VERSION:
+    if (version := groups["/"].attrs.get("stanvi_format", 0)) > FORMAT_VERSION:
         raise StanVIError(
             f"{path} has format {version}, from stanvi {groups['/'].attrs.get('stanvi_version')}; "
-            f"this is stanvi {stanvi.__version__}, which reads up to format {FORMAT_VERSION}. "
+            f"this is stanvi {__version__}, which reads up to format {FORMAT_VERSION}. "
             "Upgrade stanvi to open it."
         )
     try:
-        return _rebuild(groups)
+        if version:
+            return _rebuilt(groups)
+        return _run(groups, table=table_of(groups), origin=Origin([], None))
     except (LookupError, ValueError, TypeError, RecursionError) as error:
         raise StanVIError(f"{path} is damaged: {type(error).__name__}: {error}") from None
 
 
-def is_netcdf(path: PathLike) -> bool:
-    try:
-        with Path(path).expanduser().open("rb") as stream:
-            return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
-    except OSError as error:
-        raise StanVIError(f"cannot read {path}: {error.strerror}") from None
-
-
-def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
-    if not is_netcdf(path):
-        raise StanVIError(f"{path} is not a saved fit: it isn't a netCDF-4 file")
-    try:
-        with Path(path).expanduser().open("rb") as stream:
-            groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="access")
-            loaded = {name: dataset.load() for name, dataset in groups.items()}
-            for dataset in groups.values():
-                dataset.close()
-    except Exception as error:  # HDF5 reports damage through exceptions of every kind
-        raise StanVIError(f"{path} is truncated or damaged: {error}") from None
-    return loaded
-
-
-def _record(fit: Fit) -> dict[str, Any]:
-    recipe = fit._origin.recipe
-    diagnostics = dataclasses.asdict(fit.diagnostics)
-    del diagnostics["elbo_trace"]
-    model: dict[str, Any] | None = None
-    if recipe and recipe.program:  # never a library's path: that would be code to load
-        program = recipe.program
-        model = {"name": program.name, "code": program.code, "data": recipe.data}
-        model |= {"engine": recipe.engine, "seed": recipe.seed}
-    return {
-        "info": dataclasses.asdict(fit.info),
-        "diagnostics": diagnostics,
-        **_table_record(fit._table),
-        "coordinates": fit._origin.coordinates,
-        "curved": bool(fit._member.layer and fit._member.layer.curved),
-        "model": model,
-    }
-
-
-def _table_record(table: Table) -> dict[str, Any]:
+def _table_facts(table: Table) -> _Named:
     return {field: getattr(table, field) for field in _TABLE_FIELDS}
 
 
-def _rebuild(groups: dict[str, xr.Dataset]) -> Fit | Posterior:
+def _fit_facts(fit: FitRecord) -> _Named:
+    diagnostics = dataclasses.asdict(fit.diagnostics)
+    del diagnostics["elbo_trace"]
+    return _table_facts(fit.table) | {
+        "info": dataclasses.asdict(fit.info),
+        "diagnostics": diagnostics,
+        "doubts": fit.doubts,
+        "curved": bool(fit.member.layer and fit.member.layer.curved),
+    }
+
+
+def _origin_facts(origin: Origin, prefix: str, arrays: _Named) -> _Named:
+    """Adds the data's arrays to `arrays`. A library's path is never saved: it is code to load."""
+    recipe, model = origin.recipe, None
+    if recipe and recipe.program:
+        large = [
+            name for name, v in recipe.data.items() if isinstance(v, np.ndarray) and v.size > 1
+        ]
+        arrays |= {f"{prefix}{k}": recipe.data[name] for k, name in enumerate(large)}
+        rest = json.loads(encode({n: v for n, v in recipe.data.items() if n not in large}))
+        model = {"name": recipe.program.name, "code": recipe.program.code, "data": rest}
+        model |= {"arrays": large, "engine": recipe.engine, "seed": recipe.seed}
+    return {"coordinates": origin.coordinates, "model": model}
+
+
+def _rebuilt(groups: _Groups) -> Record:
     arrays = {str(name): array.values for name, array in groups["/stanvi"].items()}
-    record = json.loads(arrays["record"].tobytes())
-    table, statistics = _draws(groups, record.get("result", record))
+    facts = json.loads(arrays["record"].tobytes())
+    table, origin = _table(groups, facts.get("result", facts)), _origin(facts, "input", arrays)
+    predictor = _origin(facts["predictor"], "new_input", arrays) if "predictor" in facts else None
+    shared: _Named = {"table": table, "origin": origin, "predictor": predictor}
+    if "info" not in facts:
+        return _run(groups, **shared)
+    own = shared = shared | {"statistics": _statistics(groups)}
     if "fit_draws" in arrays:
-        own = Table(values=arrays["fit_draws"], **{field: record[field] for field in _TABLE_FIELDS})
-        fit = _fit(arrays, record, own, {n: arrays[f"fit_{n}"] for n in ("log_p", "log_q")})
-    else:
-        fit = _fit(arrays, record, table, statistics)
-    if (result := record.get("result")) is None:
+        table = Table(values=arrays["fit_draws"], **{name: facts[name] for name in _TABLE_FIELDS})
+        statistics = {name: arrays[f"fit_{name}"] for name in ("log_p", "log_q")}
+        own = {"table": table, "statistics": statistics, "origin": origin}
+    fit = _fit(arrays, facts, **own)
+    if (result := facts.get("result")) is None:
         return fit
-    diagnostics = PosteriorDiagnostics(**result["diagnostics"])
-    return Posterior(table, statistics, result["method"], fit, diagnostics, result["seed"])
+    diagnostics, method = PosteriorDiagnostics(**result["diagnostics"]), result["method"]
+    return PosteriorRecord(
+        **shared, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
+    )
 
 
-def _draws(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> tuple[Table, dict[str, Any]]:
+def _origin(facts: _Named, prefix: str, arrays: _Named) -> Origin:
+    recipe = None
+    if model := facts["model"]:
+        large = {name: arrays[f"{prefix}{k}"] for k, name in enumerate(model.get("arrays", ()))}
+        recipe = Recipe(Program(model["name"], model["code"]), model["engine"], model["seed"])
+        recipe = recipe.with_data(Values(model["data"] | large, "the saved data"))
+    return Origin(facts["coordinates"], recipe)
+
+
+def _statistics(groups: _Groups) -> _Named:
+    return {str(name): array.values.ravel() for name, array in groups["/sample_stats"].items()}
+
+
+def _table(groups: _Groups, facts: _Named) -> Table:
     chains, length = (groups["/sample_stats"].sizes[axis] for axis in ("chain", "draw"))
-    statistics = {str(n): array.values.ravel() for n, array in groups["/sample_stats"].items()}
-    values = np.empty((chains * length, len(record["columns"])))
-    table = Table(values=values, chains=chains, **{field: record[field] for field in _TABLE_FIELDS})
+    values = np.empty((chains * length, len(facts["columns"])))
+    table = Table(values=values, chains=chains, **{field: facts[field] for field in _TABLE_FIELDS})
     rectangles = table.rectangles()
     for name, stored in safe_names(rectangles).items():
         group = groups["/log_likelihood" if name == "log_lik" else "/posterior"]
         shape = len(values), *rectangles[name].shape
         values[:, rectangles[name]] = group[stored].values.reshape(shape)
-    return table, statistics
+    return table
 
 
-def _fit(
-    arrays: dict[str, Any], record: dict[str, Any], table: Table, statistics: dict[str, Any]
-) -> Fit:
-    sequences = {key: tuple(record["info"][key]) for key in ("transform", "drivers")}
-    info, recipe = FitInfo(**(record["info"] | sequences)), None
-    if model := record["model"]:
-        program = Program(model["name"], model["code"])
-        recipe = Recipe(program, model["engine"], model["seed"], model["data"])
-    diagnostics = Diagnostics(**record["diagnostics"], elbo_trace=arrays["elbo_trace"])
-    member = from_arrays(arrays, info.copula, info.transform, record["curved"])
-    statistics = {name: statistics[name] for name in ("log_p", "log_q")}
-    return Fit(table, statistics, member, diagnostics, info, Origin(record["coordinates"], recipe))
+def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
+    sequences = {key: tuple(facts["info"][key]) for key in ("transform", "drivers")}
+    info = FitInfo(**(facts["info"] | sequences))
+    diagnostics = Diagnostics(**facts["diagnostics"], elbo_trace=arrays["elbo_trace"])
+    member = from_arrays(arrays, info.copula, info.transform, facts["curved"])
+    doubts = Doubts(*facts.get("doubts", (diagnostics.message, [])))
+    return FitRecord(**shared, member=member, diagnostics=diagnostics, doubts=doubts, info=info)
+
+
+def _run(groups: _Groups, **shared: Any) -> NutsRecord:
+    facts = groups["/posterior"].attrs
+    return NutsRecord(
+        **shared,
+        statistics=_statistics(groups),
+        sampler=str(facts["sampler"]),
+        gradient_evaluations=int(facts["gradient_evaluations"]),
+        seconds=float(facts["seconds"]),
+        seed=int(facts["seed"]),
+    )

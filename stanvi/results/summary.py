@@ -1,39 +1,78 @@
-"""The summary table."""
+"""The summary table, and which of its rows are shown."""
 
-import html
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanvi._typing import Array
-from stanvi.results.table import Table
+from stanvi.errors import StanVIError, listing
+from stanvi.refine.mixing import mixing
+from stanvi.results.measures import moments, quantiles
+from stanvi.results.records import Account, Record
+from stanvi.stan.language.names import variable_of
+from stanvi.stan.loaded import Variables
+from stanvi.support.html import banner, paragraph
 
 _COLUMNS_AT_ONCE = 256
+_MOST_ROWS, _FEW = 60, 10  # to show; and of each variable, where there are more
 
 
 class Summary(pd.DataFrame):
-    """A DataFrame that prints the fit's verdict under itself, so the two are never seen apart."""
+    """A DataFrame that is shown with the result's verdict, so the two are never seen apart."""
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{self.attrs.get('note', '')}"
+        rows, hidden = self._shown()
+        return "\n".join([rows.to_string(), *hidden, "", self.attrs.get("note", "")])
 
     def _repr_html_(self) -> str:
-        note = html.escape(self.attrs.get("note", ""))
-        table = pd.DataFrame(self).to_html(max_rows=60)
-        return f"{table}<pre style='white-space: pre-wrap'>{note}</pre>"
+        (rows, hidden), (lines, verdict, message) = (
+            self._shown(),
+            self.attrs.get("account", Account([])),
+        )
+        return (
+            (banner(verdict, message) if verdict else "")
+            + rows.to_html()
+            + paragraph([*hidden, *lines])
+        )
+
+    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
+        """A long table shows its parameters, and of the rest only the short variables."""
+        rows, hidden = pd.DataFrame(self), list[str]()
+        names = pd.Series([variable_of(str(label)) for label in rows.index], dtype=object)
+        if len(rows) > _MOST_ROWS:
+            sizes, leading = (
+                names.map(names.value_counts()),
+                names.isin(self.attrs.get("leading", ())),
+            )
+            most = _MOST_ROWS if leading.sum() <= _MOST_ROWS else _FEW
+            shown = (names.groupby(names).cumcount() < most) & (leading | (sizes <= _FEW))
+            left = names[~shown].value_counts(sort=False).items()
+            rows, text = (
+                rows[shown.to_numpy()],
+                listing(f"{count:,} of {name}" for name, count in left),
+            )
+            hidden = [f"Not shown: {text}. The table holds every row."] * bool(text)
+        return pd.DataFrame({name: _texts(name, column) for name, column in rows.items()}), hidden
 
 
-def summarize(table: Table, note: str, attributes: Mapping[str, str | float]) -> pd.DataFrame:
-    rows = np.full((len(table.columns), 6), np.nan)
+def summarize(record: Record, variables: Variables, percentiles: Sequence[float]) -> pd.DataFrame:
+    table = record.table if variables is None else record.table.elements(variables)
+    levels = _checked(percentiles)
+    rows = np.full((len(table.columns), 3 + len(levels)), np.nan)
     for start in range(0, len(rows) if len(table.values) else 0, _COLUMNS_AT_ONCE):
         block = table.values[:, start : start + _COLUMNS_AT_ONCE]
         rows[start : start + _COLUMNS_AT_ONCE] = np.transpose(
-            [*moments(block), *quantiles(block, np.array([0.05, 0.5, 0.95]))]
+            [*moments(block), *quantiles(block, np.array(levels) / 100)]
         )
-    frame = Summary(rows, index=table.labels, columns=["mean", "sd", "skew", "5%", "50%", "95%"])
-    frame.attrs = {**attributes, "note": note}
+    columns = ["mean", "sd", "skew", *(f"{level:g}%" for level in levels)]
+    frame = Summary(rows, index=table.labels, columns=columns)
+    if record.has_chains:
+        frame["r_hat"], frame["ess_bulk"] = mixing(table.values, table.chains)
+    leading = [name for name in table.parameters or () if name in table.variables]
+    frame.attrs = record.attributes() | {"note": str(record.account()), "account": record.account()}
+    frame.attrs["leading"] = leading if variables is None and leading else list(table.variables)
     return frame
 
 
@@ -45,23 +84,17 @@ def format_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"
 
 
-def moments(values: Array) -> tuple[Array, Array, Array]:
-    """Each column's mean, sd and skew, leaving out NaNs. A constant has no skew."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
-        constant = np.nanmax(values, axis=0) == np.nanmin(values, axis=0)
-        standardized = (values - mean) / sd
-        skew = np.nanmean(standardized * standardized * standardized, axis=0)
-    return mean, np.where(constant, 0.0, sd), np.where(constant, 0.0, skew)
+def _texts(name: object, column: "pd.Series[Any]") -> "pd.Series[str]":
+    if column.dtype.kind != "f":
+        return column.astype(str)
+    digits = {"ess_bulk": 0, "r_hat": 2, "skew": 2}.get(str(name))
+    return column.map(
+        lambda x: format_number(x) if digits is None or np.isnan(x) else f"{x:.{digits}f}"
+    )
 
 
-def quantiles(values: Array, levels: Array) -> Array:
-    """As `numpy.nanquantile`, which is many times slower for many columns or levels."""
-    ordered = np.sort(values, axis=0)
-    last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=0) - 1, 0)
-    position = levels[:, None] * last
-    below = position.astype(int)
-    low = np.take_along_axis(ordered, below, axis=0)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=0)
-    with np.errstate(invalid="ignore"):
-        return np.where(low == high, low, low + (position - below) * (high - low))
+def _checked(percentiles: Any) -> list[float]:
+    levels = list(percentiles) if isinstance(percentiles, Iterable) else [percentiles]
+    if not all(isinstance(level, Real) and 0 <= float(level) <= 100 for level in levels):
+        raise StanVIError(f"percentiles must be numbers from 0 to 100, not {percentiles!r}")
+    return list(dict.fromkeys(map(float, levels)))

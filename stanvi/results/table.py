@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import stanio
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, as_list, listing
+from stanvi.stan.backend import Backend
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
-from stanvi.stan.language.names import bracketed, indices_of, variable_of
-from stanvi.stan.model import Model
+from stanvi.stan.language.names import bracketed, dotted, indices_of, variable_of
+from stanvi.stan.loaded import Loaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +27,10 @@ class Table:
     empty: Sequence[str] = ()  # variables of size zero, which have no column
 
     @classmethod
-    def for_model(cls, model: Model) -> Self:
+    def for_model(cls, model: Loaded) -> Self:
         """With no rows yet."""
-        backend = model._backend
-        declared = model._program.declarations if model._program else {}
-        outputs = {name: d for name, d in declared.items() if d.block in OUTPUT_BLOCKS}
+        backend = model.backend
+        outputs = model.running.declared_in(*OUTPUT_BLOCKS) if model.running else {}
         present = set(map(variable_of, backend.columns))
         return cls(
             backend.columns,
@@ -64,13 +65,38 @@ class Table:
         return sorted({position for name in names for position in self.variables[name]})
 
     def select(self, names: str | Sequence[str]) -> Self:
-        positions = self.positions(names)
-        return replace(
-            self,
-            columns=[self.columns[position] for position in positions],
-            values=self.values[:, positions],
-            empty=[name for name in self.empty if name in as_list(names)],
-        )
+        return self._at(self.positions(names), as_list(names))
+
+    def elements(self, names: str | Sequence[str]) -> Self:
+        """As `select`, but a name may also be that of one element, such as `tau[1]`."""
+        names = as_list(names)
+        whole, chosen = [name for name in names if "[" not in name], set[int]()
+        for name in set(names).difference(whole):
+            own = {self.columns[place]: place for place in self.positions(variable_of(name))}
+            if dotted(name) not in own:
+                ends = [bracketed(column) for column in own][:: max(len(own) - 1, 1)]
+                raise StanVIError(
+                    f"there is no element {name}; there is {' to '.join(ends) or 'none'}"
+                )
+            chosen.add(own[dotted(name)])
+        return self._at(sorted(chosen.union(self.positions(whole))), whole)
+
+    def variable(self, name: str) -> AnyArray:
+        """With shape (draws, ...its declared shape)."""
+        positions = self.positions([name])
+        values = self.values[:, positions]
+        if not positions:
+            return values
+        layout = stanio.parse_header(",".join(self.columns[position] for position in positions))
+        if not len(values):
+            return np.empty((0, *layout[name].dimensions))
+        return np.asarray(layout[name].extract_reshape(values))
+
+    def parameter_values(self, backend: Backend, rows: int) -> Array | None:
+        """The first rows of the parameters block, if the table has so many and all of it."""
+        count = backend.parameter_count
+        has_all = list(self.columns[:count]) == backend.columns[:count]
+        return self.values[:rows, :count] if has_all and len(self.values) >= rows else None
 
     def rectangles(self) -> dict[str, AnyArray]:
         """Column numbers, arranged in each variable's shape.
@@ -86,3 +112,11 @@ class Table:
             result[name] = np.zeros(indices.max(axis=0, initial=0), dtype=int)
             result[name][tuple(indices.T - 1)] = positions if indices.size else positions[0]
         return result | {name: np.zeros(0, dtype=int) for name in self.empty}
+
+    def _at(self, positions: list[int], names: list[str]) -> Self:
+        return replace(
+            self,
+            columns=[self.columns[position] for position in positions],
+            values=self.values[:, positions],
+            empty=[name for name in self.empty if name in names],
+        )

@@ -12,12 +12,16 @@ class Backend(Target, Protocol):
     columns: list[str]  # the outputs' dotted names: parameters first
     parameter_count: int  # how many of the columns are parameters
     thread_safe: bool
+    data_size: int  # roughly how many numbers the data hold
 
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         """A row of outputs for each point, and a message for each row that is left with NaNs."""
 
     def parameters(self, points: Array) -> Array:
         """The parameters' columns alone, which is cheap. NaN where they can't be constrained."""
+
+    def points_of(self, parameters: Array) -> Array:
+        """The inverse of `parameters`. Raises RuntimeError where a row is out of bounds."""
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         """Raises RuntimeError where the values are incomplete or out of bounds."""

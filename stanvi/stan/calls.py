@@ -1,23 +1,30 @@
 """Batches of calls to a `bridgestan.StanModel`."""
 
 import ctypes
-import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from copy import copy
 from functools import cache
+from itertools import count
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import bridgestan
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.stan.engines.loading import ONE_AT_A_TIME
 from stanvi.stan.engines.printing import route_prints
+from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.inputs.values import count_numbers
 from stanvi.stan.language.names import in_storage_order
 from stanvi.stan.language.program import Program
+from stanvi.stan.storage_order import array_ranks
 
 _WRAPPED = ("log_density", "log_density_gradient", "param_constrain")
 _methods = attrgetter(*_WRAPPED)
 _ORIGINALS = _methods(bridgestan.StanModel)
+_CHARACTERS = 10  # of JSON, for each number
 _ADDRESS, _FLAG = ctypes.c_void_p, ctypes.c_bool
 
 
@@ -32,110 +39,112 @@ class StanCalls:
         self,
         model: bridgestan.StanModel,
         program: Program | None = None,
-        without_quantities: Callable[[], bridgestan.StanModel] | None = None,
+        data: Mapping[str, Any] | None = None,
+        shorter: Callable[[], bridgestan.StanModel] | None = None,
     ) -> None:
         """The embedded engine fails a whole row when generated quantities throw. For the rest of
-        such a row it needs `without_quantities`, which builds the model without that block."""
+        such a row it needs `shorter`, which builds the model without that block."""
         self._model, self._program = model, program
-        self._fallback = cache(without_quantities or (lambda: model))
+        self._fallback = cache(shorter or (lambda: model))
         self.dimension = model.param_unc_num()
         self.parameter_count = model.param_num()
         self.thread_safe = "STAN_THREADS=true" in model.model_info()
-        names = model.param_unc_names() if self.dimension else []
-        self.coordinates = in_storage_order(names, program.declarations if program else {})
+        self._turn = nullcontext() if self.thread_safe else ONE_AT_A_TIME
+        self.data_size = len(model.data) // _CHARACTERS if data is None else count_numbers(data)
         self.columns = [n for n in model.param_names(include_tp=True, include_gq=True) if n]
-        self._is_random = program is None or program.has_random_outputs
+        self._with_quantities = True
+        self._is_random = program is None or program.is_random_in("generated quantities")
         self._idle_rng = model.new_rng(0)  # making one costs as much as many small draws
         route_prints(model.stanlib)
         self._density = self._function("bs_log_density", 3)
         self._gradient = self._function("bs_log_density_gradient", 4)
         self._constrain = self._function("bs_param_constrain", 4)
+        names = model.param_unc_names() if self.dimension else []
+        if program:
+            declared = program.declarations.items()
+            ranks = {name: own.array_rank for name, own in declared if own.kind == "real"}
+        else:
+            ranks = array_ranks(names, self.columns[: self.parameter_count], self.parameters)
+        self.coordinates = in_storage_order(names, ranks)
+
+    def without_quantities(self) -> Self:
+        fewer = copy(self)
+        fewer._with_quantities = False
+        fewer.columns = self.columns[: self._model.param_num(include_tp=True)]
+        return fewer
 
     def log_density(self, points: Array) -> Array:
         if self._overridden():
             return self._through_methods(points)[0]
         points, values = self._prepared(points), np.empty(len(points))
-        call, handle, at, out = (
-            self._density,
-            self._model.model,
-            points.ctypes.data,
-            values.ctypes.data,
-        )
-        stride = 8 * self.dimension
-        for row in range(len(points)):
-            if call(handle, True, True, at + row * stride, out + 8 * row, None):
-                values[row] = -np.inf
+        call, handle = self._density, self._model.model
+        with self._turn:
+            for row, at, out in _addresses(points, values):
+                if call(handle, True, True, at, out, None):
+                    values[row] = -np.inf
         return values
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
         if self._overridden():
             return self._through_methods(points)
-        points, values, gradients = (
-            self._prepared(points),
-            np.empty(len(points)),
-            np.zeros(points.shape),
-        )
-        call, handle, stride = self._gradient, self._model.model, 8 * self.dimension
-        at, out, slopes = points.ctypes.data, values.ctypes.data, gradients.ctypes.data
-        for row in range(len(points)):
-            if call(
-                handle, True, True, at + row * stride, out + 8 * row, slopes + row * stride, None
-            ):
-                values[row] = -np.inf
+        points, values = self._prepared(points), np.empty(len(points))
+        call, handle, gradients = self._gradient, self._model.model, np.zeros(points.shape)
+        with self._turn:
+            for row, at, out, slopes in _addresses(points, values, gradients):
+                if call(handle, True, True, at, out, slopes, None):
+                    values[row] = -np.inf
         return values, gradients
 
     def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
         points, rows = self._prepared(points), np.empty((len(points), len(self.columns)))
-        rng, failures = (
-            self._model.new_rng(seed) if self._is_random else self._idle_rng,
-            list[str](),
-        )
-        call, handle, at, out = (
-            self._constrain,
-            self._model.model,
-            points.ctypes.data,
-            rows.ctypes.data,
-        )
-        stride, width, overridden = 8 * self.dimension, 8 * len(self.columns), self._overridden()
-        message = ctypes.c_char_p()
+        call, handle, quantities = self._constrain, self._model.model, self._with_quantities
+        overridden, message, failures = self._overridden(), ctypes.c_char_p(), list[str]()
         message_at = ctypes.addressof(message)
-        for row in range(len(points)):
-            if overridden:
-                try:
-                    self._model.param_constrain(
-                        points[row], include_tp=True, include_gq=True, out=rows[row], rng=rng
-                    )
-                except RuntimeError as error:
-                    failures.append(self._salvage(points[row], rows[row], str(error)))
-            elif call(
-                handle, True, True, at + row * stride, out + row * width, rng.ptr, message_at
-            ):
-                text = (message.value or b"").decode(errors="replace")
-                self._model.stanlib.bs_free_error_msg(message)
-                message.value = None
-                failures.append(self._salvage(points[row], rows[row], text))
+        with self._turn:
+            rng = self._model.new_rng(seed) if self._is_random else self._idle_rng
+            for row, at, out in _addresses(points, rows):
+                if overridden:
+                    try:
+                        self._model.param_constrain(
+                            points[row],
+                            include_tp=True,
+                            include_gq=quantities,
+                            out=rows[row],
+                            rng=rng,
+                        )
+                    except RuntimeError as error:
+                        failures.append(self._salvage(points[row], rows[row], str(error)))
+                elif call(handle, True, quantities, at, out, rng.ptr, message_at):
+                    text = (message.value or b"").decode(errors="replace")
+                    self._model.stanlib.bs_free_error_msg(message)
+                    message.value = None
+                    failures.append(self._salvage(points[row], rows[row], text))
         return rows, failures
 
     def parameters(self, points: Array) -> Array:
         points, rows = self._prepared(points), np.empty((len(points), self.parameter_count))
-        call, handle, at, out = (
-            self._constrain,
-            self._model.model,
-            points.ctypes.data,
-            rows.ctypes.data,
-        )
-        stride, width = 8 * self.dimension, 8 * self.parameter_count
-        for row in range(len(points)):
-            if call(handle, False, False, at + row * stride, out + row * width, None, None):
-                self._salvage(points[row], rows[row], "")
+        call, handle = self._constrain, self._model.model
+        with self._turn:
+            for row, at, out in _addresses(points, rows):
+                if call(handle, False, False, at, out, None, None):
+                    self._salvage(points[row], rows[row], "")
         return rows
 
+    def points_of(self, parameters: Array) -> Array:
+        points = np.empty((len(parameters), self.dimension))
+        with self._turn:
+            for point, row in zip(points, np.ascontiguousarray(parameters), strict=True):
+                self._model.param_unconstrain(row, out=point)
+        return points
+
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
-        return np.asarray(self._model.param_unconstrain_json(json.dumps(values)))
+        with self._turn:
+            return np.asarray(self._model.param_unconstrain_json(encode(values).decode()))
 
     def rejection(self, point: Array) -> str | None:
         try:
-            self._model.log_density_gradient(self._prepared(point[None])[0])
+            with self._turn:
+                self._model.log_density_gradient(self._prepared(point[None])[0])
         except RuntimeError as error:
             return self._located(str(error))
         return None
@@ -172,7 +181,14 @@ class StanCalls:
         values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         for row, point in enumerate(self._prepared(points)):
             try:
-                values[row], gradients[row] = self._model.log_density_gradient(point)
+                with self._turn:
+                    values[row], gradients[row] = self._model.log_density_gradient(point)
             except RuntimeError:
                 continue
         return values, gradients
+
+
+def _addresses(*arrays: Array) -> Iterator[tuple[int, ...]]:
+    """Each row's number, and where that row of each array begins."""
+    starts = [count(array.ctypes.data, 8 * array[:1].size) for array in arrays]
+    return zip(range(len(arrays[0])), *starts, strict=False)

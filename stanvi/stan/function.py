@@ -12,7 +12,7 @@ _REJECTIONS = (ArithmeticError, ValueError)
 
 
 class FunctionCalls:
-    thread_safe = True
+    thread_safe, data_size = True, 0
 
     def __init__(
         self,
@@ -36,6 +36,9 @@ class FunctionCalls:
 
     def parameters(self, points: Array) -> Array:
         return points
+
+    def points_of(self, parameters: Array) -> Array:
+        return parameters
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         point = np.atleast_1d(np.array(values[self._name], dtype=float))

@@ -9,17 +9,17 @@ from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
 from stanvi.stan.inputs.values import Values, to_stan
 from stanvi.stan.language.names import variable_of
-from stanvi.stan.model import Model
+from stanvi.stan.loaded import Loaded
 
 _ATTEMPTS = 100
 
 
-def initial_point(model: Model, values: Values, rng: np.random.Generator) -> Array:
+def initial_point(model: Loaded, values: Values, rng: np.random.Generator) -> Array:
     """Parameters that aren't given are drawn as Stan draws them, until the model accepts."""
-    backend = model._backend
+    backend = model.backend
     columns = backend.columns[: backend.parameter_count]
     layout = stanio.parse_header(",".join(columns)) if columns else {}
-    declared = model._program.declarations if model._program else None
+    declared = model.declarations or None
     # A whole draw may be passed back, with its derived quantities; anything else is a mistake.
     known = {*map(variable_of, backend.columns), *(declared or ())}
     if unknown := [
@@ -41,7 +41,7 @@ def initial_point(model: Model, values: Values, rng: np.random.Generator) -> Arr
                     f"{values.source}: variable {name} should have shape {wanted}, "
                     f"but has {np.shape(value)}"
                 )
-            given[name] = np.reshape(value, wanted).tolist()
+            given[name] = np.reshape(value, wanted)
     problem = ""
     for _ in range(1 if len(given) == len(layout) else _ATTEMPTS):
         row = backend.constrain(rng.uniform(-2, 2, (1, backend.dimension)), seed=0)[0][0]

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
+from weakref import WeakValueDictionary
 
 import bridgestan
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, one_of, whole_number
-from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.function import FunctionCalls
-from stanvi.stan.inputs.values import DataLike, Values, read_values
+from stanvi.stan.inputs.values import DataLike, read_values
 from stanvi.stan.language.names import bracketed
 from stanvi.stan.language.program import Program
+from stanvi.stan.loaded import Loaded, Variables, load
 from stanvi.stan.recipe import DEFAULT_SEED, ENGINES, Recipe, read_source
 from stanvi.support.text import PathLike
 
@@ -27,7 +28,8 @@ class Model:
     source
         A ``.stan`` file, a compiled BridgeStan library, or a ``bridgestan.StanModel``.
     data
-        A dict, or a Stan JSON or R dump file.
+        A dict or a DataFrame; or a Stan JSON, R dump, CSV or Excel file. A table's columns are
+        the variables of the same names, and the sizes that they are declared with follow.
     code
         The program's text, in place of `source`.
     engine
@@ -37,10 +39,9 @@ class Model:
         Folders to search for ``#include`` files, before the program's own.
     seed
         For random numbers in the transformed data block.
+    generated_quantities
+        False leaves that block out.
     """
-
-    _backend: Backend
-    _recipe: Recipe | None
 
     def __init__(
         self,
@@ -51,13 +52,19 @@ class Model:
         engine: str = "auto",
         include_paths: Sequence[PathLike] | PathLike = (),
         seed: int = DEFAULT_SEED,
+        generated_quantities: bool = True,
     ) -> None:
         if (source is None) == (code is None):
             raise StanVIError("give a Stan file or code=, and not both")
         if isinstance(source, bridgestan.StanModel):
             if data is not None:
                 raise StanVIError("a bridgestan.StanModel already has its data; leave data= out")
-            self._recipe, self._backend, self._name = None, StanCalls(source), source.name()
+            calls = (
+                StanCalls(source)
+                if generated_quantities
+                else StanCalls(source).without_quantities()
+            )
+            self._loaded = Loaded(source.name(), "given", calls)
             return
         folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths
         if code is not None and not isinstance(code, str):
@@ -67,7 +74,11 @@ class Model:
             if code is None
             else Program.from_code(code, [*folders, Path.cwd()])
         )
-        self._build(Recipe(program, engine, seed), read_values(data, "the data"))
+        if not generated_quantities:
+            if not isinstance(program, Program):
+                raise StanVIError("a library's generated quantities are left out with variables=")
+            program = program.without_quantities()
+        self._loaded = load(Recipe(program, engine, seed), read_values(data, "the data"))
 
     @classmethod
     def from_function(
@@ -77,7 +88,7 @@ class Model:
         *,
         gradient: Callable[[Array], Any] | None = None,
         name: str = "theta",
-    ) -> Self:
+    ) -> "Model":
         """A model from a Python function of a vector of `dimension` unbounded values.
 
         It returns the log density and its gradient, or only the first if `gradient` is given.
@@ -89,70 +100,65 @@ class Model:
         if not (isinstance(name, str) and name.isidentifier()):
             raise StanVIError(f"name must be a variable's name, not {name!r}")
         size = whole_number("dimension", dimension, 1)
-        model = cls.__new__(cls)
-        model._recipe, model._name = None, getattr(log_density, "__name__", "function")
-        model._backend = FunctionCalls(log_density, gradient, size, name)
-        return model
+        calls = FunctionCalls(log_density, gradient, size, name)
+        return wrapped(Loaded(getattr(log_density, "__name__", "function"), "python", calls))
 
     @property
     def name(self) -> str:
-        return self._name
+        """That of its file, without the suffix."""
+        return self._loaded.name
 
     @property
     def engine(self) -> str:
         """``"embedded"``, ``"native"``, ``"given"`` (a StanModel) or ``"python"``."""
-        if self._recipe:
-            return self._recipe.engine
-        return "python" if isinstance(self._backend, FunctionCalls) else "given"
+        return self._loaded.engine
 
     @property
     def dimension(self) -> int:
         """How many unconstrained parameters there are."""
-        return self._backend.dimension
+        return self._loaded.dimension
 
     @property
     def unconstrained_names(self) -> list[str]:
         """The names of the columns of ``fit.approximation.sample``."""
-        return [bracketed(name) for name in self._backend.coordinates]
+        return [bracketed(name) for name in self._loaded.backend.coordinates]
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.dimension} parameters, {self.engine} engine>"
 
-    def __reduce__(self) -> str | tuple[Any, ...]:
-        if self.engine == "given":
-            raise StanVIError(
-                "a model made from a bridgestan.StanModel can't be pickled; "
-                "make it from the Stan file or the library"
-            )
-        if self._recipe:
-            return from_recipe, (self._recipe,)
-        return object.__new__, (type(self),), vars(self)
 
-    @property
-    def _program(self) -> Program | None:
-        return self._recipe.program if self._recipe else None
-
-    def _build(self, recipe: Recipe, values: Values | None) -> None:
-        self._recipe, self._backend = recipe.build(values)
-        self._name = recipe.name
+_SHELLS = WeakValueDictionary[int, Model]()
 
 
-def from_recipe(recipe: Recipe, values: Values | None = None) -> Model:
-    model = Model.__new__(Model)
-    model._build(recipe, values)
+def wrapped(loaded: Loaded) -> Model:
+    """The user's own `Model`, if it is still there."""
+    if (model := _SHELLS.get(id(loaded))) is None:
+        model = _SHELLS[id(loaded)] = Model.__new__(Model)
+        model._loaded = loaded
     return model
 
 
-def as_model(model: Any, data: DataLike, engine: str | None = None) -> Model:
-    """Whatever `fit` and `nuts` take as their first argument."""
-    if not isinstance(model, Model):
-        return Model(model, data, engine=engine or "auto")
-    if engine is not None and one_of("engine", engine, ENGINES) not in ("auto", model.engine):
+def opened(
+    model: Any, data: DataLike = None, engine: str | None = None, variables: Variables = None
+) -> Loaded:
+    """From whatever `fit` and `nuts` take as their first argument.
+
+    If it has to be built, it gets only the generated quantities that `variables` need.
+    """
+    if isinstance(model, bridgestan.StanModel):
+        return opened(Model(model, data))
+    if not isinstance(model, Model | Loaded):
+        recipe = Recipe(read_source(model), engine or "auto")
+        return load(recipe, read_values(data, "the data"), variables)
+    loaded = model._loaded if isinstance(model, Model) else model
+    if isinstance(model, Model):
+        _SHELLS[id(loaded)] = model
+    if engine is not None and one_of("engine", engine, ENGINES) not in ("auto", loaded.engine):
         raise StanVIError(
-            f"this Model uses the {model.engine} engine; pass engine= to Model itself"
+            f"this Model uses the {loaded.engine} engine; pass engine= to Model itself"
         )
     if data is None:
-        return model
-    if model._recipe is None:
+        return loaded
+    if loaded.recipe is None:
         raise StanVIError("this model has no Stan program or library, so its data are fixed")
-    return from_recipe(model._recipe, read_values(data, "the data"))
+    return load(loaded.recipe, read_values(data, "the data"), variables)

@@ -1,4 +1,4 @@
-"""Why the model turned draws down: a rejection, which Stan allows, or a mistake, which stops it."""
+"""Why the model refused points: a rejection, which Stan allows, or a mistake, which stops it."""
 
 import re
 from collections.abc import Sequence
@@ -6,27 +6,66 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.errors import StanVIError
-from stanvi.stan.model import Model
+from stanvi.errors import StanVIError, listing
+from stanvi.stan.engines.complaints import MISTAKE, mistake
+from stanvi.stan.inputs.values import first_of
+from stanvi.stan.language.names import as_declared
+from stanvi.stan.loaded import Loaded
+from stanvi.stan.supplements.rewriting import FATAL
 
-# BridgeStan passes on an exception's text, but not its type.
-_MISTAKE = re.compile(r"index (-?\d+ )?out of range|must match in size|must be the same size")
 _LARGE_SHARE = 0.1
 
 
-def rejection_notes(model: Model, points: Sequence[Array], share: float) -> list[str]:
+def rejection_notes(model: Loaded, points: Sequence[Array], share: float) -> list[str]:
     """`points` are some of the rejected draws. It raises if one ran into a mistake."""
-    said = [model._backend.rejection(point) for point in points if np.isfinite(point).all()]
+    said = [model.backend.rejection(point) for point in points if np.isfinite(point).all()]
     messages = [message for message in said if message]
-    own_words = re.findall(r'"([^"\n]*)"', model._program.code if model._program else "")
-    for message in messages if model.engine != "python" else ():
-        mistake = _MISTAKE.search(message)
-        if mistake and not any(mistake[0] in text for text in own_words):
-            raise StanVIError(
-                f"{model.name} has an index or a size that is wrong for some values of its "
-                f"parameters, on which Stan would stop. It said: {message}"
-            )
+    for message in messages:
+        _raise_if_mistake(model, message)
     if share < _LARGE_SHARE:
         return []
     reason = f"It said: {messages[0]}" if messages else "Its log density is not finite there."
     return [f"The model rejects {share:.0%} of the draws, and they were replaced. {reason}"]
+
+
+def no_start(model: Loaded, point: Array, attempts: int) -> StanVIError:
+    """The cause, where every starting point failed as this one did."""
+    backend = model.backend
+    if said := backend.rejection(point):
+        _raise_if_mistake(model, said)
+    quote = f" At the first point, the model said: {said}" if said else ""
+    values, gradients = backend.log_density_gradient(point[None])
+    failed = f"none of {attempts} random starting points has a finite log density and gradient"
+    if missing := _values_that(np.isnan, model):
+        return StanVIError(
+            f"the data have {listing(missing, 3)}. Stan has no missing values, so leave those rows "
+            f"out or model them: {failed}.{quote}"
+        )
+    infinite = _values_that(np.isinf, model)
+    hint = f" The data have {listing(infinite, 3)}." if infinite else ""
+    if np.isfinite(values[0]) and not np.isfinite(gradients).all():
+        names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
+        bad = dict.fromkeys(names[index] for index in np.flatnonzero(~np.isfinite(gradients[0])))
+        return StanVIError(
+            f"the log density is finite, but its gradient in {listing(bad)} is not, so {failed}. "
+            f"An infinite truncation bound, or the root of zero, can cause that.{hint}"
+        )
+    return StanVIError(f"{failed}; give inits, or check the bounds of the parameters.{quote}{hint}")
+
+
+def _raise_if_mistake(model: Loaded, said: str) -> None:
+    program = model.program
+    if FATAL in said:
+        raise StanVIError(f"{model.name} called {said[said.index(FATAL) :]}")
+    found = MISTAKE.search(said) if model.engine != "python" else None
+    own_words = re.findall(r'"([^"\n]*)"', program.code if program else "")
+    if found and not any(found[0] in text for text in own_words):
+        raise mistake(said, model.name, program, model.data)
+    for text in re.findall(r'\bfatal_error\s*\(\s*"([^"\n]{4,})"', program.code if program else ""):
+        if text in said:  # as a compiled model passes it on
+            raise StanVIError(f"{model.name} called {FATAL}{said}")
+
+
+def _values_that(test: np.ufunc, model: Loaded) -> list[str]:
+    arrays = {name: value for name, value in model.data.items() if isinstance(value, np.ndarray)}
+    return [f"{first_of(v, test(v))} in {name}" for name, v in arrays.items() if test(v).any()]

@@ -1,7 +1,6 @@
 """Spreads a batch of evaluations over threads. Each row's result is the same on any of them."""
 
 import os
-import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,13 +10,14 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.stan.backend import Backend
+from stanvi.stan.function import FunctionCalls
 
 _Result = TypeVar("_Result")
 _WORTH_A_THREAD = 150e-6  # seconds of work; handing it over costs a good part of that
 _PIECES_A_THREAD = 16
 _CHEAP_CALL = 20e-6  # threads would spend their time queueing for Python's lock
+_DEAR_CALL = 150e-6  # from here on they gain enough to be used unasked
 _LINGER = 5e-3  # seconds
-ONE_AT_A_TIME = threading.Lock()  # for whole fits of a library without thread support
 
 
 def usable_cores() -> int:
@@ -25,7 +25,11 @@ def usable_cores() -> int:
 
 
 class ThreadedTarget:
-    def __init__(self, backend: Backend, threads: int) -> None:
+    def __init__(self, backend: Backend, threads: int | None) -> None:
+        """Without a number, it uses every core where that pays. A Python function gets one, as
+        only its author knows whether it bears more."""
+        self._least_seconds = _DEAR_CALL if threads is None else _CHEAP_CALL
+        threads = threads or (1 if isinstance(backend, FunctionCalls) else usable_cores())
         self.dimension = backend.dimension
         self.seconds_per_call = 0.0
         self._backend = backend
@@ -36,7 +40,11 @@ class ThreadedTarget:
 
     @property
     def are_worthwhile(self) -> bool:
-        return self._pool is not None and not self._busy and self.seconds_per_call >= _CHEAP_CALL
+        return (
+            self._pool is not None
+            and not self._busy
+            and self.seconds_per_call >= self._least_seconds
+        )
 
     def close(self) -> None:
         self._batches += 1

@@ -1,5 +1,6 @@
 """Large arrays: refusing those that can't fit, and not paying more for the rest than need be."""
 
+import ctypes
 import math
 import mmap
 import os
@@ -24,6 +25,10 @@ def _memory() -> float:
     limits = [math.inf]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX, which begins with its length
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            limits.append(status[1])
     container = Path("/sys/fs/cgroup/memory.max")
     if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
         limits.append(int(text))

@@ -5,7 +5,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.interpolation.zero_sums import ZeroSums
-from stanvi.optimize.interpolation.form import form_of, read_at
+from stanvi.optimize.interpolation.form import Reading, form_of, read_at
 from stanvi.optimize.interpolation.nodes import Nodes
 from stanvi.optimize.interpolation.products import RejectedError, Rotated
 from stanvi.optimize.interpolation.search import WIDEST, Peak, find_peak, reopened
@@ -52,8 +52,9 @@ def interpolated_layer(
         if np.abs(center - center.clip(np.min(points, 0), np.max(points, 0)))[drivers].max() < _FAR:
             break
         points = [center]
-    layer = found and tabulated(*found, drivers)
-    return layer and Location(layer, target.zero_sums.to_stan(center[None])[0], frame, unit)
+    if not (found and (layer := tabulated(*found, drivers))):
+        return None
+    return Location(layer, target.zero_sums.to_stan(center[None])[0], frame, unit)
 
 
 def _nodes(
@@ -64,7 +65,7 @@ def _nodes(
     rng: np.random.Generator,
 ) -> Nodes | None:
     """With the form that the curvature has at all of these points."""
-    others, readings = np.setdiff1d(np.arange(target.dimension), drivers), []
+    others, readings = np.setdiff1d(np.arange(target.dimension), drivers), list[Reading]()
     for point in points:
         aside = point.copy()  # at the centre itself, products of two effects may all vanish
         aside[others] += 0.3 * unit[others] * rng.standard_normal(len(others))

@@ -114,7 +114,8 @@ class _Scaled:
 
     def __init__(self, products: Products, rng: np.random.Generator) -> None:
         self._products, self._rng, size = products, rng, len(products.unit)
-        self.hubs, self._low_rank = np.zeros(size, dtype=bool), np.zeros((0, size))
+        self.hubs = np.zeros(size, dtype=bool)
+        self._low_rank: Array = np.zeros((0, size))
 
     @property
     def unit(self) -> Array:

@@ -1,6 +1,7 @@
 """The interpolated layer, from nodes around the peak."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,7 +52,7 @@ def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer 
 
 def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[float, Node]:
     """The nodes on one side, by their distance in standard deviations."""
-    width, found, last, z = np.abs(axis).max(), {}, center, 0.0
+    width, found, last, z = np.abs(axis).max(), dict[float, Node](), center, 0.0
     is_narrow = width * _REACH < _PARABOLA
     gap = _REACH if is_narrow else min(_CORNER, _SPACING / width)
     while len(found) < _MOST_KNOTS and (node := moved(nodes, last, drivers, gap * axis)):
@@ -73,7 +74,8 @@ def _through(
         for rows in (local.narrowed, local.constraints)
     )
     widening = narrowed @ np.linalg.inv(np.eye(narrowed.shape[1]) - constraints.T @ narrowed)
-    pattern = sparse.triu(sum(abs(node.precision.local.lower) for node in nodes).T, 1, "csr")
+    filled: Any = sum(abs(node.precision.local.lower) for node in nodes)
+    pattern = sparse.triu(filled.T, 1, "csr")
     rows, columns = (axis.astype(int) for axis in pattern[:head].sorted_indices().tocoo().coords)
 
     def parts(node: Node) -> list[Array]:

@@ -12,7 +12,7 @@ from stanvi.optimize.start.mean_field import mean_field_start
 from stanvi.optimize.target import MeteredTarget
 
 SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
-_ATTEMPTS = 100
+ATTEMPTS = 100
 _MAX_CLIMB = 100
 _FAR = np.array([[10.0], [100.0]])  # in standard deviations
 _RUGGED_PAIRS = 12
@@ -23,7 +23,7 @@ class NoValidStartError(StanVIError):
 
     def __init__(self, point: Array) -> None:
         super().__init__(
-            f"none of {_ATTEMPTS} random starting points has a finite log density and gradient"
+            f"none of {ATTEMPTS} random starting points has a finite log density and gradient"
         )
         self.point = point
 
@@ -32,7 +32,7 @@ def valid_point(target: MeteredTarget, rng: np.random.Generator, guess: Array | 
     """`guess` if the model accepts it, or else a random point that it does."""
     size = target.dimension
     point = first = rng.uniform(-2, 2, size) if guess is None else guess
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(ATTEMPTS):
         (here,) = evaluate(target, point[None], np.ones(size))
         if np.isfinite(here.log_density):
             return here

@@ -10,8 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
-from stanvi.family.linked import LinkedCorrelation
+from stanvi.family.correlation import Correlation, FullCorrelation
+from stanvi.family.factors import FactorCorrelation
+from stanvi.family.woodbury import LowRank
 from stanvi.optimize.steps.batch import Batch
 from stanvi.optimize.steps.damping import QuietPace
 
@@ -41,49 +42,33 @@ def step_full(
 
 def step_factor(
     correlation: FactorCorrelation,
-    solved: Array,
-    odd: Array,
-    excess: Array,
-    rate: float,
-    pace: QuietPace,
-) -> tuple[Correlation, Array]:
-    relative = np.einsum("ni,ni->i", odd, solved) + excess
-    loadings = correlation.loadings
-    if correlation.rank:
-        loadings = loadings + _loadings_step(correlation, solved, odd, excess, rate, pace)
-    return correlation.normalized([loadings, _stepped_specific(correlation, relative, rate)])
-
-
-def step_linked(
-    correlation: LinkedCorrelation,
     batch: Batch,
     odd: Array,
     excess: Array,
     rate: float,
     pace: QuietPace,
 ) -> tuple[Correlation, Array]:
-    """The factors' step, taken for Uψ; and for each coordinate a regression on its parents."""
-    network, inner, pairs = correlation.network, correlation.innovations, len(odd)
-    psi, solved = batch.path.psi[:pairs], batch.path.solved[:pairs]
-    # The mean of ψ(Σ⁻¹ψ)' is nearly I, which turns the excess into one more residual.
-    odd = odd + psi * (excess / (float(np.vdot(psi, solved)) / len(excess)))
-    both = network.solve_transposed(correlation.weights, np.concatenate([odd, solved]))
-    odd, inner_solved = both[:pairs], both[pairs:]
+    """The factors' step is taken for Uψ. A coordinate with links regresses on its parents."""
+    links, inner, pairs = correlation.links, correlation.innovations, len(odd)
+    psi, solved, weights = batch.path.psi[:pairs], batch.path.solved[:pairs], links.weights
+    if links:
+        # The mean of ψ(Σ⁻¹ψ)' is nearly I, which turns the excess into one more residual.
+        odd, excess = odd + psi * (excess * len(excess) / float(np.vdot(psi, solved))), 0 * excess
+        local = psi - (solved @ correlation.loadings) @ correlation.loadings.T
+        odd, solved = np.split(links.solve_transposed(np.concatenate([odd, solved])), 2)
+        weights = weights + _weights_step(correlation, local, odd, rate)
     loadings = inner.loadings
     if inner.rank:
-        loadings = loadings + _loadings_step(inner, inner_solved, odd, 0 * excess, rate, pace)
-    specific = _stepped_specific(inner, np.einsum("ni,ni->i", odd, inner_solved), rate)
-    moved = correlation.with_innovations(FactorCorrelation(loadings, specific))
-    local = psi - (solved @ correlation.loadings) @ correlation.loadings.T
-    weights = correlation.weights + _weights_step(correlation, local, odd, rate)
-    return correlation.normalized([moved.loadings, specific, weights])
+        loadings = loadings + _loadings_step(inner, solved, odd, excess, rate, pace)
+    specific = _stepped_specific(inner, np.einsum("ni,ni->i", odd, solved) + excess, rate)
+    return correlation.normalized([links.solve(loadings.T).T, specific, weights])
 
 
-def _weights_step(correlation: LinkedCorrelation, local: Array, odd: Array, rate: float) -> Array:
+def _weights_step(correlation: FactorCorrelation, local: Array, odd: Array, rate: float) -> Array:
     """`local` is ψ less the factors' part, and `odd` is with respect to Uψ."""
-    network, variance = correlation.network, correlation.specific**2
-    table = network.covariances(correlation.weights, variance)
-    precision = np.maximum(correlation.innovations.woodbury.precision_diagonal, 1)
+    network, variance = correlation.links.network, correlation.specific**2
+    table = network.covariances(correlation.links.weights, variance)
+    precision = np.maximum(correlation.innovations.inverse.precision_diagonal, 1)
     gradient = np.einsum("en,en->e", odd.T[network.children], local.T[network.parents])
     gradient, step = np.append(gradient, 0), np.zeros(len(gradient) + 1)
     for stage, among in zip(network.stages, network.among, strict=True):
@@ -96,8 +81,8 @@ def _weights_step(correlation: LinkedCorrelation, local: Array, odd: Array, rate
     return (step[:-1] * rates[network.children]).astype(variance.dtype)
 
 
-def _stepped_specific(correlation: FactorCorrelation, gradient: Array, rate: float) -> Array:
-    precision, variance = correlation.woodbury.precision_diagonal, correlation.specific**2
+def _stepped_specific(correlation: LowRank, gradient: Array, rate: float) -> Array:
+    precision, variance = correlation.inverse.precision_diagonal, correlation.specific**2
     precision = np.maximum(precision, 1)
     relative = gradient / precision
     change = _capped_rate(relative * relative, rate) * relative
@@ -113,7 +98,7 @@ def _capped_rate(squares: Array, rate: float) -> float:
 
 
 def _loadings_step(
-    correlation: FactorCorrelation,
+    correlation: LowRank,
     solved: Array,
     odd: Array,
     excess: Array,
@@ -125,7 +110,7 @@ def _loadings_step(
     # E[z | ψ] in place of the factors z that were drawn gives the same mean with less noise.
     gradient = (loadings @ solved.T) @ odd
     gradient += loadings * excess
-    information = (_WEAK_FACTOR - 1) * correlation.woodbury.factor_covariance
+    information = (_WEAK_FACTOR - 1) * correlation.inverse.factor_covariance
     information.flat[:: correlation.rank + 1] += 1
     inverse, within = np.linalg.inv(information), gradient @ loadings.T
     surplus = within - 0.25 * (within + within.T)

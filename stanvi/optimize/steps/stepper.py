@@ -6,14 +6,14 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.correlation import Correlation, FullCorrelation
+from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import Generator
-from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.optimize.coupling import coupling
 from stanvi.optimize.steps.batch import Batch
-from stanvi.optimize.steps.correlation import step_factor, step_full, step_linked
+from stanvi.optimize.steps.correlation import step_factor, step_full
 from stanvi.optimize.steps.damping import Brake, QuietPace
 from stanvi.optimize.steps.layer import LayerMetric
 from stanvi.optimize.steps.shapes import ShapeMetric
@@ -108,11 +108,8 @@ class Stepper:
     ) -> tuple[Correlation, Array]:
         if isinstance(correlation, FullCorrelation):
             return step_full(correlation, batch, odd, excess, rate)
-        if isinstance(correlation, LinkedCorrelation):
-            return step_linked(correlation, batch, odd, excess, rate, self._loadings_pace)
         assert isinstance(correlation, FactorCorrelation)
-        solved = batch.path.solved[: len(odd)]
-        return step_factor(correlation, solved, odd, excess, rate, self._loadings_pace)
+        return step_factor(correlation, batch, odd, excess, rate, self._loadings_pace)
 
     def _step_generator(
         self, generator: Generator, batch: Batch, odd: Array, rate: float

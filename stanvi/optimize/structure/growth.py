@@ -6,13 +6,13 @@ import numpy as np
 
 from stanvi._typing import AnyArray
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FactorCorrelation, FullCorrelation
+from stanvi.family.correlation import Correlation, FullCorrelation
+from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.layer import ConditionalLayer
-from stanvi.family.linked import LinkedCorrelation
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
-from stanvi.family.network import Network
+from stanvi.family.network import Links, Network
 from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Settings, Start
 
@@ -40,32 +40,23 @@ def with_factors(member: Member, pivots: AnyArray) -> Member:
     A hierarchical model wants exactly this, with its global parameters as the pivots, and
     gradient steps alone take very long to drive a specific variance to zero.
     """
-    correlation = member.copula.correlation
-    inner = factors_of(correlation)
-    specific = inner.specific.copy()
+    correlation = factors_of(member)
+    specific = correlation.specific.copy()
     added = np.zeros((len(specific), len(pivots)))
     added[pivots, np.arange(len(pivots))] = specific[pivots] * np.sqrt(1 - _PIVOT_SPECIFIC**2)
     specific[pivots] *= _PIVOT_SPECIFIC
-    wider = FactorCorrelation(np.hstack([inner.loadings, added]), specific)
-    if isinstance(correlation, LinkedCorrelation):
-        return _with_correlation(member, correlation.with_innovations(wider))
-    return _with_correlation(member, wider)
+    loadings = np.hstack([correlation.innovations.loadings, added])
+    return _with_correlation(member, correlation.with_innovations(loadings, specific))
 
 
-def factors_of(correlation: Correlation) -> FactorCorrelation:
-    inner = correlation.innovations if isinstance(correlation, LinkedCorrelation) else correlation
-    assert isinstance(inner, FactorCorrelation)
-    return inner
-
-
-def is_linked(member: Member) -> bool:
-    return isinstance(member.copula.correlation, LinkedCorrelation)
+def factors_of(member: Member) -> FactorCorrelation:
+    assert isinstance(member.copula.correlation, FactorCorrelation)
+    return member.copula.correlation
 
 
 def with_links(member: Member, network: Network) -> Member:
-    factors, weights = factors_of(member.copula.correlation), np.zeros(len(network.children))
-    linked = LinkedCorrelation(factors.loadings, factors.specific, weights, network)
-    return _with_correlation(member, linked)
+    links = Links(network, np.zeros(len(network.children)))
+    return _with_correlation(member, replace(factors_of(member), links=links))
 
 
 def with_full_rank(member: Member) -> Member:

@@ -21,7 +21,7 @@ _ROUGHER, _ROUGH = 0.6, 0.25  # tolerances, in standard deviations
 
 def grow_to_rank(ascent: Ascent, window: Window, rank: int) -> None:
     member = ascent.best
-    if room := rank - growth.factors_of(member.copula.correlation).rank:
+    if room := rank - growth.factors_of(member).rank:
         ascent.restart(growth.with_factors(member, np.argsort(-_coupling(member, window))[:room]))
         ascent.approach(_ROUGH, windows=6)
 
@@ -31,12 +31,12 @@ def choose_structure(
 ) -> None:
     size = target.dimension
     may_link = _CHEAP_FULL < size <= _MAX_LINKED and not (
-        growth.is_linked(ascent.best) or ascent.curvature
+        growth.factors_of(ascent.best).links or ascent.curvature
     )
     patient = False
     while True:
         member, missing = ascent.best, window.misfit.missing_correlation()
-        rank = growth.factors_of(member.copula.correlation).rank
+        rank = growth.factors_of(member).rank
         if rank and missing < SLIGHT:
             return
         coupling = _coupling(member, window)
@@ -78,8 +78,8 @@ def _coupling(member: Member, window: Window) -> Array:
 
 
 def _has_factor(member: Member) -> AnyArray:
-    factors = growth.factors_of(member.copula.correlation)
-    return factors.specific**2 * factors.woodbury.precision_diagonal < 0.3
+    factors = growth.factors_of(member)
+    return factors.specific**2 * factors.innovations.inverse.precision_diagonal < 0.3
 
 
 def _linked(
@@ -100,6 +100,6 @@ def _linked(
     network, held = build_network(size, local)
     if held.strength @ held.strength / 2 < least:
         return None
-    if not growth.factors_of(member.copula.correlation).rank:
+    if not growth.factors_of(member).rank:
         member = growth.with_factors(member, np.union1d(pivots[:4], pivots[hub[pivots]]))
     return growth.with_links(member, network)

@@ -1,65 +1,38 @@
-"""The default engine: stanli, which interprets Stan with no compiler."""
+"""The default engine: the interpreter, with what it lacks supplied and what it misses checked."""
 
-import json
-import re
-import sys
-from functools import cache
+from collections.abc import Mapping
 from typing import Any
 
 import bridgestan
-import stanli
 
-from stanvi.errors import StanVIError
-from stanvi.stan.engines.printing import captured_prints, route_prints
+from stanvi.stan.engines.complaints import UnsupportedProgramError, missing_feature
+from stanvi.stan.engines.interpreter import OutputsError, compiled, interpreted
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.program import Program
+from stanvi.stan.supplements.rewriting import Rewriter
 
 
-class UnsupportedProgramError(StanVIError):
-    """The program is valid Stan, but beyond the embedded engine."""
-
-
-def check_syntax(program: Program) -> str:
-    """The program's compiled form."""
-    try:
-        return str(stanli.stan_to_mir(program.code))
-    except RuntimeError as error:
-        raise StanVIError(program.locate(str(error))) from None
-
-
-def build_embedded(program: Program, data: dict[str, Any], seed: int) -> bridgestan.StanModel:
-    """A RuntimeError is Stan's complaint about the data."""
-    compiled = check_syntax(program)
-    for name, declaration in program.declarations.items():
-        if declaration.kind in ("tuple", "complex") and declaration.block in OUTPUT_BLOCKS:
-            raise UnsupportedProgramError(f"it has a {declaration.kind} variable, {name}")
-    route_prints(_runtime())
-    with captured_prints() as printed:
+def build_embedded(
+    program: Program, data: Mapping[str, Any], seed: int
+) -> tuple[bridgestan.StanModel, Program]:
+    """With the program as it is run. A RuntimeError blames the data, or an index or a size."""
+    compiled(program)
+    for name, own in program.declarations.items():
+        if own.kind == "tuple" or (own.kind == "complex" and own.block in OUTPUT_BLOCKS):
+            in_outputs = own.block == "generated quantities"
+            raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
+    rewriter, first = Rewriter(program), None
+    while True:
+        running = rewriter.program()
         try:
-            model = stanli.bridgestan_model(
-                mir=compiled, data=json.dumps(data), name=program.name, seed=seed,
-                capture_stan_prints=False,
-            )  # fmt: skip
+            return interpreted(running, data, seed, quiet=False), running
         except RuntimeError as error:
-            if re.match(r"stanli.*(unsupported|not supported)", str(error)):
-                raise UnsupportedProgramError(str(error)[:300]) from None
+            in_outputs = isinstance(error, OutputsError)
+            if rewriter.answer(str(error), in_outputs):
+                first = error
+                continue
+            # Stan's parser objects if a supplement lacks the signature that was called.
+            said = str(first if first and "Semantic error" in str(error) else error)
+            if feature := missing_feature(said, in_outputs):
+                raise UnsupportedProgramError(feature, in_outputs) from None
             raise
-    # When stanli can't run some of the outputs, it says so and then leaves them all out.
-    outputs = {
-        name.partition(".")[0] for name in model.param_names(include_tp=True, include_gq=True)
-    }
-    derived = [name for name, d in program.declarations.items() if d.block in OUTPUT_BLOCKS[1:]]
-    lines = "".join(printed).splitlines(keepends=True)
-    notice = next((line for line in lines if "are unavailable" in line), None)
-    if notice and derived and outputs.isdisjoint(derived):
-        cause = re.search(r"every probe point \((.*)\), so", notice)
-        raise UnsupportedProgramError(
-            f"it could not compute the outputs: {cause[1] if cause else notice}"
-        )
-    sys.stdout.writelines([line for line in lines if not line.startswith("stanli:")][:20])
-    return model
-
-
-@cache
-def _runtime() -> Any:
-    return stanli.bridgestan_model(stan_code="model {}", capture_stan_prints=False).stanlib

@@ -14,6 +14,7 @@ import bridgestan
 from bridgestan.download import CURRENT_BRIDGESTAN
 
 from stanvi.errors import StanVIError
+from stanvi.stan.engines.loading import add_dll_folders, open_model
 from stanvi.stan.language.program import Program
 from stanvi.support.text import read_bytes
 
@@ -22,6 +23,7 @@ SET_UP = (
     f"variable at the sources of BridgeStan {bridgestan.__version__} or let it download them: "
     'python -c "import bridgestan.compile as c; c.get_bridgestan_path()"'
 )
+_TBB_FOLDER = "stan/lib/stan_math/lib/tbb"
 _MAKE_ARGUMENTS = ["STAN_THREADS=true"]
 
 
@@ -35,15 +37,20 @@ def build_library(program: Program) -> Path:
     sources = toolchain()
     if sources is None:
         raise StanVIError(f"the native engine is not set up. {SET_UP}")
-    local = sources / "make" / "local"
-    settings = [os.environ.get(name, "") for name in ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS")]
-    settings += [local.read_text(errors="replace") if local.is_file() else "", *_MAKE_ARGUMENTS]
 
     def compile_model(source: Path) -> Path:
         return Path(bridgestan.compile_model(source, make_args=_MAKE_ARGUMENTS))
 
-    key = [str(sources.resolve()), bridgestan.__version__, *settings]
+    key = [*build_settings(sources), bridgestan.__version__, *_MAKE_ARGUMENTS]
     return cached_build(program, key, ".so", compile_model)
+
+
+def build_settings(sources: Path) -> list[str]:
+    """Whatever changes the product of BridgeStan's or CmdStan's makefiles."""
+    local = sources / "make" / "local"
+    flags = [os.environ.get(name, "") for name in ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS")]
+    own = local.read_text(errors="replace") if local.is_file() else ""
+    return [str(sources.resolve()), *flags, own]
 
 
 def cached_build(
@@ -76,6 +83,8 @@ def cached_build(
 def load_library(path: Path, data: dict[str, Any], seed: int) -> bridgestan.StanModel:
     """A RuntimeError is Stan's complaint about the data."""
     library = _current_copy(path)
+    sources = toolchain()
+    add_dll_folders([path.parent, *([sources / _TBB_FOLDER] if sources else [])])
     try:
         handle = ctypes.CDLL(str(library))
         version = [ctypes.c_int.in_dll(handle, f"bs_{n}_version").value for n in ("major", "minor")]
@@ -86,7 +95,7 @@ def load_library(path: Path, data: dict[str, Any], seed: int) -> bridgestan.Stan
             f"{path} was built with BridgeStan {version[0]}.{version[1]}, but the bridgestan "
             f"package here is {bridgestan.__version__}; rebuild it with that version"
         )
-    return bridgestan.StanModel(library, json.dumps(data), seed=seed, warn=False)
+    return open_model(library, data, seed)
 
 
 def cache_folder() -> Path:

@@ -1,7 +1,6 @@
 """What Stan prints. A `print()` in the model block runs at every one of thousands of gradients."""
 
 import ctypes
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,7 +56,7 @@ def _receive(pointer: Any, length: int) -> None:
             text = "".join(text.splitlines(keepends=True)[:_lines_left])
             _lines_left -= text.count("\n")
             text += "" if _lines_left else "(the rest of what the Stan program prints is hidden)\n"
-        sys.stdout.write(text)
+        print(text, end="")  # which does nothing where there is no standard output
 
 
 _callback = c_print_callback(_receive)

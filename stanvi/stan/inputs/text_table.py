@@ -4,7 +4,9 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from stanvi.errors import StanVIError, listing, warn
 from stanvi.support.text import PathLike, decode, is_comment, read_bytes, tidy
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
+_LOGICAL = "true", "false"
 _EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
 _Row = tuple[int, list[str]]  # with its line
@@ -21,7 +24,7 @@ _Row = tuple[int, list[str]]  # with its line
 class TextTable:
     """Cells as text, indexed by their line in the file."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, fewest_columns: int = 2) -> None:
         self.source, content = str(path), read_bytes(path)
         if content.startswith(_EXCEL_SIGNATURES):
             rows, self._delimiter = _excel_rows(content, self.source), ","
@@ -32,8 +35,11 @@ class TextTable:
         filled = [sum(map(bool, cells)) for _, cells in rows]
         # A title above the header, or a note below the rows, fills a single cell.
         wide = [position for position, count in enumerate(filled) if count > 1]
+        if not wide and fewest_columns == 1:
+            wide = list(range(len(rows)))
         if len(wide) < 2:
-            raise StanVIError(f"{path} needs a header and rows of at least two columns")
+            width = " of at least two columns" * (fewest_columns > 1)
+            raise StanVIError(f"{path} needs a header and rows{width}")
         last = len(rows) - 1 if _is_number(rows[-1][1][0]) or not rows[-1][1][0] else wide[-1]
         (header_line, header), body = rows[wide[0]], rows[wide[0] + 1 : last + 1]
         if len(body[0][1]) == len(header) + 1 and body[0][1][-1]:  # R gives row names no heading
@@ -107,6 +113,28 @@ class TextTable:
                 "between the columns"
             )
         return marks == {","}
+
+
+class Columns(Mapping[str, Any]):
+    """A table as a model's data. Only a column that is asked for must hold numbers."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._table = TextTable(path, fewest_columns=1)
+
+    def __getitem__(self, heading: str) -> Any:
+        cells = self._table.cells[heading].str.lower()
+        if cells.isin(_LOGICAL).all():
+            return cells.to_numpy() == _LOGICAL[0]
+        return self._table.numbers(heading).to_numpy()
+
+    def __contains__(self, heading: object) -> bool:
+        return heading in self._table.cells.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.cells.columns)
+
+    def __len__(self) -> int:
+        return len(self._table.cells.columns)
 
 
 def _without_comments(rows: list[_Row], source: str) -> list[_Row]:

@@ -1,6 +1,5 @@
-"""Data and initial values, from a mapping, Stan JSON or R dump, as the JSON that Stan accepts."""
+"""Data and initial values, from a mapping, a table, Stan JSON or R dump, as Stan's types."""
 
-import json
 import os
 import re
 from collections.abc import Mapping
@@ -10,22 +9,25 @@ import numpy as np
 
 from stanvi._typing import AnyArray
 from stanvi.errors import StanVIError
+from stanvi.stan.inputs import stan_json
 from stanvi.stan.inputs.rdump import RScalar, parse_rdump
+from stanvi.stan.inputs.stan_json import MAX_DEPTH
 from stanvi.stan.language.declarations import Declaration
 from stanvi.support.text import PathLike, read_text, tidy
 
-DataLike = Mapping[str, Any] | PathLike | None
-
-_MAX_DEPTH = 32
 _MAX_ELEMENTS = 2**28
 _INT_LIMIT = 2**31
 _NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
-_BARE_INF = re.compile(r'("(?:[^"\\]|\\.)*")|\bInf\b')
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls")
 
 
 class Values(NamedTuple):
     by_name: Mapping[str, Any]
     source: str  # how messages refer to them
+    is_table: bool = False  # then they are columns, whose length the program may ask for too
+
+
+DataLike = Mapping[str, Any] | PathLike | Values | None
 
 
 def read_values(given: Any, role: str) -> Values:
@@ -33,31 +35,59 @@ def read_values(given: Any, role: str) -> Values:
     if given is None:
         return Values({}, role)
     if isinstance(given, str) and tidy(given).lstrip().startswith("{"):
-        return Values(_parse_json(tidy(given), role), role)
+        return Values(stan_json.parse(tidy(given), role), role)
+    if isinstance(given, Values):
+        return given
     if isinstance(given, str | os.PathLike):
+        if str(given).lower().endswith(_TABLE_SUFFIXES):
+            from stanvi.stan.inputs.text_table import Columns  # pandas is slow to import
+
+            return Values(Columns(given), str(given), is_table=True)
         text, source = read_text(given), str(given)
         if text.lstrip()[:1] in ("{", "[") or source.lower().endswith(".json"):
-            return Values(_parse_json(text, source), source)
+            return Values(stan_json.parse(text, source), source)
         return Values(parse_rdump(text, source), source)
-    if hasattr(given, "keys") and hasattr(given, "__getitem__"):  # a DataFrame or .npz too
+    if hasattr(given, "columns") and hasattr(given, "__getitem__"):  # of pandas or of polars
+        return Values({str(name): given[name] for name in given.columns}, role, is_table=True)
+    if hasattr(given, "keys") and hasattr(given, "__getitem__"):  # an .npz file too
         return Values({str(key): given[key] for key in given.keys()}, role)  # noqa: SIM118
     raise StanVIError(
-        f"{role} must be a dict, or the path of a JSON or R dump file, not {type(given).__name__}"
+        f"{role} must be a dict, a DataFrame, or the path of a JSON, R dump or CSV file, "
+        f"not {type(given).__name__}"
     )
 
 
 def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[str, Any]:
-    """Only the declared variables or, where the program isn't known, all that are numbers."""
+    """Only the declared variables or, where the program isn't known, all that are numbers.
+
+    Each is an array, which may be the user's own; or for a tuple, dicts and lists of arrays.
+    """
     converted = {}
-    for name, value in values.by_name.items():
+    for name in values.by_name:
         if declared is not None and name not in declared:
             continue
         try:
-            converted[name] = _convert(value, declared[name] if declared else None, 0)
+            converted[name] = _convert(
+                values.by_name[name], declared[name] if declared else None, 0
+            )
         except _BadValue as problem:
             if declared is not None:
                 raise StanVIError(f"{values.source}: variable {name} {problem}") from None
-    return converted
+    return _from_columns(converted, declared) if values.is_table and declared else converted
+
+
+def count_numbers(data: Mapping[str, Any]) -> int:
+    return sum(value.size for value in data.values() if isinstance(value, np.ndarray))
+
+
+def are_equal(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Of two results of `to_stan`."""
+    return one.keys() == other.keys() and all(
+        np.array_equal(value, other[name], equal_nan=True)
+        if isinstance(value, np.ndarray)
+        else stan_json.encode({name: value}) == stan_json.encode({name: other[name]})
+        for name, value in one.items()
+    )
 
 
 def missing_variable(name: str, values: Values) -> StanVIError:
@@ -72,37 +102,21 @@ class _BadValue(Exception):
     """Completes the sentence "variable x ..."."""
 
 
-def _parse_json(text: str, source: str) -> dict[str, Any]:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        result: dict[str, Any] = {}
-        for key, value in pairs:
-            if result.setdefault(key, value) != value and result[key] is not value:
-                raise StanVIError(f"{source}: variable {key} is given twice, with different values")
-        return result
-
-    if "Inf" in text:  # Stan takes it without quotes
-        text = _BARE_INF.sub(lambda match: match[1] or "Infinity", text)
-    try:
-        values = json.loads(text, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        keys = re.findall(r'"(\w+)"\s*:', text[: error.pos])
-        near = f", at or after variable {keys[-1]}" if keys else ""
-        raise StanVIError(
-            f"{source} is not valid JSON at line {error.lineno}, column {error.colno}{near}: "
-            f"{error.msg}"
-        ) from None
-    except RecursionError:
-        raise StanVIError(f"{source} is nested more than {_MAX_DEPTH} deep") from None
-    except ValueError:
-        raise StanVIError(f"{source} holds a number with too many digits") from None
-    if not isinstance(values, dict):
-        raise StanVIError(f'{source} must hold one JSON object, as in {{"N": 3, "y": [1, 2, 3]}}')
-    return values
+def _from_columns(columns: dict[str, Any], declared: Mapping[str, Declaration]) -> dict[str, Any]:
+    """With the sizes that follow from them. A column that never varies may stand for a number."""
+    data = dict(columns)
+    for name, column in columns.items():
+        if not declared[name].rank and np.size(column) and np.ptp(column) == 0:
+            data[name] = np.asarray(column.flat[0])
+        for size, length in zip(declared[name].sizes, np.shape(column), strict=False):
+            if size in declared:
+                data.setdefault(size, np.asarray(length))
+    return data
 
 
 def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
-    if depth > _MAX_DEPTH:
-        raise _BadValue(f"is nested more than {_MAX_DEPTH} deep")
+    if depth > MAX_DEPTH:
+        raise _BadValue(f"is nested more than {MAX_DEPTH} deep")
     kind = declaration.kind if declaration else None
     if kind == "tuple" or (kind is None and _holds_tuples(value, depth)):
         if isinstance(value, tuple):
@@ -115,26 +129,22 @@ def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
     array = _numbers(value)
     if isinstance(value, RScalar) and declaration and declaration.rank:
         array = array.reshape([1] * declaration.rank)
+    if declaration and not declaration.rank and array.shape == (1,):  # as R's JSON has it
+        array = array.reshape(())
     if array.dtype.kind == "c":
         if kind not in ("complex", None):
             raise _BadValue("holds complex numbers")
         array = np.stack([array.real, array.imag], axis=-1)
-    whole = (array == np.round(array)) & (array >= -_INT_LIMIT) & (array < _INT_LIMIT)
+    if kind not in ("int", None):
+        return array
+    whole = np.asarray((array == np.round(array)) & (array >= -_INT_LIMIT) & (array < _INT_LIMIT))
     if kind == "int" and not whole.all():
-        raise _BadValue(f"must hold 32-bit whole numbers, but has {_first(array, ~whole)}")
-    if kind in ("int", None) and whole.all():
-        return array.astype(np.int64).tolist()
-    spelled = array.astype(object)
-    spelled[np.isnan(array)], spelled[array == np.inf], spelled[array == -np.inf] = (
-        "NaN",
-        "Inf",
-        "-Inf",
-    )
-    return spelled.tolist()
+        raise _BadValue(f"must hold 32-bit whole numbers, but has {first_of(array, ~whole)}")
+    return array.astype(np.int64) if whole.all() else array
 
 
 def _holds_tuples(value: Any, depth: int) -> bool:
-    for _ in range(_MAX_DEPTH):
+    for _ in range(MAX_DEPTH):
         if not (isinstance(value, list) and value):
             break
         value = value[0]
@@ -144,13 +154,13 @@ def _holds_tuples(value: Any, depth: int) -> bool:
 def _numbers(value: Any) -> AnyArray:
     inner: Any = value
     count = 1
-    for depth in range(_MAX_DEPTH + 1):
+    for depth in range(MAX_DEPTH + 1):
         if not (isinstance(inner, list | tuple | range) and inner):
             break
         count *= len(inner)
         inner = inner[0]
-        if depth == _MAX_DEPTH:
-            raise _BadValue(f"is nested more than {_MAX_DEPTH} deep")
+        if depth == MAX_DEPTH:
+            raise _BadValue(f"is nested more than {MAX_DEPTH} deep")
     if count * (inner.size if isinstance(inner, np.ndarray) else 1) > _MAX_ELEMENTS:
         raise _BadValue(f"has more than the limit of {_MAX_ELEMENTS:,} values")
     if np.ma.is_masked(value):
@@ -160,7 +170,7 @@ def _numbers(value: Any) -> AnyArray:
     except ValueError:
         raise _BadValue("is ragged: its rows differ in length") from None
     if array.dtype.kind in "biufc":
-        return array if array.dtype.kind == "c" else array.astype(float)
+        return array if array.dtype.kind == "c" else array.astype(float, copy=False)
     if array.dtype.kind in "mM":
         raise _BadValue("holds dates or times; turn them into numbers")
     array = np.array(value, dtype=object)
@@ -168,7 +178,7 @@ def _numbers(value: Any) -> AnyArray:
         return _numbers(array.tolist())  # such as a column that holds lists
     bad = ~np.vectorize(_is_number, otypes=[bool])(array)
     if bad.any():
-        raise _BadValue(f"must hold numbers, but has {_first(array, bad)}")
+        raise _BadValue(f"must hold numbers, but has {first_of(array, bad)}")
     try:
         return array.astype(float)
     except OverflowError:
@@ -181,7 +191,8 @@ def _is_number(item: Any) -> bool:
     return hasattr(item, "__float__") and not isinstance(item, bytes) and np.ndim(item) == 0
 
 
-def _first(array: AnyArray, bad: AnyArray) -> str:
+def first_of(array: AnyArray, bad: AnyArray) -> str:
+    """The first value that is `bad`, and its position."""
     index = np.unravel_index(np.argmax(bad), bad.shape)
     item = array[index]
     shown = (

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+from stanvi.stan.language.syntax import blank_comments
+
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", "generated quantities")
 
-_COMMENT_OR_STRING = re.compile(r'(?s)//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"')
 _TOKEN = re.compile(r"[A-Za-z_]\w*|\d[\w.]*|\S")
 _TYPE = re.compile(
     r"int|real|tuple|(complex|complex_)?(vector|row_vector|matrix)?|(positive_)?ordered|simplex"
@@ -31,11 +32,6 @@ class Declaration(NamedTuple):
         return len(self.sizes)
 
 
-def blank_comments(code: str) -> str:
-    """Comments and strings become spaces, so every position stays what it was."""
-    return _COMMENT_OR_STRING.sub(lambda match: re.sub(r"[^\n]", " ", match[0]), code)
-
-
 def read_declarations(code: str) -> dict[str, Declaration]:
     found: dict[str, Declaration] = {}
     title: list[str] = []
@@ -48,6 +44,11 @@ def read_declarations(code: str) -> dict[str, Declaration]:
             for statement in _statements(inside):
                 found |= _declared(block, statement)
     return found
+
+
+def declared_by(statement: str) -> dict[str, Declaration]:
+    """Nothing, unless this one statement is a declaration."""
+    return _declared("", next(_statements([*_TOKEN.findall(statement), ";"])))
 
 
 def _outermost(tokens: list[str]) -> Iterator[tuple[str, list[str]]]:

@@ -23,6 +23,11 @@ def dotted(name: str) -> str:
     )
 
 
+def from_cmdstanpy(name: str) -> str:
+    """It writes a tuple's `pair:1` as `pair.1`, and `z.1.real` as `z[1,real]`."""
+    return re.sub(r"[\[,]", ".", name.replace(".", ":").replace("]", ""))
+
+
 def indices_of(column: str) -> tuple[int, ...]:
     return tuple(int(index) for index in re.findall(r"\.(\d+)", column))
 
@@ -34,7 +39,7 @@ def as_declared(coordinates: Sequence[str], columns: Sequence[str]) -> list[str]
     return [variable_of(c) if variable_of(c) in whole else bracketed(c) for c in coordinates]
 
 
-def in_storage_order(columns: Sequence[str], declared: Mapping[str, Declaration]) -> list[str]:
+def in_storage_order(columns: Sequence[str], array_ranks: Mapping[str, int]) -> list[str]:
     """Unconstrained names in the order of the unconstrained vector.
 
     Stan lists them with the first index fastest, but stores an array element by element.
@@ -42,8 +47,7 @@ def in_storage_order(columns: Sequence[str], declared: Mapping[str, Declaration]
     ordered = []
     for name, group in groupby(columns, variable_of):
         block = list(group)
-        if name in declared and declared[name].kind in ("real", "int"):
-            outer = declared[name].array_rank
+        if outer := array_ranks.get(name):
             keys = [(index[:outer], index[outer:][::-1]) for index in map(indices_of, block)]
             block = [column for _, column in sorted(zip(keys, block, strict=True))]
         ordered += block

@@ -1,7 +1,7 @@
 """A Stan program's text, with its includes filled in."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Self
 
 from stanvi.errors import StanVIError, listing
-from stanvi.stan.language.declarations import Declaration, blank_comments, read_declarations
+from stanvi.stan.language.declarations import Declaration, read_declarations
+from stanvi.stan.language.syntax import blank_comments, blocks
 from stanvi.support.text import PathLike, read_text, tidy
 
 _MAX_BYTES = 16 * 2**20
@@ -42,7 +43,7 @@ class Program:
             "\n".join(text for text, _ in lines),
             tuple(origin for _, origin in lines),
         )
-        brackets = re.findall(r"[(\[{}\])]", blank_comments(program.code))
+        brackets = re.findall(r"[(\[{}\])]", program.bare)
         if max(accumulate(1 if b in "([{" else -1 for b in brackets), default=0) > _MAX_NESTING:
             raise StanVIError(f"{program.label} nests brackets more than {_MAX_NESTING} deep")
         return program
@@ -55,33 +56,49 @@ class Program:
     def declarations(self) -> dict[str, Declaration]:
         return read_declarations(self.code)
 
-    @property
-    def has_random_data(self) -> bool:
-        block = re.search(
-            r"(?s)transformed\s+data\s*\{.*?\b(parameters|model|quantities)\s*\{",
-            blank_comments(self.code),
-        )
-        return bool(block and re.search(r"_rng\s*\(", block[0]))
+    @cached_property
+    def bare(self) -> str:
+        """With spaces for its comments and strings."""
+        return blank_comments(self.code)
 
-    @property
-    def has_random_outputs(self) -> bool:
-        return "_rng" in self.code[len(self.without_quantities().code) :]
+    @cached_property
+    def blocks(self) -> dict[str, slice]:
+        return blocks(self.bare)
+
+    def declared_in(self, *blocks: str) -> dict[str, Declaration]:
+        return {name: own for name, own in self.declarations.items() if own.block in blocks}
+
+    def is_random_in(self, block: str) -> bool:
+        return bool(re.search(r"_rng\s*\(", self.bare[self.blocks.get(block, slice(0))]))
 
     def without_quantities(self) -> Self:
-        block = re.search(r"\bgenerated\s+quantities\s*\{", blank_comments(self.code))
+        block = re.search(r"\bgenerated\s+quantities\s*\{", self.bare)
         return replace(self, code=self.code[: block.start()]) if block else self
+
+    def edited(self, edits: Iterable[tuple[slice, str]], functions: str = "") -> Self:
+        """With these parts replaced, and `functions` added, on lines that keep their numbers."""
+        added = " ".join(functions.split("\n"))
+        if added and (block := self.blocks.get("functions")):
+            edits = [*edits, (slice(block.stop, block.stop), added)]
+        elif added:
+            edits = [(slice(0, 0), f"functions {{ {added} }} "), *edits]
+        pieces, position = [], 0
+        for part, text in sorted(edits, key=lambda edit: edit[0].start):
+            pieces += [self.code[position : part.start], text, "\n" * self.code[part].count("\n")]
+            position = part.stop
+        return replace(self, code="".join([*pieces, self.code[position:]]))
+
+    def place(self, line: int) -> str:
+        """The user's own file and line."""
+        file, line = self._origin(line)
+        return f"{file}, line {line}"
 
     def locate(self, message: str) -> str:
         """Stan's message, with the user's own file names and line numbers."""
         lines = self.code.split("\n")
 
-        def origin(line: str) -> tuple[str, int]:
-            known = 0 < int(line) <= len(self.origins)
-            return self.origins[int(line) - 1] if known else (self.label, int(line))
-
         def renumber(match: re.Match[str]) -> str:
-            file, line = origin(match[1])
-            return f"{file}, line {line}, column {match[2]}"
+            return f"{self.place(int(match[1]))}, column {match[2]}"
 
         if (where := _LOCATION.search(message)) and 0 < int(where[1]) <= len(lines):
             excerpt = (
@@ -89,6 +106,9 @@ class Program:
             )
             message = re.sub(r"(?s)\n +-{20,}\n.*?\n +-{20,}\n+", lambda _: excerpt, message)
         return _LOCATION.sub(renumber, message).strip()
+
+    def _origin(self, line: int) -> tuple[str, int]:
+        return self.origins[line - 1] if 0 < line <= len(self.origins) else (self.label, line)
 
 
 class _Expander:

@@ -7,7 +7,6 @@ counts and never by the clock, so a seed fixes the draws.
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,19 +16,20 @@ from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
 from stanvi.optimize.target import MeteredTarget
 from stanvi.reference.runs import Plan
-from stanvi.reference.sampler import can_run_nuts, run_nuts
+from stanvi.reference.sampler import run_nuts
 from stanvi.reference.warm_start import started
 from stanvi.refine.chains import CHAINS, Goal, run_chains
 from stanvi.refine.health import FEWEST_EFFECTIVE, Health, examine
-from stanvi.results.drawing import constrained, plan_table, seconds_to_constrain
-from stanvi.results.fit import Fit
+from stanvi.results.constraining import Constrainer, plan_table, seconds_to_constrain
+from stanvi.results.drawing import NO_TIME
+from stanvi.results.records import FitRecord
 from stanvi.results.table import Table
-from stanvi.stan.engines.printing import limited_prints
-from stanvi.stan.model import Model
-from stanvi.stan.threads import ThreadedTarget
+from stanvi.stan.loaded import Loaded
+from stanvi.stan.session import session
+from stanvi.stan.threads import usable_cores
 from stanvi.support.memory import check_memory
 from stanvi.support.progress import is_wanted, progress_bar
-from stanvi.support.runtime import on_first_interrupt, one_blas_thread
+from stanvi.support.runtime import on_first_interrupt
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
@@ -50,7 +50,7 @@ class Request:
     exact: bool
     variables: str | Sequence[str] | None
     timeout: float | None
-    threads: int
+    threads: int | None
     progress: bool | None
 
 
@@ -65,7 +65,7 @@ class Rung(NamedTuple):
 class Ladder:
     """The rungs above the fit, and what they have cost."""
 
-    def __init__(self, fit: Fit, model: Model, request: Request) -> None:
+    def __init__(self, fit: FitRecord, model: Loaded, request: Request) -> None:
         self._fit, self._model, self._request = fit, model, request
         self._rng = np.random.default_rng([request.seed, 1])  # apart from the fit's streams
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
@@ -73,7 +73,7 @@ class Ladder:
         self.gradients, self.ending, self.notes = 0, "finished", list[str]()
 
     def best_rung(self) -> Rung | None:
-        has_nuts, rung = can_run_nuts(self._model), None
+        has_nuts, rung = self._model.running is not None, None
         try:
             rung = self._chains(has_nuts)
             lengthening = 1.0
@@ -105,7 +105,7 @@ class Ladder:
         return is_hopeless or rung.health.is_good(self._request.effective_size)
 
     def _chains(self, has_nuts: bool) -> Rung | None:
-        model, request, backend = self._model, self._request, self._model._backend
+        model, request, backend = self._model, self._request, self._model.backend
         table, length = plan_table(model, request.draws, request.variables), self._length(CHAINS)
         check_memory(
             8 * 4 * self._judged * model.dimension,
@@ -115,26 +115,31 @@ class Ladder:
         each = _GRADIENTS_BEFORE_NUTS if has_nuts else _GRADIENTS_WITHOUT_NUTS
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
-        threaded = ThreadedTarget(backend, request.threads)
-        with closing(threaded), limited_prints(), one_blas_thread(), np.errstate(all="ignore"):
+        with session(backend, request.threads) as threaded:
             per_draw = seconds_to_constrain(model) if request.timeout else 0.0
             target = MeteredTarget(
-                threaded, self._seconds_left(), request.draws, per_draw, threaded
+                threaded, self._seconds_left(), 0, request.draws * per_draw, threaded
             )
             with (
                 on_first_interrupt(lambda: setattr(target, "interrupted", True)),
                 progress_bar(request.progress, f"Refining {model.name}") as report,
             ):
                 chains = run_chains(
-                    target, self._fit._member, backend.parameters, goal, report, self._rng
+                    target, self._fit.member, backend.parameters, goal, report, self._rng
                 )
             self.gradients += target.gradient_evaluations
             if not (chains and chains.health.is_good(request.effective_size)):
                 self.ending = target.expiry or self.ending
             if chains is None:
                 return None
-            rows = self._thinned(len(chains.points), CHAINS)
-            table, self.notes = constrained(model, threaded, chains.points[rows], table, self._rng)
+            affordable = (self._deadline - time.monotonic()) / per_draw if per_draw else math.inf
+            rows = self._thinned(len(chains.points), CHAINS, min(request.draws, max(affordable, 1)))
+            constrainer = Constrainer(backend, threaded, table, self._rng)
+            table, self.notes = constrainer.table(chains.points[rows]), constrainer.notes(len(rows))
+            if len(rows) < request.draws and target.expiry == "timeout":
+                self.notes.append(
+                    f"Only {len(rows)} of {request.draws} draws were made: {NO_TIME}."
+                )
         statistics = {name: values[rows] for name, values in chains.statistics.items()}
         return Rung(
             "refined", replace(table, chains=CHAINS), statistics, chains.health, chains.parameters
@@ -143,8 +148,9 @@ class Ladder:
     def _nuts(self, adapt_delta: float, lengthening: float) -> Rung:
         model, request, seed = self._model, self._request, int(self._rng.integers(2**31))
         draws = math.ceil(lengthening * max(self._length(_NUTS_CHAINS), _NUTS_DRAWS))
+        threads = request.threads or usable_cores()
         plan = Plan(
-            seed, _NUTS_CHAINS, 0, draws, adapt_delta, _TREE_DEPTH, request.threads,
+            seed, _NUTS_CHAINS, 0, draws, adapt_delta, _TREE_DEPTH, threads,
             is_wanted(request.progress), timeout=self._seconds_left(),
         )  # fmt: skip
         try:
@@ -155,22 +161,22 @@ class Ladder:
         except StanVIError as error:
             raise _NutsFailedError(error) from None
         self.gradients, self.notes = self.gradients + run.gradient_evaluations, []
-        parameters = run._table.values[:, : model._backend.parameter_count]
-        health = examine(parameters, run._statistics, _NUTS_CHAINS)
-        rows = self._thinned(len(parameters), _NUTS_CHAINS)
-        table = replace(run._table, values=run._table.values[rows])
+        parameters = run.table.values[:, : model.backend.parameter_count]
+        health = examine(parameters, run.statistics, _NUTS_CHAINS)
+        rows = self._thinned(len(parameters), _NUTS_CHAINS, request.draws)
+        table = replace(run.table, values=run.table.values[rows])
         table = table if request.variables is None else table.select(request.variables)
         return Rung(
-            "nuts", table, {k: v[rows] for k, v in run._statistics.items()}, health, parameters
+            "nuts", table, {k: v[rows] for k, v in run.statistics.items()}, health, parameters
         )
 
     def _length(self, chains: int) -> int:
         return math.ceil(self._judged / chains)
 
-    def _thinned(self, rows: int, chains: int) -> AnyArray:
-        """Evenly spaced, and as many of each chain as make up the draws that were asked for."""
+    def _thinned(self, rows: int, chains: int, draws: float) -> AnyArray:
+        """Evenly spaced, and as many of each chain as make up these draws."""
         length = rows // chains
-        kept = min(length, math.ceil(self._request.draws / chains))
+        kept = min(length, math.ceil(draws / chains))
         return (length * np.arange(chains)[:, None] + np.arange(kept) * length // kept).ravel()
 
     def _seconds_left(self) -> float | None:

@@ -1,9 +1,10 @@
-"""How far one set of draws is from another."""
+"""Moments and quantiles of draws, and how far one set of draws is from another."""
+
+import warnings
 
 import numpy as np
 
-from stanvi._typing import Array
-from stanvi.results.summary import moments, quantiles
+from stanvi._typing import AnyArray, Array
 
 LEVELS = (np.arange(1000) + 0.5) / 1000
 _COLUMNS_AT_ONCE = 256
@@ -19,16 +20,28 @@ def marginal_errors(draws: Array, reference: Array) -> dict[str, Array]:
     return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
 
 
-def _marginal_errors(draws: Array, reference: Array) -> dict[str, Array]:
-    (mean, sd, skew), (true_mean, true_sd, true_skew) = moments(draws), moments(reference)
+def worst_error(draws: Array, reference: Array) -> float:
+    """The largest `error` of `marginal_errors`, at a fraction of the cost."""
+    worst = 0.0
+    for start in range(0, draws.shape[1], _COLUMNS_AT_ONCE):
+        ours, theirs = (each[:, start : start + _COLUMNS_AT_ONCE] for each in (draws, reference))
+        errors = _distances(ours, theirs, theirs.mean(axis=0), theirs.std(axis=0, ddof=1))[0]
+        worst = max(worst, float(np.nan_to_num(errors, posinf=np.inf).max()))
+    return worst
+
+
+def _distances(draws: Array, reference: Array, mean: Array, sd: Array) -> tuple[Array, AnyArray]:
+    """With which columns are constant, as a correlation matrix's diagonal is but for rounding."""
     with np.errstate(all="ignore"):
         distance = np.abs(quantiles(draws, LEVELS) - quantiles(reference, LEVELS)).mean(axis=0)
-        # A constant, such as the diagonal of a correlation matrix, varies only by rounding.
-        rounding = 1e-12 * np.abs(true_mean)
-        constant = true_sd <= rounding
-        error = np.where(
-            constant, np.where(distance <= 1e6 * rounding, 0, np.inf), distance / true_sd
-        )
+        constant, is_same = sd <= 1e-12 * np.abs(mean), distance <= 1e-6 * np.abs(mean)
+        return np.where(constant, np.where(is_same, 0, np.inf), distance / sd), constant
+
+
+def _marginal_errors(draws: Array, reference: Array) -> dict[str, Array]:
+    (mean, sd, skew), (true_mean, true_sd, true_skew) = moments(draws), moments(reference)
+    error, constant = _distances(draws, reference, true_mean, true_sd)
+    with np.errstate(all="ignore"):
         return {
             "mean": mean,
             "reference_mean": true_mean,
@@ -75,3 +88,25 @@ def noise_floor(effective_sizes: Array, draws: int) -> float:
     areas = np.abs(walks - walks[:, -1:] * np.cumsum(masses)).sum(axis=1) * spacing
     errors = rng.choice(areas, (101, len(sizes))) * np.sqrt(1 / sizes + 1 / draws)
     return float(np.median(errors.max(axis=1)))
+
+
+def moments(values: Array) -> tuple[Array, Array, Array]:
+    """Each column's mean, sd and skew, leaving out NaNs. A constant has no skew."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
+        constant = np.nanmax(values, axis=0) == np.nanmin(values, axis=0)
+        standardized = (values - mean) / sd
+        skew = np.nanmean(standardized * standardized * standardized, axis=0)
+    return mean, np.where(constant, 0.0, sd), np.where(constant, 0.0, skew)
+
+
+def quantiles(values: Array, levels: Array) -> Array:
+    """As `numpy.nanquantile`, which is many times slower for many columns or levels."""
+    ordered = np.array(values.T, order="C")
+    ordered.sort(axis=1)
+    last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1) - 1, 0)[:, None]
+    position, first = levels * last, len(values) * np.arange(len(ordered))[:, None]
+    below = position.astype(int)
+    low, high = ordered.take(first + below), ordered.take(first + np.minimum(below + 1, last))
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, low + (position - below) * (high - low)).T

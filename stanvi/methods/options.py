@@ -1,9 +1,10 @@
 """Checks the options of `fit`, and turns them into an optimiser's settings."""
 
 import math
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -13,16 +14,14 @@ from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize.settings import Rank, Settings
-from stanvi.results.drawing import plan_table
-from stanvi.results.draws import Draws
-from stanvi.results.fit import Fit, FitInfo
-from stanvi.stan.inits import initial_point
-from stanvi.stan.inputs.values import Values, read_values
+from stanvi.results.inits import point_from, read_inits
+from stanvi.results.records import FitInfo, FitRecord
 from stanvi.stan.language.names import dotted, variable_of, zero_sum_blocks
-from stanvi.stan.model import Model
+from stanvi.stan.loaded import Loaded
 from stanvi.support.memory import check_memory
 
 OPTIMIZERS = ("auto", "adadelta")
+_MOST_THREADS, _LEAST_SHARE = 1024, 0.05
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once
 
 
@@ -41,70 +40,48 @@ class Options:
     variables: str | Sequence[str] | None = None
     max_steps: int | None = None
     timeout: float | None = None
-    threads: int = 1
+    threads: int | None = None
     progress: bool | None = None
 
 
-def read_inits(inits: Any) -> Draws | Values | None:
-    if inits is None or isinstance(inits, Draws | Values):
-        return inits
-    if isinstance(inits, str | os.PathLike) and not str(inits).lstrip().startswith("{"):
-        from stanvi.results import storage
-
-        if storage.is_netcdf(inits):
-            return storage.load(inits)
-    return read_values(inits, "the initial values")
+def options_from(given: Mapping[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := sorted(set(given) - set(known)):
+        raise StanVIError(f"there is no option {listing(unknown)}; there are {listing(known, 20)}")
+    return Options(**given)
 
 
-def settings_for(model: Model, options: Options, rng: np.random.Generator) -> Settings:
+def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> Settings:
     inits = read_inits(options.inits)
-    defaults: FitInfo | Settings = inits.info if isinstance(inits, Fit) else Settings()
+    defaults: FitInfo | Settings = inits.info if isinstance(inits, FitRecord) else Settings()
     copula, transform, steps = options.copula, options.transform, options.max_steps
     settings = Settings(
         copula=one_of("copula", defaults.copula if copula is None else copula, GENERATORS),
         transform=_check_transform(defaults.transform if transform is None else transform),
         rank=_check_rank(options.rank, model.dimension),
-        drivers=_check_conditional(options.conditional, model._backend.coordinates),
-        zero_sums=zero_sum_blocks(
-            model._backend.coordinates, model._program.declarations if model._program else {}
-        ),
+        drivers=_check_conditional(options.conditional, model.backend.coordinates),
+        zero_sums=zero_sum_blocks(model.backend.coordinates, model.declarations),
         max_steps=None if steps is None else whole_number("max_steps", steps, 1),
     )
     if one_of("optimizer", options.optimizer, OPTIMIZERS) == "adadelta":
         if settings.drivers:
             raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
         settings = replace(settings, drivers=())
-    if isinstance(inits, Fit) and _can_continue(inits, model, settings, options.optimizer):
-        return replace(settings, resume=inits._member)
-    if isinstance(inits, Draws):
-        inits = _one_draw(inits, model)
-    return replace(settings, inits=initial_point(model, inits, rng) if inits else None)
+    if isinstance(inits, FitRecord) and _can_continue(inits, model, settings, options.optimizer):
+        return replace(settings, resume=inits.member)
+    return replace(settings, inits=point_from(inits, model, rng) if inits else None)
 
 
-def _can_continue(earlier: Fit, model: Model, settings: Settings, optimizer: str) -> bool:
-    drivers, info, recipe = earlier._member.drivers, earlier.info, earlier._origin.recipe
+def _can_continue(earlier: FitRecord, model: Loaded, settings: Settings, optimizer: str) -> bool:
+    drivers, info = earlier.member.drivers, earlier.info
     return (
-        list(earlier._origin.coordinates) == model._backend.coordinates
-        and (recipe is None or model._recipe is None or recipe.data == model._recipe.data)
+        list(earlier.origin.coordinates) == model.backend.coordinates
+        and not earlier.origin.has_other_data(model)
         and (info.copula, info.transform) == (settings.copula, settings.transform)
         and settings.rank in ("auto", info.rank)
         and (not info.links or settings.rank == optimizer == "auto")
         and (not drivers or settings.drivers is None or set(settings.drivers) == set(drivers))
     )
-
-
-def _one_draw(earlier: Draws, model: Model) -> Values:
-    """Of the parameters that it shares with `model`. Means could break a constraint."""
-    theirs, ours = earlier._table, plan_table(model, 1, None)
-    shared = [
-        name
-        for name in ours.parameters or ()
-        if [theirs.columns[i] for i in theirs.variables.get(name, ())]
-        == [ours.columns[i] for i in ours.variables[name]]
-    ]
-    if not shared or not len(theirs.values):
-        raise StanVIError("the fit given as inits has no draws of any of this model's parameters")
-    return Values({name: earlier.stan_variable(name)[-1] for name in shared}, "the earlier fit")
 
 
 def _check_transform(transform: Any) -> tuple[str, ...]:
@@ -128,6 +105,20 @@ def _check_rank(rank: Any, dimension: int) -> Rank:
         "Choose a lower rank, or 'auto'.",
     )
     return "full" if full else columns
+
+
+def check_seed(seed: Any) -> int:
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+
+
+def check_threads(threads: Any) -> int | None:
+    return None if threads is None else whole_number("threads", threads, 1, _MOST_THREADS)
+
+
+def less_time_since(began: float, timeout: Any) -> float | None:
+    """What is left of a timeout, though never so little that nothing can be returned."""
+    seconds = check_timeout(timeout)
+    return seconds and max(seconds - (time.monotonic() - began), _LEAST_SHARE * seconds)
 
 
 def check_timeout(timeout: Any) -> float | None:

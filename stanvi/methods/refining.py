@@ -1,0 +1,155 @@
+"""From a fit to the result of `sample`: as far up the ladder as it needs, and then the verdict."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.diagnose.verdict import several_modes
+from stanvi.errors import StanVIError, as_list, whole_number
+from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Request
+from stanvi.methods.options import Options, check_seed, check_threads, check_timeout
+from stanvi.methods.redrawing import redrawn
+from stanvi.methods.variational import run_fit
+from stanvi.refine.verdict import judge_chains
+from stanvi.results.measures import worst_error
+from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord
+from stanvi.stan.language.names import bracketed
+from stanvi.stan.loaded import Loaded
+
+EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
+SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
+_OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
+_CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
+_Noted = tuple[PosteriorRecord, list[str]]  # with what the user must be warned of
+
+
+def request_for(
+    options: Options, draws: Any, effective_size: Any, exact: Any, usual_draws: int = Options.draws
+) -> Request:
+    size = whole_number("effective_size", effective_size, 1)
+    if not isinstance(exact, bool):
+        raise StanVIError(f"exact must be True or False, not {exact!r}")
+    return Request(
+        check_seed(options.seed),
+        max(usual_draws, 2 * size) if draws is None else whole_number("draws", draws, 1),
+        size,
+        exact,
+        options.variables,
+        check_timeout(options.timeout),
+        check_threads(options.threads),
+        options.progress,
+    )
+
+
+def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
+    began = time.monotonic()
+    fit, notes = run_fit(model, replace(options, seed=request.seed, draws=request.draws))
+    found, later = fit.diagnostics, list[str]()
+    if found.ending in _CUT_SHORT:
+        result = _as_it_is(
+            fit, request.seed, found.ending, found.gradient_evaluations, found.seconds
+        )
+    else:
+        left = request.timeout and request.timeout - (time.monotonic() - began)
+        result, later = _climb(fit, model, replace(request, timeout=left))
+    return result, ([] if result.has_chains else notes) + later + result.warnings()
+
+
+def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[str, Any]) -> _Noted:
+    """The fit is taken as it is, unless an option asks for another."""
+    if options.inits is not None or any(
+        getattr(options, n) != getattr(Options, n) for n in _OF_THE_FIT
+    ):
+        options = replace(options, inits=fit if options.inits is None else options.inits)
+        return run_sample(model, options, request_for(options, **further))
+    if fit.predictor:
+        raise StanVIError(
+            "these draws were recomputed for other data or another program; refine the original "
+            "fit, and then call generate_quantities on the result"
+        )
+    own, request = fit.table, request_for(options, **further, usual_draws=len(fit.table.values))
+    kept = list(own.variables) if request.variables is None else request.variables
+    result, notes = _climb(fit, model, replace(request, variables=kept))
+    is_as_asked = (len(own.values), set(own.variables)) == (request.draws, set(as_list(kept)))
+    if not (result.has_chains or is_as_asked):
+        again, more = redrawn(fit, model, request.draws, kept, np.random.default_rng(request.seed))
+        found, notes = result.diagnostics, notes + more
+        result = _as_it_is(
+            again, request.seed, found.ending, found.gradient_evaluations, found.seconds
+        )
+    return result, notes + result.warnings()
+
+
+def _climb(fit: FitRecord, model: Loaded, request: Request) -> _Noted:
+    began, found = time.perf_counter(), fit.diagnostics
+    # No sampler can mend an improper posterior, and NUTS would take long to fail.
+    is_needed = (request.exact or found.verdict != "good") and found.ending != "runaway"
+    model = model.keeping(request.variables) if is_needed else model
+    ladder = Ladder(fit, model, request)
+    rung = ladder.best_rung() if is_needed else None
+    seconds = found.seconds + time.perf_counter() - began
+    costs = found.gradient_evaluations + ladder.gradients, seconds
+    if rung is None:
+        if found.verdict == "good" and request.exact:
+            ladder.notes.append(f"{_why_no_chains(ladder.ending)} These are the fit's draws.")
+        return _as_it_is(fit, request.seed, ladder.ending, *costs), ladder.notes
+    health, names = rung.health, model.backend.columns[: model.backend.parameter_count]
+    verdict, message = judge_chains(health, request.effective_size, list(map(bracketed, names)))
+    if found.modes > 1:
+        verdict, message = "unreliable", several_modes(found.modes)
+    elif verdict != "good" and ladder.ending in _CUT_SHORT:
+        message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
+    fit_error = _worst_error(fit, model, rung.parameters, request.seed)
+    mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
+    result = PosteriorRecord(
+        table=rung.table,
+        statistics=rung.statistics,
+        origin=fit.origin,
+        method=rung.method,
+        fit=fit,
+        diagnostics=PosteriorDiagnostics(
+            verdict, message, ladder.ending, fit_error, *mixing, *costs
+        ),
+        seed=request.seed,
+    )
+    return result, ladder.notes
+
+
+def _as_it_is(
+    fit: FitRecord, seed: int, ending: str, gradients: int, seconds: float
+) -> PosteriorRecord:
+    """The fit's own draws, under its own verdict."""
+    found, resampled = fit.diagnostics, fit.info.resampled
+    message = found.message
+    if found.verdict != "good" and found.ending not in ("runaway", ending):
+        message = f"{_why_no_chains(ending)} These are the fit's draws. {fit.doubts.reason}"
+    size = float(min(len(fit.table.values), found.importance_ess if resampled else math.inf))
+    return PosteriorRecord(
+        table=fit.table,
+        statistics=fit.statistics,
+        origin=fit.origin,
+        method="resampled" if resampled else "variational",
+        fit=fit,
+        diagnostics=PosteriorDiagnostics(
+            found.verdict, message, ending, None, size, None, 0, 0, gradients, seconds
+        ),
+        seed=seed,
+    )
+
+
+def _why_no_chains(ending: str) -> str:
+    return _CUT_SHORT.get(ending, "No sampler could start from the fit.")
+
+
+def _worst_error(fit: FitRecord, model: Loaded, exact: Array, seed: int) -> float:
+    """Over the parameters block. A fit that has kept too little is drawn from again."""
+    own = fit.table.parameter_values(model.backend, max(len(fit.table.values), FEWEST_JUDGED))
+    if own is None:
+        with np.errstate(all="ignore"):
+            chunks = fit.member.chunks(FEWEST_JUDGED, np.random.default_rng(seed))
+            own = np.vstack([model.backend.parameters(points) for points, _ in chunks])
+    return worst_error(own, exact)

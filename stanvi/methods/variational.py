@@ -1,0 +1,130 @@
+"""From a model to a fit: the optimiser, then the draws, then the verdict."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from stanvi.diagnose.diagnostics import diagnose
+from stanvi.errors import StanVIError, whole_number
+from stanvi.family.factors import FactorCorrelation
+from stanvi.family.member import Member
+from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
+from stanvi.optimize import auto
+from stanvi.optimize.settings import Outcome, Settings
+from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
+from stanvi.optimize.target import MeteredTarget
+from stanvi.results.constraining import plan_table, seconds_to_constrain
+from stanvi.results.densities import Densities
+from stanvi.results.drawing import densities_needed, draw
+from stanvi.results.origin import Origin
+from stanvi.results.records import FitInfo, FitRecord
+from stanvi.stan.language.names import as_declared, bracketed
+from stanvi.stan.loaded import Loaded
+from stanvi.stan.rejections import no_start
+from stanvi.stan.session import session
+from stanvi.support.progress import progress_bar
+from stanvi.support.runtime import on_first_interrupt
+
+_LOG_OF_ABSURD, _MOST_ABSURD = 230.0, 20  # 1e100; and how many such coordinates are looked at
+_LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
+_VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at most that share
+
+
+def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
+    """The fit, and what went wrong with its draws."""
+    started, timeout = time.monotonic(), check_timeout(options.timeout)
+    if whole.dimension == 0:
+        raise StanVIError(f"{whole.name} has no parameters, so there is no posterior to fit")
+    seed, count = check_seed(options.seed), whole_number("draws", options.draws, 1)
+    start_rng, fit_rng, draw_rng, check_rng = np.random.default_rng(seed).spawn(4)
+    model = whole.keeping(options.variables)
+    table, backend = plan_table(model, count, options.variables), model.backend
+    with session(backend, check_threads(options.threads)) as threaded:
+        settings = settings_for(whole, options, start_rng)
+        evaluations = densities_needed(model, count) + _VERDICT_GRADIENTS
+        drawing = count * seconds_to_constrain(model) if timeout else 0.0
+        left = timeout and max(timeout - (time.monotonic() - started), 1e-3)
+        target = MeteredTarget(threaded, left, evaluations, drawing, threaded)
+        with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
+            with progress_bar(options.progress, f"Fitting {model.name}") as report:
+                outcome = _optimize(
+                    model, target, replace(settings, report=report), options, fit_rng
+                )
+            outcome = _with_overflow(model, outcome)
+            target.release_kept_time()
+            kept = min(
+                _VERDICT_GRADIENTS * target.seconds_per_call, _VERDICT_SHARE * target.timeout
+            )
+            sample = draw(
+                model,
+                threaded,
+                outcome.member,
+                table,
+                count,
+                draw_rng,
+                max(target.deadline - kept, started + _LEAST_SECONDS),
+            )
+            restricted = settings.rank not in ("auto", "full") or settings.drivers is not None
+            names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
+            diagnostics, doubts = diagnose(target, outcome, sample, names, restricted, check_rng)
+    origin = Origin.of(whole)
+    fit = FitRecord(
+        table=sample.table,
+        statistics=Densities(sample, origin),
+        origin=origin,
+        member=outcome.member,
+        diagnostics=replace(diagnostics, seconds=time.monotonic() - started),
+        doubts=doubts,
+        info=_info(model, outcome.member, settings, options.optimizer, seed),
+    )
+    return fit, sample.notes
+
+
+def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, seed: int) -> FitInfo:
+    correlation, drivers = member.copula.correlation, member.drivers
+    if settings.drivers and set(drivers) <= set(settings.drivers):
+        drivers = sorted(drivers, key=settings.drivers.index)  # in the order they were named
+    factors = correlation if isinstance(correlation, FactorCorrelation) else None
+    return FitInfo(
+        model.name,
+        model.engine,
+        optimizer,
+        settings.copula,
+        settings.transform,
+        rank=factors.rank if factors else "full",
+        drivers=tuple(bracketed(model.backend.coordinates[driver]) for driver in drivers),
+        seed=seed,
+        links=len(factors.links) if factors else 0,
+    )
+
+
+def _with_overflow(model: Loaded, outcome: Outcome) -> Outcome:
+    """A positive parameter that runs away is stopped by overflow, which the optimiser can't see."""
+    backend, margins = model.backend, outcome.member.copula.margins
+    for index in np.flatnonzero(np.abs(margins.location) > _LOG_OF_ABSURD)[:_MOST_ABSURD]:
+        name = backend.coordinates[index]
+        if name in backend.columns:
+            value = backend.constrain(margins.location[None], seed=0)[0][
+                0, backend.columns.index(name)
+            ]
+            if not abs(np.log(abs(value))) < _LOG_OF_ABSURD:
+                return replace(outcome, ending="runaway", restless=int(index))
+    return outcome
+
+
+def _optimize(
+    model: Loaded,
+    target: MeteredTarget,
+    settings: Settings,
+    options: Options,
+    rng: np.random.Generator,
+) -> Outcome:
+    try:
+        if options.optimizer == "auto":
+            return auto.optimize(target, settings, rng)
+        from stanvi.optimize import adadelta  # it needs SciPy, which is slow to import
+
+        return adadelta.optimize(target, settings, rng)
+    except NoValidStartError as error:
+        raise no_start(model, error.point, ATTEMPTS) from None

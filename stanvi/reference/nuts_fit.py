@@ -1,0 +1,129 @@
+"""`nuts`: the reference that a fit is checked against."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.errors import StanVIError, one_of, warn, whole_number
+from stanvi.reference.runs import Plan
+from stanvi.reference.sampler import SAMPLERS, run_nuts
+from stanvi.reference.warm_start import started
+from stanvi.results.draws import Draws, by_chain, record_of
+from stanvi.results.inits import point_from, read_inits
+from stanvi.results.records import FitRecord, NutsRecord
+from stanvi.stan.inputs.values import DataLike
+from stanvi.stan.loaded import Loaded
+from stanvi.stan.model import Model, opened
+from stanvi.stan.threads import usable_cores
+from stanvi.support.text import PathLike
+
+_WARMUP, _ADAPT_DELTA = 1000, 0.8
+_Inits = Mapping[str, Any] | PathLike | Draws[Any]
+
+
+class NutsFit(Draws[NutsRecord]):
+    """Draws from Stan's NUTS. Made by `stanvi.nuts`.
+
+    Attributes
+    ----------
+    sampler
+        ``"cmdstan"`` or ``"embedded"``.
+    divergences, gradient_evaluations, seconds, seed
+        The gradients include those of the warm-up.
+    """
+
+    def __init__(self, record: NutsRecord) -> None:
+        super().__init__(record)
+        self.sampler, self.seed, self.divergences = record.sampler, record.seed, record.divergences
+        self.gradient_evaluations, self.seconds = record.gradient_evaluations, record.seconds
+
+    @property
+    def sample_stats(self) -> dict[str, AnyArray]:
+        """The sampler's statistics under ArviZ's names, each with shape (chains, draws)."""
+        return by_chain(self._record)
+
+
+def nuts(
+    model: Model | PathLike,
+    data: DataLike = None,
+    *,
+    seed: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    adapt_delta: float | None = None,
+    max_treedepth: int = 10,
+    inits: _Inits | Sequence[_Inits] | None = None,
+    start: Draws[FitRecord] | None = None,
+    sampler: str = "auto",
+    executable: PathLike | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> NutsFit:
+    """Runs Stan's NUTS: through CmdStan where there is one, and otherwise the embedded sampler.
+
+    Parameters
+    ----------
+    draws, warmup
+        For each chain. The warm-up is 1,000 by default, and shorter with a `start`.
+    adapt_delta
+        Stan's target acceptance rate: 0.8 by default, and 0.9 for the short warm-up of a good fit.
+    inits
+        Constrained values of some or all parameters, as a dict or a file; a list with one for each
+        chain; or an earlier result, whose draws are used.
+    start
+        A fit of this model. The chains start at its draws. A good one also gives the metric, and
+        any other only a first guess at it.
+    sampler
+        ``"auto"``, ``"cmdstan"`` or ``"embedded"``.
+    executable
+        This model, already compiled by CmdStan.
+    threads
+        How many chains run at once. By default, one for each core.
+    """
+    loaded, fit = opened(model, data), record_of(start) if isinstance(start, Draws) else start
+    recipe, program = loaded.recipe, loaded.program
+    one_of("sampler", sampler, SAMPLERS)
+    if recipe is None or (program is None and executable is None):
+        raise StanVIError("nuts needs a model made from a Stan program")
+    if loaded.dimension == 0:
+        raise StanVIError(f"{loaded.name} has no parameters, so there is no posterior to sample")
+    if executable is not None and sampler == "embedded":
+        raise StanVIError("an executable is for CmdStan, and can't go with sampler='embedded'")
+    if not (adapt_delta is None or (isinstance(adapt_delta, float) and 0 < adapt_delta < 1)):
+        raise StanVIError(f"adapt_delta must lie between 0 and 1, not {adapt_delta!r}")
+    if start is not None and not isinstance(fit, FitRecord):
+        raise StanVIError(f"start must be a result of stanvi.fit, not {type(start).__name__}")
+    if program and program.is_random_in("transformed data") and seed not in (None, recipe.seed):
+        warn(f"NUTS uses the model's seed, {recipe.seed}, to get its random data.")
+    plan = Plan(
+        seed=secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**32 - 1),
+        chains=whole_number("chains", chains, 1),
+        warmup=_WARMUP,
+        draws=whole_number("draws", draws, 1),
+        adapt_delta=_ADAPT_DELTA,
+        max_treedepth=whole_number("max_treedepth", max_treedepth, 1, 30),
+        threads=whole_number("threads", usable_cores() if threads is None else threads, 1),
+        progress=progress,
+    )
+    if fit:
+        plan = started(plan, fit, fit.origin.model(loaded))
+    if inits is not None:
+        plan = replace(plan, inits=_starting_points(inits, loaded, plan))
+    if warmup is not None:
+        plan = replace(plan, warmup=whole_number("warmup", warmup, 0))
+    plan = replace(plan, adapt_delta=adapt_delta or plan.adapt_delta)
+    return NutsFit(run_nuts(loaded, plan, sampler, executable))
+
+
+def _starting_points(inits: Any, model: Loaded, plan: Plan) -> Array:
+    each = list(inits) if isinstance(inits, list | tuple) else [read_inits(inits)] * plan.chains
+    if len(each) != plan.chains:
+        raise StanVIError(f"there are {len(each)} sets of inits for {plan.chains} chains")
+    rng = np.random.default_rng(plan.seed)
+    given = (read_inits(own) or read_inits({}) for own in each)
+    return np.array([point_from(own, model, rng, k) for k, own in enumerate(given) if own])

@@ -1,0 +1,219 @@
+"""What a result holds, as plain records. The public classes are thin shells around these."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stanvi._typing import AnyArray
+from stanvi.diagnose.diagnostics import Diagnostics, Doubts
+from stanvi.errors import listing
+from stanvi.family.member import Member
+from stanvi.results.origin import Origin
+from stanvi.results.table import Table
+from stanvi.stan.language.names import as_declared, bracketed
+from stanvi.support.html import Judged
+
+Attributes = dict[str, str | float]
+_SOURCES = {
+    "variational": "the variational fit",
+    "resampled": "the variational fit, by importance resampling",
+    "refined": "{chains} short Hamiltonian chains",
+    "nuts": "{chains} chains of Stan's NUTS",
+}
+_RECOMPUTED = (
+    "The parameters' draws are from the original data. All else was recomputed from them, "
+    "for other data or another program."
+)
+
+
+@dataclass(frozen=True)
+class FitInfo:
+    """What was fitted, with every automatic choice as it was made.
+
+    `rank` is a number of factors or ``"full"``, and `drivers` are the parameters on which q makes
+    the others' spreads depend.
+    """
+
+    model: str
+    engine: str
+    optimizer: str
+    copula: str
+    transform: tuple[str, ...]
+    rank: int | str
+    drivers: tuple[str, ...]
+    seed: int
+    resampled: bool = False
+    links: int = 0
+
+
+@dataclass(frozen=True)
+class PosteriorDiagnostics(Judged):
+    """How far to trust the draws, and what they cost, with the fit's share counted."""
+
+    verdict: str  # "good", "approximate" or "unreliable"
+    message: str  # why, and what to do next
+    ending: str  # "finished", "timeout" or "interrupted"
+    fit_error: float | None  # the fit's worst error against these draws; None if they are its own
+    effective_size: float  # of the slowest parameter
+    r_hat: float | None  # the largest; None without chains
+    divergences: int
+    stuck_chains: int
+    gradient_evaluations: int
+    seconds: float = field(compare=False)
+
+
+class Account(NamedTuple):
+    """A result in words. NUTS has no verdict."""
+
+    lines: list[str]
+    verdict: str = ""
+    message: str = ""
+
+    def __str__(self) -> str:
+        last = [f"Verdict: {self.verdict}. {self.message}"] if self.verdict else []
+        return "\n".join([*self.lines, *last])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    table: Table
+    statistics: Mapping[str, AnyArray]  # one for each draw
+    origin: Origin  # the model whose posterior the parameters' draws are from
+    predictor: Origin | None = None  # the model of all other variables, if that is another
+
+    @property
+    def variational(self) -> "FitRecord | None":
+        """The fit that it is, or began with."""
+        return None
+
+    @property
+    def has_chains(self) -> bool:
+        return True
+
+    @property
+    def outputs(self) -> Origin:
+        return self.predictor or self.origin
+
+    def account(self) -> Account:
+        lines, verdict, message = self._account()
+        if self.predictor is None:
+            return Account(lines, verdict, message)
+        earlier = [f"For the original data, they were judged {verdict}. {message}"] * bool(verdict)
+        return Account([_RECOMPUTED, *lines, *earlier])
+
+    def warnings(self) -> list[str]:
+        _, verdict, message = self._account()
+        what = "fit" if self.variational is self else "result"
+        return [] if verdict in ("good", "") else [f"The {what} is {verdict}. {message}"]
+
+    def attributes(self) -> Attributes:
+        """For ArviZ."""
+        raise NotImplementedError
+
+    def _account(self) -> Account:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitRecord(Record):
+    member: Member
+    diagnostics: Diagnostics
+    doubts: Doubts
+    info: FitInfo
+
+    @property
+    def variational(self) -> "FitRecord":
+        return self
+
+    @property
+    def has_chains(self) -> bool:
+        return False
+
+    def attributes(self) -> Attributes:
+        found = dataclasses.asdict(self.info) | dataclasses.asdict(self.diagnostics)
+        found["drivers"] = ", ".join(self.info.drivers)
+        found["transform"] = "+".join(self.info.transform)
+        found |= {"method": "variational", "seed": str(self.info.seed)}
+        del found["elbo_trace"], found["seconds"]
+        return {
+            key: int(value) if isinstance(value, bool) else value for key, value in found.items()
+        }
+
+    def declared_drivers(self) -> list[str]:
+        coordinates = self.origin.coordinates
+        declared = as_declared(coordinates, self.table.columns) if self.info.drivers else []
+        names = dict(zip(map(bracketed, coordinates), declared, strict=False))
+        return list(dict.fromkeys(names[driver] for driver in self.info.drivers))
+
+    def _account(self) -> Account:
+        info, found = self.info, self.diagnostics
+        rank = f"{info.rank} and {info.links:,} links" if info.links else info.rank
+        ending = "converged" if found.converged else "not converged"
+        lines = [
+            f"{info.model}: {len(self.table.values)} {'resampled ' * info.resampled}draws from a "
+            f"{info.copula} copula with {'+'.join(info.transform)} margins, rank {rank}",
+            f"Drivers: {listing(self.declared_drivers()) or 'none'}",
+            f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, Pareto k {found.pareto_k:.2f}, "
+            f"{ending} after {found.gradient_evaluations:,} gradients",
+        ]
+        return Account(lines, found.verdict, found.message)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PosteriorRecord(Record):
+    method: str
+    fit: FitRecord
+    diagnostics: PosteriorDiagnostics
+    seed: int
+
+    @property
+    def variational(self) -> FitRecord:
+        return self.fit
+
+    @property
+    def has_chains(self) -> bool:
+        return self.diagnostics.r_hat is not None
+
+    def attributes(self) -> Attributes:
+        found = {k: v for k, v in dataclasses.asdict(self.diagnostics).items() if v is not None}
+        return found | {"model": self.fit.info.model, "method": self.method, "seed": str(self.seed)}
+
+    def _account(self) -> Account:
+        found, source = self.diagnostics, _SOURCES[self.method].format(chains=self.table.chains)
+        lines = [
+            f"{self.fit.info.model}: {len(self.table.values)} draws from {source}, "
+            f"after {found.gradient_evaluations:,} gradients in all"
+        ]
+        if found.r_hat is not None:
+            lines.append(
+                f"Effective size at least {found.effective_size:,.0f}, R-hat at most "
+                f"{found.r_hat:.3f}, {found.divergences} divergent"
+            )
+        if found.fit_error is not None:
+            lines.append(f"The variational fit was up to {found.fit_error:.2f} sd from these draws")
+        return Account(lines, found.verdict, found.message)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NutsRecord(Record):
+    sampler: str
+    gradient_evaluations: int
+    seconds: float
+    seed: int
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    def attributes(self) -> Attributes:
+        costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}
+        return {"method": "nuts", "sampler": self.sampler, "seed": str(self.seed), **costs}
+
+    def _account(self) -> Account:
+        chains = self.table.chains
+        line = (
+            f"NUTS ({self.sampler}): {chains} chains of {len(self.table.values) // chains} draws, "
+            f"{self.divergences} divergent, {self.gradient_evaluations:,} gradients"
+        )
+        return Account([line])

@@ -1,0 +1,145 @@
+"""What an engine says when it can't load a model, as a message that names the cause."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from stanvi.errors import StanVIError, listing
+from stanvi.stan.inputs.values import Values, first_of, missing_variable
+from stanvi.stan.language.program import Program
+from stanvi.stan.language.syntax import NAME, closing, line_of
+
+# BridgeStan passes on an exception's text, but not its type.
+MISTAKE = re.compile(
+    r"index (-?\d+ )?out of (range|bounds)|must match in size|must be the same size"
+    r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
+)
+_FEATURES = {
+    r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",
+    r"(\w+) takes \d+ arguments and an op holds": r"it calls \1",
+    r"slice needs": "it has a slice or a size that depends on a parameter",
+    r"Tuple|malformed sized declaration": "it has a tuple",
+    r"Complex": "it has complex numbers",
+}
+_BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be int data")
+_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable|int)|negative|extent")
+_STAGE = re.compile(r"stanli [\w ]+: ")
+_BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
+_MOST_SUSPECTS = 3
+
+
+class UnsupportedProgramError(StanVIError):
+    """The program is valid Stan, but beyond the embedded engine."""
+
+    def __init__(self, reason: str, in_outputs: bool = False) -> None:
+        super().__init__(reason)
+        self.in_outputs = in_outputs
+
+
+def missing_feature(said: str, in_outputs: bool) -> str | None:
+    """What the embedded engine lacks, or None if the fault is the user's."""
+    for pattern, feature in _FEATURES.items():
+        if found := re.search(pattern, said):
+            return found.expand(feature)
+    if MISTAKE.search(said):
+        return None
+    if in_outputs:
+        return f"it could not compute the outputs: {_STAGE.sub('', said)[:300]}"
+    is_beyond = _BEYOND.search(said) and not _OF_THE_DATA.search(said)
+    return f"it said: {_STAGE.sub('', said)[:300]}" if is_beyond else None
+
+
+def explained(
+    said: str, program: Program | None, data: Mapping[str, Any], given: Values
+) -> StanVIError:
+    """`data` is what the engine had, and `given` what the user gave."""
+    said = program.locate(said) if program else said
+    named = re.search(r"variable name=(\w+)|unknown (?:data )?variable:? (\w+)", said)
+    if (name := named and (named[1] or named[2])) and name not in given.by_name:
+        return missing_variable(name, given)
+    if shapes := re.search(r"dims declared=\((.*?)\); dims found=\((.*?)\)", said):
+        return wrong_shape(given.source, str(name), *shapes.groups())
+    for name in program.declared_in("data") if program else ():
+        is_absent = name not in given.by_name and not np.size(data.get(name, ()))
+        if is_absent and re.search(rf"\b{name}\b", said):
+            return missing_variable(name, given)
+    said = _STAGE.sub("", said)
+    if problem := _broken_bound(said, data) or (program and _bad_size(said, program, data)):
+        return StanVIError(f"{given.source}: {problem}")
+    if program and MISTAKE.search(said):
+        return mistake(said, program.name, program, data)
+    return StanVIError(f"{given.source}: {said}")
+
+
+def mistake(said: str, name: str, program: Program | None, data: Mapping[str, Any]) -> StanVIError:
+    """The embedded engine gives neither a line nor a name, so the likely ones are looked for."""
+    said = re.sub(r"(\w+)__: incompatible logical views", r"the sizes differ in \1", said)
+    found = re.search(r"index (-?\d+) out of (?:bounds for size|range.*between 1 and) (\d+)", said)
+    suspects = (
+        sorted(set(_suspects(program, data, int(found[1]), int(found[2]))))
+        if found and program
+        else []
+    )
+    likeliest = [text for doubt, _, text in suspects if doubt == suspects[0][0]]
+    where = f" See {'; or '.join(likeliest[:_MOST_SUSPECTS])}." if suspects else ""
+    return StanVIError(
+        f"{name} has an index or a size that is wrong, on which Stan would stop: "
+        f"{_STAGE.sub('', said).rstrip('. ')}.{where}"
+    )
+
+
+def wrong_shape(source: str, name: str, *declared_and_found: str) -> StanVIError:
+    wanted, found = (f"shape ({s})" if s else "a single number" for s in declared_and_found)
+    return StanVIError(f"{source}: variable {name} should be {wanted}, but is {found}")
+
+
+def declared_shape(program: Program, data: Mapping[str, Any], name: str) -> list[int | None]:
+    """With None for a size that is more than a number or a name in the data."""
+    sizes = [data.get(size, size) for size in program.declarations[name].sizes]
+    return [int(size) if re.fullmatch(r"-?\d+", str(size)) else None for size in sizes]
+
+
+def _broken_bound(said: str, data: Mapping[str, Any]) -> str | None:
+    if not ((found := _BOUND.search(said)) and isinstance(data.get(found[1]), np.ndarray)):
+        return None
+    name, values, bound = found[1], data[found[1]], float(found[3].rstrip(".,"))
+    side, bad = (
+        ("least", ~(values >= bound)) if found[2] == "greater" else ("most", ~(values <= bound))
+    )
+    if not bad.any():
+        return None
+    others = f", and {bad.sum() - 1} more that are not" if bad.sum() > 1 else ""
+    return f"variable {name} must be at {side} {bound:g}, but has {first_of(values, bad)}{others}"
+
+
+def _bad_size(said: str, program: Program, data: Mapping[str, Any]) -> str | None:
+    if not re.search("negative|extent", said):
+        return None
+    for name, own in program.declarations.items():
+        least = int(bool(re.search("sum_to_zero|simplex|stochastic", own.type_name)))
+        for place, size in enumerate(declared_shape(program, data, name)):
+            if size is not None and size < least * (place >= own.array_rank):
+                source = "" if own.sizes[place] == str(size) else f" ({own.sizes[place]})"
+                return f"the {own.type_name} {name} can't have a size of {size}{source}"
+    negative = [n for n, v in data.items() if np.ndim(v) == 0 and re.fullmatch(r"-\d+", str(v))]
+    return f"{said} (negative: {listing(negative)})" if negative else None
+
+
+def _suspects(
+    program: Program, data: Mapping[str, Any], index: int, size: int
+) -> Iterator[tuple[int, int, str]]:
+    """Indexed variables that may have this size, each with a doubt and a line to sort them by."""
+    for match in re.finditer(r"\b([A-Za-z]\w*)\s*\[", program.bare):
+        name, end = match[1], closing(program.bare, match.end() - 1)
+        shape = declared_shape(program, data, name) if name in program.declarations else [None]
+        if re.search(r"array|vector|matrix|simplex", name) or not {size, None} & set(shape):
+            continue
+        inside, line = program.bare[match.end() : end], line_of(program.bare, end)
+        text = f"{' '.join(program.code[match.start() : end + 1].split())} ({program.place(line)})"
+        held = [n for n in NAME.findall(inside) if n in data and np.any(data[n] == index)]
+        if held:
+            text += f", where {held[0]} has {first_of(data[held[0]], data[held[0]] == index)}"
+        is_shifted = re.search(r"[-+*]", inside) or inside.strip() == str(index)
+        yield 3 * (size not in shape) + (0 if held else 2 if is_shifted else 4), line, text

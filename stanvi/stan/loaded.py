@@ -1,0 +1,137 @@
+"""A model as the rest of stanvi sees it, and how one is built from its recipe."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from stanvi.errors import StanVIError, as_list
+from stanvi.stan.backend import Backend
+from stanvi.stan.calls import StanCalls
+from stanvi.stan.engines import native
+from stanvi.stan.engines.broadcasting import check_lengths
+from stanvi.stan.engines.complaints import UnsupportedProgramError, explained
+from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.engines.interpreter import compiled
+from stanvi.stan.engines.shapes import check_shapes
+from stanvi.stan.inputs.values import Values
+from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration
+from stanvi.stan.language.names import variable_of
+from stanvi.stan.language.program import Program
+from stanvi.stan.language.slicing import keeping
+from stanvi.stan.recipe import Recipe
+
+Variables = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    name: str
+    engine: str  # "embedded", "native", "given" (a StanModel) or "python"
+    backend: Backend
+    recipe: Recipe | None = None
+    running: Program | None = None  # as the engine has it: with supplements, or fewer outputs
+    is_whole: bool = True  # it has all its generated quantities
+
+    @property
+    def dimension(self) -> int:
+        return self.backend.dimension
+
+    @property
+    def program(self) -> Program | None:
+        return self.recipe.program if self.recipe else None
+
+    @property
+    def declarations(self) -> dict[str, Declaration]:
+        return self.program.declarations if self.program else {}
+
+    @property
+    def data(self) -> dict[str, Any]:
+        return self.recipe.data if self.recipe else {}
+
+    def keeping(self, variables: Variables) -> "Loaded":
+        """A model that spends no time on other generated quantities, if that can be had cheaply."""
+        if variables is None or not (self.is_whole and isinstance(self.backend, StanCalls)):
+            return self
+        if self.recipe and self.engine == "embedded":  # which computes every output, asked or not
+            is_fewer = _sliced(self.recipe, variables) != self.program
+            return load(self.recipe, None, variables) if is_fewer else self
+        fewer = self.backend.without_quantities()
+        is_enough = set(as_list(variables)) <= set(map(variable_of, fewer.columns))
+        return replace(self, backend=fewer, is_whole=False) if is_enough else self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.engine == "given":
+            raise StanVIError(
+                "a model made from a bridgestan.StanModel can't be pickled; "
+                "make it from the Stan file or the library"
+            )
+        if self.recipe:
+            return load, (self.recipe,)
+        return type(self), (self.name, self.engine, self.backend)
+
+
+def load(recipe: Recipe, values: Values | None = None, variables: Variables = None) -> Loaded:
+    """With `values` in place of the recipe's data, and only the outputs that `variables` need."""
+    recipe = recipe if values is None else recipe.with_data(values)
+    source = _sliced(recipe, variables)
+    try:
+        engine, calls, running = _constructed(recipe, source)
+        if values and running and engine == "embedded":
+            check_shapes(running, recipe.data, values.source)
+            check_lengths(running, recipe.data, recipe.seed)
+    except RuntimeError as error:
+        given = values or Values(recipe.data, "the data")
+        raise explained(str(error), recipe.program, recipe.data, given) from None
+    # The user's arrays are copied only now, once the engine has given back its working memory.
+    recipe = replace(recipe, engine=engine, data=deepcopy(recipe.data) if values else recipe.data)
+    return Loaded(recipe.name, engine, calls, recipe, running, source == recipe.source)
+
+
+def _sliced(recipe: Recipe, variables: Variables) -> Program | Path:
+    """A name that is wrong leaves it whole, so that the message can list the right ones."""
+    program = recipe.program
+    if variables is None or program is None or recipe.engine == "native":
+        return recipe.source
+    compiled(program)
+    is_known = set(as_list(variables)) <= set(program.declared_in(*OUTPUT_BLOCKS))
+    return keeping(program, as_list(variables)) if is_known else program
+
+
+def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls, Program | None]:
+    data, seed = recipe.data, recipe.seed
+    if isinstance(source, Path):
+        return "native", StanCalls(native.load_library(source, data, seed), data=data), None
+    if recipe.engine != "native":
+        try:
+            model, running = build_embedded(source, data, seed)
+        except UnsupportedProgramError as reason:
+            if recipe.engine == "embedded" or native.toolchain() is None:
+                raise _beyond_embedded(source, recipe, reason) from None
+        else:
+            shorter = source.without_quantities()
+            calls = StanCalls(model, running, data, lambda: build_embedded(shorter, data, seed)[0])
+            return "embedded", calls, running
+    compiled(source)
+    model = native.load_library(native.build_library(source), data, seed)
+    return "native", StanCalls(model, source, data), source
+
+
+def _beyond_embedded(
+    program: Program, recipe: Recipe, reason: UnsupportedProgramError
+) -> StanVIError:
+    way_round = ""
+    if reason.in_outputs:
+        with suppress(UnsupportedProgramError, RuntimeError):
+            build_embedded(program.without_quantities(), recipe.data, recipe.seed)
+            way_round = (
+                "That is only in its generated quantities. To fit without them, make the model "
+                "with Model(..., generated_quantities=False), or give the file to fit with "
+                "variables= (--variables) naming what to keep. "
+            )
+    return StanVIError(
+        f"the embedded engine can't run {program.label}: {reason}. {way_round}"
+        f'The native engine (engine="native") runs all of Stan. {native.SET_UP}'
+    )

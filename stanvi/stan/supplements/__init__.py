@@ -1,0 +1,1 @@
+"""What the embedded engine lacks, written in Stan and added to a program unseen."""
