@@ -11,7 +11,7 @@ from stanvi.methods.redrawing import redrawn, resampled
 from stanvi.methods.refining import SAMPLE_DEFAULTS, go_on_from
 from stanvi.results.draws import Draws, Names, by_chain, record_of
 from stanvi.results.records import FitInfo, FitRecord, PosteriorDiagnostics, PosteriorRecord
-from stanvi.results.stan_csv import write_csv
+from stanvi.results.saving.stan_csv import write_csv
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
 from stanvi.support.seeds import generator_for

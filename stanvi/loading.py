@@ -3,7 +3,7 @@
 from stanvi.fits import Fit, Posterior
 from stanvi.reference.nuts_fit import NutsFit
 from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord
-from stanvi.results.storage import read
+from stanvi.results.saving.storage import read
 from stanvi.support.text import PathLike
 
 

@@ -9,15 +9,15 @@ import pytest
 from scipy import stats
 
 from stanvi.family.approximation import Approximation
+from stanvi.family.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FullCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.correlations.network import Links, Network
 from stanvi.family.generators import GENERATORS
-from stanvi.family.layer import Coefficients, ConditionalLayer
 from stanvi.family.margins import Margins, Margins2020
 from stanvi.family.member import Member
-from stanvi.family.network import Links, Network
 from stanvi.family.transforms import TRANSFORMS, build_transform
 from tests.random_layers import random_curvature
 

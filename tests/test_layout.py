@@ -45,7 +45,7 @@ def test_a_folder_imports_only_from_those_before_it():
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = {name: set(imports(tree)) for name, tree in TREES.items()}
-    assert "stanvi.results.storage" in graph["stanvi.results.draws"]  # one inside a method
+    assert "stanvi.results.saving.storage" in graph["stanvi.results.draws"]  # one inside a method
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
@@ -65,4 +65,4 @@ def test_a_private_field_is_read_only_in_the_module_that_sets_it():
 
 def test_a_folder_can_be_taken_in_at_a_glance():
     for folder in {file.parent for file in (ROOT / "stanvi").rglob("*.py")}:
-        assert len(list(folder.glob("[a-z]*.py"))) <= 14, folder
+        assert len(list(folder.glob("[a-z]*.py"))) <= 12, folder

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stanvi
-from stanvi.family.factors import FactorCorrelation
-from stanvi.family.network import Links, Network
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.network import Links, Network
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.elimination import build_network

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import stanvi
 from stanvi.family.approximation import Approximation
-from stanvi.family.correlation import FullCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins2020
 from stanvi.family.transforms import TRANSFORMS

@@ -16,7 +16,7 @@ from stanvi.family.margins import Margins2020
 from stanvi.optimize import adadelta
 from stanvi.optimize.settings import Settings
 from stanvi.optimize.target import MeteredTarget
-from stanvi.results.summary import moments
+from stanvi.results.display.summary import moments
 
 _TRANSFORMS = ("yj", "igh", "double_yj")
 _GLOBALS, _DRAWS = 9, 20_000

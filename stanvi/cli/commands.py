@@ -16,7 +16,7 @@ from stanvi.errors import StanVIError, warn
 from stanvi.fits import Fit, Posterior
 from stanvi.methods.options import Options
 from stanvi.reference.nuts_fit import NutsFit
-from stanvi.results.files import check_writable
+from stanvi.results.saving.files import check_writable
 from stanvi.stan.inputs.values import read_values
 from stanvi.stan.loaded import load
 from stanvi.stan.model import Model, wrapped
@@ -154,7 +154,7 @@ def _split(words: list[str] | None) -> list[str] | None:
 
 
 def _described(result: Fit | Posterior | NutsFit, variables: list[str] | None) -> Output:
-    from stanvi.results.summary import format_number
+    from stanvi.results.display.summary import format_number
 
     frame = result.summary(variables)
     shown, cut = frame, ""

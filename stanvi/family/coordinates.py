@@ -5,7 +5,7 @@ from scipy import special
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula, Noise, Path
-from stanvi.family.correlation import SphericalCorrelation
+from stanvi.family.correlations.base import SphericalCorrelation
 
 
 class PaperCoordinates:

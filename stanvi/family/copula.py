@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.correlation import Correlation
+from stanvi.family.correlations.base import Correlation
 from stanvi.family.generators import Gaussian, Generator
 from stanvi.family.margins import Margins
 

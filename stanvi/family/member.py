@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array, Precision
+from stanvi.family.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.copula import Copula, Noise
 from stanvi.family.driven import GaussianLayer
-from stanvi.family.layer import Coefficients, ConditionalLayer
 from stanvi.family.margins import Margins
 
 _CHUNK_ELEMENTS = 2**16  # temporaries of this size stay in the processor's cache

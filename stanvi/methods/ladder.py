@@ -20,8 +20,8 @@ from stanvi.reference.sampler import run_nuts
 from stanvi.reference.warm_start import started
 from stanvi.refine.chains import CHAINS, Goal, run_chains
 from stanvi.refine.health import FEWEST_EFFECTIVE, Health, examine
-from stanvi.results.constraining import Constrainer, plan_table, seconds_to_constrain
-from stanvi.results.drawing import NO_TIME
+from stanvi.results.drawing.constraining import Constrainer, plan_table, seconds_to_constrain
+from stanvi.results.drawing.sample import NO_TIME
 from stanvi.results.records import FitRecord
 from stanvi.results.table import Table
 from stanvi.stan.loaded import Loaded

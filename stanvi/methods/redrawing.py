@@ -6,9 +6,9 @@ import numpy as np
 
 from stanvi.errors import StanVIError
 from stanvi.optimize.weights import psis
-from stanvi.results.constraining import plan_table
-from stanvi.results.densities import Densities
-from stanvi.results.drawing import draw
+from stanvi.results.drawing.constraining import plan_table
+from stanvi.results.drawing.densities import Densities
+from stanvi.results.drawing.sample import draw
 from stanvi.results.origin import Origin
 from stanvi.results.quantities import predictor_of
 from stanvi.results.records import FitRecord

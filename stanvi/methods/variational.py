@@ -7,16 +7,16 @@ import numpy as np
 
 from stanvi.diagnose.diagnostics import diagnose
 from stanvi.errors import StanVIError, whole_number
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.member import Member
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
 from stanvi.optimize import auto
 from stanvi.optimize.settings import Outcome, Settings
 from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
 from stanvi.optimize.target import MeteredTarget
-from stanvi.results.constraining import plan_table, seconds_to_constrain
-from stanvi.results.densities import Densities
-from stanvi.results.drawing import densities_needed, draw
+from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
+from stanvi.results.drawing.densities import Densities
+from stanvi.results.drawing.sample import densities_needed, draw
 from stanvi.results.origin import Origin
 from stanvi.results.records import FitInfo, FitRecord
 from stanvi.stan.language.names import as_declared, bracketed

@@ -7,8 +7,9 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FullCorrelation, SphericalCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.base import SphericalCorrelation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from stanvi.family.correlation import FullCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent

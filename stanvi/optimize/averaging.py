@@ -3,8 +3,8 @@
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.conditional.layer import Coefficients
 from stanvi.family.copula import Copula
-from stanvi.family.layer import Coefficients
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stanvi.family.correlation import Correlation, FullCorrelation
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.full import FullCorrelation
 
 
 def coupling(correlation: Correlation) -> float:

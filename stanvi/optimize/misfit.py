@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.correlation import Correlation
+from stanvi.family.correlations.base import Correlation
 
 _TINY = 1e-30  # not zero in single precision either
 

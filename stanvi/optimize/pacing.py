@@ -1,6 +1,6 @@
 """The rate, the batch size and the length of a window, and how they change."""
 
-from stanvi.family.correlation import FullCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
 
 _FEWEST_LAYER_PAIRS, _MAX_PAIRS = 24, 128

@@ -13,7 +13,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.results.stan_csv import SIGNATURE
+from stanvi.results.saving.stan_csv import SIGNATURE
 from stanvi.stan.language.names import dotted
 from stanvi.support.text import PathLike, is_comment, read_text
 

@@ -8,8 +8,8 @@ import pandas as pd
 from stanvi._typing import Array
 from stanvi.reference.sources import Source
 from stanvi.refine.mixing import mixing
+from stanvi.results.display.summary import format_number
 from stanvi.results.measures import correlation_errors, marginal_errors, noise_floor
-from stanvi.results.summary import format_number
 from stanvi.stan.language.names import bracketed
 
 _MAX_R_HAT, _MIN_EFFECTIVE = 1.05, 100

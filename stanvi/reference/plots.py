@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, SymmetricalLogLocator
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, as_list, listing
 from stanvi.reference.measured import Measured
-from stanvi.results.figures import (
+from stanvi.results.display.figures import (
     REFERENCE,
     add_legend,
     color,

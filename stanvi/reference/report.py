@@ -9,7 +9,7 @@ from itertools import combinations
 from typing import Any
 
 from stanvi.reference.measured import Measured
-from stanvi.results.files import replacing
+from stanvi.results.saving.files import replacing
 from stanvi.support.html import banner, paragraph
 from stanvi.support.text import PathLike
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from stanvi.errors import StanVIError, warn
 from stanvi.reference import runs
 from stanvi.reference.deadline import call_within
-from stanvi.results.constraining import plan_table
+from stanvi.results.drawing.constraining import plan_table
 from stanvi.results.origin import Origin
 from stanvi.results.records import NutsRecord
 from stanvi.stan.loaded import Loaded, load

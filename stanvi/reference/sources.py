@@ -15,10 +15,10 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.reference.csv_files import holds_draws, read_stan_csv, total_seconds
-from stanvi.results import netcdf, storage
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.export import table_of
 from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord, Record
+from stanvi.results.saving import netcdf, storage
 from stanvi.results.table import Table
 from stanvi.stan.language.names import dotted, from_cmdstanpy
 from stanvi.support.text import MAX_FILE_BYTES, decode, read_bytes, read_text

@@ -59,7 +59,7 @@ class Draws(Generic[_Record]):
         percentiles
             From 0 to 100.
         """
-        from stanvi.results.summary import summarize
+        from stanvi.results.display.summary import summarize
 
         return summarize(self._record, variables, percentiles)
 
@@ -149,13 +149,13 @@ class Draws(Generic[_Record]):
 
         `variables` chooses other marginals, by the names of variables or of single elements.
         """
-        from stanvi.results.overview import overview
+        from stanvi.results.display.overview import overview
 
         return overview(self._record, variables)
 
     def save(self, path: PathLike) -> None:
         """Writes netCDF that `stanvi.load` and ArviZ both open, with the program and data."""
-        from stanvi.results.storage import save
+        from stanvi.results.saving.storage import save
 
         save(self._record, path)
 

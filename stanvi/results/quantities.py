@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from stanvi.errors import StanVIError
-from stanvi.results.constraining import Constrainer, plan_table
+from stanvi.results.drawing.constraining import Constrainer, plan_table
 from stanvi.results.origin import Origin
 from stanvi.results.records import Record
 from stanvi.results.table import Table

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.conditional.layer import Passage
 from stanvi.family.copula import Copula, Noise, Path
-from stanvi.family.layer import Passage
 from stanvi.family.member import Member
 from stanvi.optimize.steps.frame import Frame
 

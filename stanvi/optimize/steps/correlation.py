@@ -10,9 +10,10 @@ from functools import lru_cache
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.correlation import Correlation, FullCorrelation
-from stanvi.family.factors import FactorCorrelation
-from stanvi.family.woodbury import LowRank
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.correlations.woodbury import LowRank
 from stanvi.optimize.steps.batch import Batch
 from stanvi.optimize.steps.damping import QuietPace
 

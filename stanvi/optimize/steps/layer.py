@@ -3,9 +3,10 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.family.conditional.layer import Coefficients, ConditionalLayer, Passage
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FullCorrelation
-from stanvi.family.layer import Coefficients, ConditionalLayer, Passage
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.optimize.steps.damping import QuietPace
 
 _SAMPLE = 256

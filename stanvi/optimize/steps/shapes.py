@@ -11,7 +11,7 @@ from numpy.polynomial import hermite_e
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FullCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 
 _DEGREES = np.arange(5)
 _NODES, _WEIGHTS = hermite_e.hermegauss(8)

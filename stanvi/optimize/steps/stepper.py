@@ -6,8 +6,9 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FullCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.generators import Generator
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member

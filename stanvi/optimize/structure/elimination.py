@@ -8,7 +8,7 @@ coordinates that aren't neighbours, so a chain of m has a depth near log₂ m.
 import numpy as np
 
 from stanvi._typing import AnyArray
-from stanvi.family.network import Network
+from stanvi.family.correlations.network import Network
 from stanvi.optimize.structure.neighbours import Neighbours
 
 _MAX_PARENTS, _MAX_ROUNDS = 16, 80

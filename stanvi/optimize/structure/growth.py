@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from stanvi._typing import AnyArray
+from stanvi.family.conditional.layer import ConditionalLayer
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FullCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.correlations.network import Links, Network
 from stanvi.family.generators import GENERATORS
-from stanvi.family.layer import ConditionalLayer
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
-from stanvi.family.network import Links, Network
 from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Settings, Start
 

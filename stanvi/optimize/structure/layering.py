@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from stanvi.family.correlation import FullCorrelation
-from stanvi.family.factors import FactorCorrelation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize.curvature.build import curvature_layer
 from stanvi.optimize.interpolation.build import interpolated_layer

@@ -10,7 +10,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import FullCorrelation
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import Weighted, margin_errors, weighted_draws

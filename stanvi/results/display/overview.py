@@ -7,7 +7,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
 from stanvi.optimize.weights.psis import smooth
 from stanvi.refine.mixing import mixing
-from stanvi.results import figures
+from stanvi.results.display import figures
 from stanvi.results.records import Record
 from stanvi.results.table import Table
 from stanvi.stan.language.names import variable_of

@@ -11,8 +11,6 @@ from stanvi._version import __version__
 from stanvi.diagnose.diagnostics import Diagnostics, Doubts
 from stanvi.errors import StanVIError
 from stanvi.results.export import Layout, safe_names, table_of, to_groups
-from stanvi.results.member_arrays import from_arrays, to_arrays
-from stanvi.results.netcdf import read_groups, write_groups
 from stanvi.results.origin import Origin
 from stanvi.results.records import (
     FitInfo,
@@ -22,6 +20,8 @@ from stanvi.results.records import (
     PosteriorRecord,
     Record,
 )
+from stanvi.results.saving.member_arrays import from_arrays, to_arrays
+from stanvi.results.saving.netcdf import read_groups, write_groups
 from stanvi.results.table import Table
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import Values

@@ -12,7 +12,7 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
 from stanvi.optimize.target import Target
-from stanvi.results.constraining import Constrainer
+from stanvi.results.drawing.constraining import Constrainer
 from stanvi.results.table import Table
 from stanvi.stan.language.names import bracketed
 from stanvi.stan.loaded import Loaded

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.features import Features
+from stanvi.family.conditional.features import Features
 
 
 class Coefficients(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from stanvi.errors import StanVIError
-from stanvi.results.files import replacing
+from stanvi.results.saving.files import replacing
 from stanvi.support.text import PathLike
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

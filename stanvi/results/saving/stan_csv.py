@@ -4,8 +4,8 @@ import numpy as np
 
 from stanvi._version import __version__
 from stanvi.errors import StanVIError, listing
-from stanvi.results.files import replacing
 from stanvi.results.records import FitRecord
+from stanvi.results.saving.files import replacing
 from stanvi.support.text import PathLike
 
 SIGNATURE = "Draws from a variational approximation by stanvi"

@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from itertools import count, takewhile
 from typing import Any
 
+from stanvi.family.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.copula import Copula
-from stanvi.family.correlation import Correlation, FullCorrelation
+from stanvi.family.correlations.base import Correlation
+from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.correlations.network import NO_LINKS, Links, Network
 from stanvi.family.curvature.curves import Curves
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.scales import Budget, Scales
 from stanvi.family.curvature.term import Blocks, Term
 from stanvi.family.curvature.warp import Warp
 from stanvi.family.driven import GaussianLayer
-from stanvi.family.factors import FactorCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.interpolation.basis import Basis
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.interpolation.triangle import Triangle
 from stanvi.family.interpolation.zero_sums import ZeroSums
-from stanvi.family.layer import Coefficients, ConditionalLayer
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
-from stanvi.family.network import NO_LINKS, Links, Network
 from stanvi.family.transforms import build_transform
 
 _ORDER = "drivers", "others", "stage_ends"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stanvi._typing import AnyArray
-from stanvi.results.drawing import Sample
+from stanvi.results.drawing.sample import Sample
 from stanvi.results.origin import Origin
 from stanvi.stan.session import session
 

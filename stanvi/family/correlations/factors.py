@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 
 from stanvi._typing import AnyArray, Array, Precision
-from stanvi.family.correlation import SphericalCorrelation
-from stanvi.family.network import NO_LINKS, Links
-from stanvi.family.woodbury import LowRank
+from stanvi.family.correlations.base import SphericalCorrelation
+from stanvi.family.correlations.network import NO_LINKS, Links
+from stanvi.family.correlations.woodbury import LowRank
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The conditional layer, which rescales parameters one by one."""

@@ -1,0 +1,1 @@
+"""A result's summary table and its plot."""

@@ -1,0 +1,1 @@
+"""From a fitted q to a table of draws."""
