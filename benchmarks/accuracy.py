@@ -34,7 +34,7 @@ def measure(
     if method in PEERS:
         labels, values, record = PEERS[method](model, seed)
     else:
-        options = {"seed": seed, "timeout": timeout, "progress": False, **fit_options(method)}
+        options = {"seed": seed, "timeout": timeout, "threads": 1, **fit_options(method)}
         run = stanvi.sample if method.startswith("sample") else stanvi.fit
         result, seconds = harness.timed(lambda: run(model, **options))
         table, found, fit = result._record.table, result.diagnostics, getattr(result, "fit", result)

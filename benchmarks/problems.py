@@ -46,6 +46,9 @@ class Truth:
             self._quantiles, self._sd = stored["quantiles"][:, varying], stored["sd"][varying]
             self.r_hat, self.effective_size = float(stored["r_hat"]), float(stored["ess"])
             self.divergent = float(stored["divergent"])
+            self.cost = {
+                key: float(stored[key]) for key in ("seconds", "gradients") if key in stored
+            }
 
     @property
     def is_sound(self) -> bool:

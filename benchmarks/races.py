@@ -12,27 +12,33 @@ from benchmarks.harness import Record, isolated, markdown, timed
 
 _SEEDS = (1, 2, 3)
 _NUTPIE_LIMIT, _SLOW_NUTS = 120.0, 5.0  # seconds
+_LARGE = 2000  # parameters
 _TIMES = "fit", "sample", "nuts", "nutpie", "nutpie_low_rank"
 
 
-def race(make_model: Callable[[], stanvi.Model]) -> Record:
-    """Ours are medians over the seeds. `sample` is a fit and its `refine`."""
+def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -> Record:
+    """Ours are medians over the seeds. `sample` is a fit and its `refine`.
+
+    Where NUTS takes minutes, its cost is that of the `cached` reference, and nutpie runs only once.
+    """
     model, costs = make_model(), []
     stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
     for seed in _SEEDS:
-        fit, seconds = timed(partial(stanvi.fit, model, seed=seed))
-        result, more = timed(partial(fit.refine, seed=seed))
+        fit, seconds = timed(partial(stanvi.fit, model, seed=seed, threads=1))
+        result, more = timed(partial(fit.refine, seed=seed, threads=1))
         gradients = (each.diagnostics.gradient_evaluations for each in (fit, result))
         costs.append((seconds, seconds + more, *gradients))
     names = "fit", "sample", "fit_gradients", "sample_gradients"
     record = dict(zip(names, np.median(costs, axis=0).tolist(), strict=True))
-    facts = peers.nuts(model, 1)[2]
+    facts = cached or peers.nuts(model, 1)[2]
     record |= {"nuts": facts["seconds"], "nuts_gradients": facts["gradients"]}
     record["slowest_sample"] = max(cost[1] for cost in costs)
-    for name in _TIMES[3:] if find_spec("nutpie") else ():
+    for name in _TIMES[3 : 4 if model.dimension > _LARGE else None] if find_spec("nutpie") else ():
         work = partial(peers.nutpie_seconds, model, 1, low_rank=name != "nutpie")
         # In a fork, as it aborts where generated quantities throw.
-        found = isolated(lambda name=name, work=work: {name: work()}, _NUTPIE_LIMIT)
+        found = isolated(
+            lambda name=name, work=work: {name: work()}, max(_NUTPIE_LIMIT, record["nuts"])
+        )
         record |= {} if "failure" in found else found
     if times := [record[name] for name in _TIMES[3:] if name in record]:
         record["quicker_nutpie"] = min(times)

@@ -1,11 +1,8 @@
-"""Speed and memory, as ratios measured side by side. Run it with nothing else on the machine."""
+"""Speed, as ratios measured side by side. Run it with nothing else on the machine."""
 
 import resource
 import subprocess
 import sys
-import time
-import tracemalloc
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -17,21 +14,12 @@ from benchmarks.examples import example_1, example_2
 from benchmarks.harness import Record, markdown, timed
 from benchmarks.races import median, race, race_rows, race_table
 from stanvi.optimize import auto
-from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.steps.frame import frame_for
-from stanvi.optimize.steps.stepper import Stepper
-from stanvi.optimize.structure import growth
+from stanvi.optimize.settings import Settings
 from stanvi.optimize.target import MeteredTarget
 
-PARTS = ("suites", "examples", "imports", "scale", "threads", "warm_start", "adadelta")
+PARTS = ("suites", "examples", "imports", "warm_start", "adadelta")
 _SEEDS = (1, 2, 3)
 _LADDER = (2000, 8000, 32_000)
-_GROUPS = """
-data { int J; vector[J] y; }
-parameters { real mu; real<lower=0> tau; vector[J] theta; }
-model { tau ~ normal(0, 2); theta ~ normal(mu, tau); y ~ normal(theta, 1); }
-"""
 
 
 class StopwatchTarget:
@@ -61,6 +49,12 @@ def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
     return {"ratio": seconds / target.seconds}
 
 
+def cached_cost(problem: problems.Problem, folder: Path) -> Record | None:
+    """A large problem's reference is a run of NUTS at its defaults, unless it is of another form."""
+    is_same = problem.suite == "large" and not problem.reference_file
+    return problems.truth(problem, folder, 60).cost if is_same else None
+
+
 def imports() -> Record:
     def fastest(*arguments: str) -> float:
         timings = []
@@ -78,72 +72,6 @@ def imports() -> Record:
     }
 
 
-def grouped_model(size: int) -> stanvi.Model:
-    y = np.random.default_rng(0).normal(1, 2, size - 2)
-    return stanvi.Model(code=_GROUPS, data={"J": len(y), "y": y})
-
-
-def steps(size: int) -> Iterator[None]:
-    """The default optimiser's steps, with 8 draws each at K = 10."""
-    rng, target = np.random.default_rng(0), MeteredTarget(grouped_model(size)._loaded.backend)
-    start = Start(np.zeros(size), np.full(size, 0.1), 0.0)
-    member = growth.with_factors(growth.from_start(start, Settings(), False), np.arange(10))
-    frame = frame_for(target, member)
-    member, stepper = frame.enter(member), Stepper(member)
-    stepper.refresh(member, rng)
-    while True:
-        batch = evaluate_batch(frame, member, mirrored_noise(member.copula, 4, rng))
-        member = stepper.step(member, batch, 0.1)
-        del batch
-        yield
-
-
-def step_growth() -> Record:
-    """At m = 100,000 over m = 10,000. The sizes take turns, as the machine's speed drifts."""
-    runs, timings, peaks = [steps(10_000), steps(100_000)], ([], []), []
-    for _ in range(6):
-        for run, seconds in zip(runs, timings, strict=True):
-            next(run)  # the other size has emptied the caches
-            seconds += [timed(partial(next, run))[1] for _ in range(10)]
-    for run in runs:
-        tracemalloc.start()
-        next(run)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    return {"time": np.median(timings[1]) / np.median(timings[0]), "memory": peaks[1] / peaks[0]}
-
-
-def layer_growth() -> Record:
-    """Of a batch's gradient through the layer alone, at m = 100,000 over m = 10,000."""
-    seconds = []
-    for size in (10_000, 100_000):
-        member = stanvi.fit(grouped_model(size), seed=1, draws=1)._record.member
-        points = stanvi.Approximation(member.inner).sample(8, seed=1)
-        work = partial(member.curvature.pull_back, lambda x: (np.zeros(len(x)), -x), points)
-        seconds.append(np.median([timed(work)[1] for _ in range(15)]))
-    return {"time": seconds[1] / seconds[0]}
-
-
-def large_fit() -> Record:
-    fit = stanvi.fit(grouped_model(100_000), seed=1, rank=10, draws=100)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return {"gigabytes": peak / 1e9, "converged": fit.diagnostics.converged}
-
-
-def threads(problem: problems.Problem) -> Record:
-    model, walls, identical = problem.model(), {1: 0.0, 2: 0.0}, True
-    for seed in _SEEDS:
-        tables = []
-        for count in walls:
-            started = time.perf_counter()
-            tables.append(stanvi.fit(model, seed=seed, threads=count)._record.table.values)
-            walls[count] += time.perf_counter() - started
-        identical &= np.array_equal(*tables)
-    return {"ratio": walls[1] / walls[2], "identical": bool(identical)}
-
-
 def warm_start(problem: problems.Problem) -> Record:
     """Gradients for each effective draw, warm over cold. The fit's own count against the warm."""
     model = problem.model()
@@ -159,7 +87,7 @@ def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
     """The time of the shortest run that is as accurate as the default fit, or within 0.1."""
 
     def attempt(**options) -> tuple[float, float]:
-        fit, seconds = timed(lambda: stanvi.fit(model, seed=1, timeout=30, **options))
+        fit, seconds = timed(lambda: stanvi.fit(model, seed=1, timeout=30, threads=1, **options))
         return truth.errors(fit._record.table.labels, fit._record.table.values)[
             "worst_error"
         ], seconds
@@ -190,7 +118,9 @@ def main() -> None:
     if "suites" in options.parts:
         for suite in dict.fromkeys(problem.suite for problem in chosen):
             records = {
-                p.name: get(f"race {p.name}", partial(race, p.model))
+                p.name: get(
+                    f"race {p.name}", partial(race, p.model, cached_cost(p, options.results)), 7200
+                )
                 for p in chosen
                 if p.suite == suite
             }
@@ -209,20 +139,6 @@ def main() -> None:
         found = get("imports", imports)
         rows.append(["`import stanvi` over `import arviz`", found.get("import")])
         rows.append(["`stanvi --help` over `import arviz`", found.get("help")])
-    if "scale" in options.parts:
-        found = get("step growth", step_growth)
-        rows += [
-            [f"a step's {k}, m = 100,000 over 10,000", found.get(k)] for k in ("time", "memory")
-        ]
-        peak = get("large fit", large_fit).get("gigabytes")
-        rows.append(["peak GB of a fit at m = 100,000, 100 draws", peak])
-        found = get("layer growth", layer_growth)
-        rows.append(["the curvature layer's time, m = 100,000 over 10,000", found.get("time")])
-    if "threads" in options.parts:
-        options.suites, options.only = ["others"], ["election88"]
-        found = get("threads", partial(threads, problems.select(options)[0]))
-        rows.append(["election88: wall time on one thread over two", found.get("ratio")])
-        rows.append(["election88: the same draws on both", found.get("identical")])
     if "warm_start" in options.parts:
         for suite in dict.fromkeys(problem.suite for problem in chosen):
             records = [

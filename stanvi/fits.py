@@ -8,7 +8,7 @@ from stanvi.errors import StanVIError, warn, whole_number
 from stanvi.family.approximation import Approximation
 from stanvi.methods.options import options_from
 from stanvi.methods.redrawing import redrawn, resampled
-from stanvi.methods.refining import SAMPLE_DEFAULTS, go_on_from
+from stanvi.methods.refining import SAMPLE_DEFAULTS, go_on_from, variables_needed
 from stanvi.results.draws import Draws, Names, by_chain, record_of
 from stanvi.results.records import FitInfo, FitRecord, PosteriorDiagnostics, PosteriorRecord
 from stanvi.results.saving.stan_csv import write_csv
@@ -66,7 +66,7 @@ class Fit(Draws[FitRecord]):
         further = {name: options.pop(name, usual) for name, usual in SAMPLE_DEFAULTS.items()}
         data, engine = options.pop("data", None), options.pop("engine", None)
         chosen = options_from(options if data is None else {"inits": self, **options})
-        loaded = opened(self._loaded(model, chosen.variables), data, engine)
+        loaded = opened(self._loaded(model, variables_needed(self._record, chosen)), data, engine)
         return posterior_from(*go_on_from(self._record, loaded, chosen, further), self)
 
     def create_inits(

@@ -9,8 +9,8 @@ import bridgestan
 
 from stanvi.fits import Fit, Posterior, posterior_from
 from stanvi.methods.options import Options, less_time_since
-from stanvi.methods.refining import EFFECTIVE_SIZE, go_on_from, request_for, run_sample
-from stanvi.results.draws import Draws, record_of, source_of
+from stanvi.methods.refining import EFFECTIVE_SIZE, request_for, run_sample
+from stanvi.results.draws import Draws, source_of
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, opened
 from stanvi.support.text import PathLike
@@ -60,13 +60,14 @@ def sample(
     The other options are those of `fit`.
     """
     began, earlier = time.monotonic(), model if isinstance(model, Fit) else None
-    loaded = opened(source_of(model, variables), data, engine, variables)
     options = Options(
         seed, 0, copula, transform, rank, conditional, optimizer, inits, variables,
-        max_steps, less_time_since(began, timeout), threads, progress,
+        max_steps, timeout, threads, progress,
     )  # fmt: skip
     further: dict[str, Any] = {"draws": draws, "effective_size": effective_size, "exact": exact}
     if earlier and data is None:
-        return posterior_from(*go_on_from(record_of(earlier), loaded, options, further), earlier)
-    options = replace(options, inits=earlier if inits is None else inits)
+        return earlier.refine(engine=engine, **vars(options) | further)
+    loaded = opened(source_of(model, variables), data, engine, variables)
+    inits = earlier if inits is None else inits
+    options = replace(options, inits=inits, timeout=less_time_since(began, timeout))
     return posterior_from(*run_sample(loaded, options, request_for(options, **further)))

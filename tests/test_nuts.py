@@ -11,6 +11,7 @@ from stanvi import StanVIError
 from stanvi.reference import runs
 from stanvi.reference.csv_files import read_stan_csv
 from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.language.names import from_cmdstanpy
 from tests.support import (
     REGRESSION,
     error,
@@ -78,6 +79,7 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
         inits=fit.create_inits(seed=1),
         output_dir=tmp_path,
         save_warmup=True,
+        **{"save_latent_dynamics" if cmdstanpy.__version__ < "2" else "save_diagnostics": True},
         show_progress=False,
     )
     others = [
@@ -92,7 +94,9 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
         others[0].variational_sample_pd["k"].mean()
     )
     assert report.worst_error < 0.15
-    files = sorted(tmp_path.glob("*.csv"))
+    assert report.overall.loc["NUTS", "seconds"] > 0
+    assert len(list(tmp_path.glob("*.csv"))) == 8
+    files = sorted(file for file in tmp_path.glob("*.csv") if "diagnostic" not in file.name)
     for reference in (files, tmp_path, str(tmp_path / "*.csv")):
         assert stanvi.compare(fit, reference).worst_error == pytest.approx(report.worst_error)
 
@@ -101,6 +105,7 @@ def test_generate_quantities_accepts_our_csv(prophet, tmp_path):
     model, executable, _, fit = prophet
     fit.write_csv(tmp_path / "fit.csv")
     (tmp_path / "data.json").write_bytes(encode(model._loaded.data))
+    assert stanvi.compare(tmp_path / "fit.csv", fit.refine()).overall.index[0] == "stanvi"
     assert "Not MCMC" in (tmp_path / "fit.csv").read_text().splitlines()[0]
     np.testing.assert_array_equal(
         read_stan_csv(tmp_path / "fit.csv").values[:, 3], fit.stan_variable("k")
@@ -143,3 +148,44 @@ def test_a_poor_fit_is_not_taken_for_the_metric():
         run = stanvi.nuts(model, seed=1, sampler="embedded", start=start)
         costs.append(run.gradient_evaluations / run.summary()["ess_bulk"].min())
     assert costs[1] < 1.25 * costs[0]
+
+
+def test_a_cmdstan_that_cannot_compile_gives_way(prophet_folder, schools, monkeypatch):
+    monkeypatch.setenv("CMDSTAN", str(next(prophet_folder.glob("cmdstan-*"))))
+    with pytest.warns(stanvi.StanVIWarning, match="(?s)could not be used.*embedded sampler"):
+        assert stanvi.nuts(schools, seed=1, draws=10, warmup=20).sampler == "embedded"
+    with pytest.raises(StanVIError, match="could not be compiled"):
+        stanvi.nuts(schools, sampler="cmdstan")
+
+
+def test_so_does_one_that_is_too_old_for_cmdstanpy(prophet, monkeypatch):
+    def refuse(**_):
+        raise RuntimeError("CmdStan 2.37 or later is needed")
+
+    monkeypatch.setattr(runs, "installed_cmdstan", lambda: "somewhere")
+    monkeypatch.setattr(runs, "compile_cmdstan", lambda *_: prophet[1])
+    monkeypatch.setattr(cmdstanpy, "CmdStanModel", refuse)
+    with pytest.warns(stanvi.StanVIWarning, match="2.37 or later"):
+        assert stanvi.nuts(prophet[0], seed=1, draws=10, warmup=20).sampler == "embedded"
+
+
+def test_cmdstans_own_settings_are_in_the_key_of_its_cache(schools, tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "cached_build", lambda _, key, *__: key)
+    before = runs.compile_cmdstan(schools._loaded.program, str(tmp_path))
+    (tmp_path / "make").mkdir()
+    (tmp_path / "make" / "local").write_text("STAN_THREADS=true")
+    assert runs.compile_cmdstan(schools._loaded.program, str(tmp_path)) != before
+
+
+@pytest.mark.parametrize("name", ["a", "a.1.2", "pair:1", "a.2:1.3", "z.real", "w.1.imag"])
+def test_cmdstanpys_names_are_turned_back(name):
+    assert from_cmdstanpy(cmdstanpy.utils.stancsv.munge_varname(name)) == name
+
+
+def test_nuts_runs_reduce_sum_of_an_unnormalised_density():
+    code = """functions { real part_lpmf(array[] int y, int a, int b, real p) {
+          return bernoulli_lupmf(y | p); } }
+        data { array[4] int y; } parameters { real<lower=0, upper=1> p; }
+        model { target += reduce_sum(part_lupmf, y, 1, p); }"""
+    run = stanvi.nuts(stanvi.Model(code=code, data={"y": [1, 1, 1, 0]}), seed=1, sampler="embedded")
+    assert run.stan_variable("p").mean() == pytest.approx(4 / 6, abs=0.02)

@@ -18,7 +18,7 @@ from stanvi.refine.verdict import judge_chains
 from stanvi.results.measures import worst_error
 from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord
 from stanvi.stan.language.names import bracketed
-from stanvi.stan.loaded import Loaded
+from stanvi.stan.loaded import Loaded, Variables
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
@@ -61,9 +61,7 @@ def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
 
 def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[str, Any]) -> _Noted:
     """The fit is taken as it is, unless an option asks for another."""
-    if options.inits is not None or any(
-        getattr(options, n) != getattr(Options, n) for n in _OF_THE_FIT
-    ):
+    if _asks_for_another_fit(options):
         options = replace(options, inits=fit if options.inits is None else options.inits)
         return run_sample(model, options, request_for(options, **further))
     if fit.predictor:
@@ -82,6 +80,17 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
             again, request.seed, found.ending, found.gradient_evaluations, found.seconds
         )
     return result, notes + result.warnings()
+
+
+def variables_needed(fit: FitRecord, options: Options) -> Variables:
+    """Of the model that `go_on_from` is given."""
+    is_as_it_is = options.variables is None and not _asks_for_another_fit(options)
+    return list(fit.table.variables) if is_as_it_is else options.variables
+
+
+def _asks_for_another_fit(options: Options) -> bool:
+    changed = (getattr(options, name) != getattr(Options, name) for name in _OF_THE_FIT)
+    return options.inits is not None or any(changed)
 
 
 def _climb(fit: FitRecord, model: Loaded, request: Request) -> _Noted:

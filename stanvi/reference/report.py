@@ -29,7 +29,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h1 { font-size: 1.7rem; line-height: 1.2 } h2 { font-size: 1.25rem; margin: 2rem 0 .4rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
-td, thead th { overflow-wrap: normal }
+td { white-space: nowrap } thead th { overflow-wrap: normal }
 tbody th { text-align: left; font-weight: normal }
 .rows tbody th { max-width: 14rem; min-width: 5.5rem } .rows td:first-of-type { font-weight: bold }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: 1rem }
@@ -118,9 +118,10 @@ def _sections(measured: Measured) -> Iterator[str]:
         sections["The lower bound (ELBO) at each step"] = [
             _panel(partial(plots.draw_elbo, measured=measured), "ELBO", 2.4)
         ]
+    yield f'<p class="key">In the figures: {key}</p>'
     for title, panels in sections.items():
         if panels:
-            yield f'<h2>{title}</h2><p class="key">{key}</p>'
+            yield f"<h2>{title}</h2>"
             yield f'<div class="panels">{"".join(panels)}</div>'
 
 

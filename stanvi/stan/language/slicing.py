@@ -18,13 +18,12 @@ def keeping(program: Program, variables: Collection[str]) -> Program:
     spans = list(statements(program.bare, block))
     texts = {place: program.bare[span] for place, span in enumerate(spans)}
     dropped = {place: _written(text) for place, text in texts.items()}
-    needed = set(variables)
+    quantities = set(program.declared_in("generated quantities"))
+    needed = quantities.intersection(variables)
     while kept := [place for place, written in dropped.items() if written & needed]:
         for place in kept:
             del dropped[place]
-            needed |= set(NAME.findall(texts[place])) & set(
-                program.declared_in("generated quantities")
-            )
+            needed |= quantities.intersection(NAME.findall(texts[place]))
     code = program.code
     for span in (spans[place] for place in dropped):
         code = code[: span.start] + blanked(code[span]) + code[span.stop :]

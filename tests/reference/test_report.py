@@ -1,0 +1,70 @@
+"""The report as a browser shows it, and the plots as they are laid out."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import stanvi
+from tests.support import gaussian
+
+BROWSER = next(
+    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+)
+# Headless windows can't be as narrow as a phone, but a frame can.
+FRAME = """<iframe src="report.html" style="width:%dpx;height:700px;border:0"></iframe><pre></pre><script>
+onload = () => {
+  const page = frames[0].document, box = element => element.getBoundingClientRect();
+  const error = [...page.querySelectorAll(".rows th")].find(cell => cell.innerText == "Error");
+  document.querySelector("pre").innerText = JSON.stringify({
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    verdict: box(page.querySelector(".verdict")).bottom,
+    error: box(error).right,
+    hidden: Math.max(...[...page.querySelectorAll("table")].map(t => box(t).width - box(t.parentNode).width)),
+    images: Math.min(...[...page.images].map(image => box(image).width / image.naturalWidth)),
+  });
+}</script>"""
+
+
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium or Chrome on the PATH")
+@pytest.mark.parametrize("width", [375, 1280])
+def test_the_report_in_a_browser(regression_fit, regression_nuts, tmp_path, width):
+    stanvi.compare(regression_fit, regression_nuts).save_html(tmp_path / "report.html")
+    (tmp_path / "frame.html").write_text(FRAME % width)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [BROWSER, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/own"]
+    page = subprocess.run(
+        [*command, (tmp_path / "frame.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    found = json.loads(unescape(re.search("<pre>(.*?)</pre>", page)[1]))
+    assert found["overflow"] == 0
+    assert found["verdict"] < 350
+    assert found["error"] < width
+    assert found["hidden"] <= 0 or width < 500
+    assert found["images"] * 180 / 72 * 10 > 11  # the pixels that a 10-point label gets
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_the_moments_plot_neither_overprints_nor_clips(size):
+    scales = np.geomspace(1e-3, 1e4, size)
+    model = gaussian(scales * (-1) ** np.arange(size), np.diag(scales**2))
+    fit = stanvi.fit(model, seed=1, draws=500)
+    figure = stanvi.compare(fit, fit.redraw(500, seed=2)).plot()
+    figure.canvas.draw()
+    for axes in figure.axes:
+        assert figure.bbox.y1 >= axes.title.get_window_extent().y1
+        low, high = axes.get_xlim()
+        labels = [t for t in axes.get_xticklabels() if low <= t.get_position()[0] <= high]
+        boxes = [label.get_window_extent() for label in labels]
+        assert len(boxes) > 1
+        assert not any(one.overlaps(other) for one, other in pairwise(boxes))
+    plt.close(figure)

@@ -1,0 +1,143 @@
+"""Mistakes that the engine would pass over or blame on something else."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stanvi
+from stanvi import StanVIError
+from stanvi.cli import main
+from tests.support import fit_quietly
+
+SIZES = "data { vector[3] y; vector[1] u; array[1] int g; int M; } parameters { real b; }"
+SIZES_DATA = {"y": [1, 2, 3], "u": [1], "g": [2], "M": 1}
+LINE = """data { int N; vector[N] x, y; } parameters { real a, b; }
+model { y ~ normal(a + b * x, 1); }"""
+
+
+@pytest.fixture(autouse=True)
+def no_toolchain(tmp_path, monkeypatch):
+    monkeypatch.setenv("BRIDGESTAN", str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "model {\n y ~ normal(b * u, 1); }",
+        "model {\n if (M) y ~ normal(b, u) T[-9, ]; }",
+        "model {\n target += student_t_lpdf(u | 3, b * y, 1); }",
+        "model { vector[M] mu; mu[1] = b;\n y ~ cauchy(mu, 1); }",
+        "model {\n y ~ normal(b * y[g], 1); }",
+        "model {\n y ~ normal(b * y[1 : M], 1); }",
+        "model { b ~ std_normal(); } generated quantities {\n real p = normal_lcdf(y | b * u, 1); }",
+    ],
+)
+def test_a_vector_of_length_one_is_not_a_number(rest):
+    with pytest.raises(StanVIError, match=r"line 2: in \w+, .* has size [13] and .* has size [13]"):
+        stanvi.Model(code=SIZES + rest, data=SIZES_DATA)
+
+
+def test_but_its_element_is_and_two_of_that_length_match():
+    code = SIZES + "model { y ~ normal(b * u[1], 1); u ~ normal(b * y[g], 1e9); }"
+    fit = stanvi.fit(stanvi.Model(code=code, data=SIZES_DATA), seed=1)
+    assert fit.stan_variable("b").mean() == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("code", "data", "message"),
+    [
+        (LINE, {"N": 3, "x": [1, 2, 3], "y": [1, np.nan, 3]}, r"^the data have nan at \[2\] in y"),
+        (
+            "data { array[3] int g; } parameters { vector[2] a; } model { a[g] ~ std_normal(); }",
+            {"g": [1, 3, 2]},
+            r"index 3 .* See a\[g\] .*where g has 3 at \[2\]",
+        ),
+        (
+            "data { array[2, 2] int<upper=3> k; } parameters { real a; }",
+            {"k": [[1, 2], [5, 7]]},
+            r"k must be at most 3, but has 5 at \[2,1\], and 1 more",
+        ),
+        (
+            "data { real U; } parameters { real a, s; } "
+            "model { a ~ std_normal(); 1 ~ normal(0, exp(s)) T[0, U]; }",
+            {"U": np.inf},
+            "log density is finite, but its gradient in s is not.*inf in U",
+        ),
+        (
+            "data { vector[2] x; } parameters { real a; } generated quantities { real z;\n"
+            "for (n in 1 : 2) z = x[n] + x[n + 1]; }",
+            {"x": [1, 2]},
+            r"index or a size.* See x\[n \+ 1\] \(the Stan program, line 2\)\.$",
+        ),
+        (
+            "parameters { sum_to_zero_vector[0] z; }",
+            {},
+            "sum_to_zero_vector z can't have a size of 0",
+        ),
+        (
+            "parameters { real x; } model { int k = x > 0 ? 2 : 3; target += sum([1, 2, 3][1 : k]); }",
+            {},
+            "a slice or a size that depends on a parameter.*native engine",
+        ),
+        (
+            "data { array[1] tuple(real, int) d; } parameters { real x; }",
+            {"d": [(1.0, 2)]},
+            "tuple variable, d.*native engine",
+        ),
+        ("parameters { real x; } model { target += determinant([[x]]); }", {}, "calls determinant"),
+    ],
+    ids=range(9),
+)
+def test_the_message_names_the_cause(code, data, message):
+    with pytest.raises(StanVIError, match=message):
+        fit_quietly(stanvi.Model(code=code, data=data))
+
+
+def test_a_number_may_come_in_a_list_as_r_writes_it():
+    code = "data { int N; matrix[N, 2] X; } parameters { real a; } model { a ~ normal(sum(X), 1); }"
+    fit = stanvi.fit(stanvi.Model(code=code, data={"N": [4], "X": np.ones((4, 2))}), seed=1)
+    assert fit.stan_variable("a").mean() == pytest.approx(8, abs=0.1)
+    with pytest.raises(StanVIError, match="N should be a single number"):
+        stanvi.Model(code=code, data={"N": [4, 4], "X": np.ones((4, 2))})
+
+
+def test_unsupported_generated_quantities_can_be_left_out_as_the_message_says(tmp_path, capsys):
+    code = """parameters { real x; } model { x ~ normal(3, 1); }
+        generated quantities { real d = determinant([[x]]); real twice = 2 * x; }"""
+    (file := tmp_path / "m.stan").write_text(code)
+    with pytest.raises(StanVIError, match=r"determinant.*generated_quantities=False.*variables="):
+        stanvi.Model(file)
+    assert list(stanvi.fit(stanvi.Model(file, generated_quantities=False)).stan_variables()) == [
+        "x"
+    ]
+    result = stanvi.fit(file, variables=["x", "twice"], seed=1).refine(exact=True, seed=1)
+    assert result.stan_variable("twice").mean() == pytest.approx(6, abs=0.2)
+    assert main(["fit", str(file), "--variables", "twice"]) == 0
+    assert "twice" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "semicolons", "excel"])
+def test_a_table_is_data_and_its_length_follows(form, tmp_path):
+    x = np.linspace(-1, 1, 41)
+    table = pd.DataFrame({"name": "n/a", "y": 1 + 2 * x, "x": x})
+    data = table if form == "frame" else tmp_path / ("d.xlsx" if form == "excel" else "d.csv")
+    if form == "excel":
+        table.to_excel(data)
+    elif form != "frame":
+        table.to_csv(data, **{"sep": ";", "decimal": ","} if form == "semicolons" else {})
+    fit = stanvi.fit(stanvi.Model(code=LINE, data=data), seed=1)
+    np.testing.assert_allclose(fit.summary()["mean"], [1, 2], atol=0.03)
+
+
+def test_a_tables_faults_are_named(tmp_path):
+    (file := tmp_path / "d.csv").write_text("x,y\n1,2\n2,two\n")
+    with pytest.raises(StanVIError, match="line 3: y is 'two'"):
+        stanvi.Model(code=LINE, data=file)
+    with pytest.raises(StanVIError, match="variable y is missing.*'Y'"):
+        stanvi.Model(code=LINE, data=pd.DataFrame({"x": [1, 2], "Y": [1, 2]}))
+    code = "data { int N, J; array[N] int<upper=J> y; } parameters { real a; }"
+    file.write_text("y,J\n1,3\n2,3\n")
+    assert stanvi.Model(code=code, data=file).dimension == 1
+    file.write_text("y,J\n1,3\n2,4\n")
+    with pytest.raises(StanVIError, match="J should be a single number"):
+        stanvi.Model(code=code, data=file)
