@@ -51,7 +51,7 @@ def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
 
 def cached_cost(problem: problems.Problem, folder: Path) -> Record | None:
     """A large problem's reference is a run of NUTS at its defaults, unless it is of another form."""
-    is_same = problem.suite == "large" and not problem.reference_file
+    is_same = "large" in problem.suite and not problem.reference_file
     return problems.truth(problem, folder, 60).cost if is_same else None
 
 

@@ -1,0 +1,28 @@
+site_name: stanvi
+site_description: Variational inference for any Stan program
+strict: true
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+theme: {name: readthedocs, highlightjs: false}
+markdown_extensions: [tables, {toc: {permalink: true}}]
+nav:
+  - index.md
+  - Learning:
+      - tutorial.md
+      - choosing.md
+      - from-cmdstanpy-or-brms.md
+  - Using:
+      - options.md
+      - results.md
+      - diagnostics.md
+      - sampling.md
+      - workflow.md
+      - correlation.md
+      - engines.md
+      - saved-fits.md
+      - limits.md
+      - api.md
+  - Method and evidence:
+      - method.md
+      - accuracy.md
+      - speed.md
+      - paper.md
