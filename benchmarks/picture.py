@@ -10,7 +10,11 @@ from benchmarks.applied import held_out
 from stanvi.results.display.figures import REFERENCE, add_legend, color, draw_densities
 
 FILE = Path(__file__).resolve().parent.parent / "docs" / "images" / "beside-advi.png"
-SHOWN = {"b[1]": "mean height (cm)", "tau[1]": "sd of the boys' heights", "tau[2]": "sd of their growth rates"}
+SHOWN = {
+    "b[1]": "mean height (cm)",
+    "tau[1]": "sd of the boys' heights",
+    "tau[2]": "sd of their growth rates",
+}
 
 
 def main() -> None:

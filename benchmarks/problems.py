@@ -16,10 +16,24 @@ from stanvi.refine.mixing import mixing
 from stanvi.results.measures import LEVELS, quantiles
 from stanvi.results.table import Table
 
-SUITES = ("applied", "held_out", "large", "large_held_out", "reference", "hierarchical", "volatility", "others")
+SUITES = (
+    "applied",
+    "held_out",
+    "large",
+    "large_held_out",
+    "reference",
+    "hierarchical",
+    "volatility",
+    "others",
+)
 _FROM_POSTERIORDB = {"reference", "hierarchical", "others"}
 # Draws for each of four chains, and adapt_delta.
-_NUTS_SETTINGS = {"volatility": (1500, 0.95), "others": (1500, 0.9), "large": (1000, 0.8), "large_held_out": (1000, 0.8)}
+_NUTS_SETTINGS = {
+    "volatility": (1500, 0.95),
+    "others": (1500, 0.9),
+    "large": (1000, 0.8),
+    "large_held_out": (1000, 0.8),
+}
 _USUAL_NUTS, _CAUTIOUS_DELTA = (5000, 0.95), 0.995
 _DIVERGENT = 0.005  # the largest share in a sound reference
 _FEW = 300  # effective draws, below which a large problem's short run is replaced by a long one
@@ -75,12 +89,7 @@ def add_selection(parser: argparse.ArgumentParser, default: list[str]) -> None:
 
 
 def select(options: argparse.Namespace) -> list[Problem]:
-    problems = [
-        p
-        for suite in SUITES[:4]
-        if suite in options.suites
-        for p in _on_real_data(suite)
-    ]
+    problems = [p for suite in SUITES[:4] if suite in options.suites for p in _on_real_data(suite)]
     if not options.posteriordb and (needing := _FROM_POSTERIORDB.intersection(options.suites)):
         raise SystemExit(f"give a posteriordb checkout for {' and '.join(sorted(needing))}")
     posteriors = read_posteriors(options.posteriordb) if options.posteriordb else {}

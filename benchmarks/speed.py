@@ -50,7 +50,7 @@ def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
 
 
 def cached_cost(problem: problems.Problem, folder: Path) -> Record | None:
-    """A large problem's reference is a run of NUTS at its defaults, unless it is of another form."""
+    """A large problem's reference is NUTS at its defaults, unless it is of another form."""
     is_same = "large" in problem.suite and not problem.reference_file
     return problems.truth(problem, folder, 60).cost if is_same else None
 

@@ -5,18 +5,14 @@ from scipy import special, stats
 
 import stanvi
 from stanvi.family.approximation import Approximation
-from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins2020
 from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize import adadelta
 from stanvi.optimize.ascent import Ascent
-from stanvi.optimize.misfit import Misfit
 from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.stopping import Progress
 from stanvi.optimize.structure import growth
 from stanvi.optimize.target import MeteredTarget
-from stanvi.optimize.window import Window
 from tests.support import (
     FUNNEL,
     REGRESSION,
@@ -246,26 +242,6 @@ def test_a_seed_fixes_the_draws_in_another_process_too(schools, schools_fit, tmp
     np.testing.assert_array_equal(again.stan_variable("theta"), unseeded.stan_variable("theta"))
 
 
-def window_at(elbo, error, spread):
-    misfit = Misfit(FullCorrelation.independent(2), *np.zeros((3, 4, 2)))
-    return Window(None, elbo, error, spread, misfit, np.zeros(2), np.ones(2), 100, 1.0)
-
-
-@pytest.mark.parametrize(
-    ("rise", "gradients", "climbing"), [(14, 5e3, True), (0.5, 5e3, False), (14, 1e8, False)]
-)
-def test_a_rise_hidden_by_noise_counts_until_the_work_is_out_of_proportion(
-    rise, gradients, climbing
-):
-    progress = Progress(window_at(400, 5.5, 80))
-    with np.errstate(invalid="ignore"):
-        readings = [
-            progress.read(window_at(400 + k * rise, 5.5, 80), gradients, 15) for k in (1, 2)
-        ]
-    assert not readings[1].is_rising(0.04)
-    assert readings[1].climbing == climbing
-
-
 def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
     calls = [0]
 
@@ -279,5 +255,5 @@ def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
     member = growth.from_start(Start(np.zeros(3), np.ones(3), 0.0), Settings(), True)
     ascent = Ascent(target, member, Settings(), np.random.default_rng(0))
     with np.errstate(all="ignore"):
-        assert [ascent.survey().accepted_share for _ in range(2)] == [1, 1]
+        assert [ascent.advance().accepted_share for _ in range(2)] == [1, 1]
     np.testing.assert_allclose(ascent.best.copula.margins.location, 0, atol=0.01)

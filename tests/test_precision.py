@@ -37,7 +37,7 @@ def test_a_step_is_the_same_in_single_precision_and_stays_in_it(case):
     member = random_member(case, 6).affine(moved.shift, moved.factor)
     noise, results = mirrored_noise(member.copula, 20, np.random.default_rng(0)), []
     for frame, precision in ((Frame(moved), np.float64), (SingleFrame(moved, member), np.float32)):
-        framed, stepper = frame.enter(member), Stepper(member)
+        framed, stepper = frame.enter(member), Stepper()
         stepper.refresh(framed, np.random.default_rng(1))
         own = noise._replace(normals=noise.normals.astype(precision))
         batch = evaluate_batch(frame, framed, own)

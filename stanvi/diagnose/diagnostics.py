@@ -100,7 +100,13 @@ def diagnose(
     shortfall = estimate_shortfall(target, member, spread, rng)
     modes = count_modes(target, member, outcome.starts, rng)
     evidence = Evidence(
-        outcome.ending, outcome.restless, modes, drawn.rejected_share, shortfall, names, restricted
+        outcome.ending,
+        outcome.moving_most,
+        modes,
+        drawn.rejected_share,
+        shortfall,
+        names,
+        restricted,
     )
     verdict = judge(evidence)
     if verdict.is_open and spread < _HOPELESS_SPREAD and not target.expiry:

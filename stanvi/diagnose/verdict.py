@@ -29,7 +29,7 @@ _ENDINGS = {
 
 class Evidence(NamedTuple):
     ending: Ending
-    restless: int | None
+    moving_most: int | None
     modes: int
     rejected_share: float
     shortfall: Shortfall
@@ -107,10 +107,10 @@ def _estimated_errors(evidence: Evidence) -> Array:
 def _disqualified(evidence: Evidence) -> tuple[str, str] | None:
     """The reason, and advice that is of no use once the fit has been refined."""
     ending = evidence.ending
-    restless = None if evidence.restless is None else evidence.names[evidence.restless]
-    where = f", with {restless} moving most" if restless else ""
+    moving_most = None if evidence.moving_most is None else evidence.names[evidence.moving_most]
+    where = f", with {moving_most} moving most" if moving_most else ""
     if ending == "runaway":
-        reason = f"{restless} runs away without limit, so the posterior is probably improper."
+        reason = f"{moving_most} runs away without limit, so the posterior is probably improper."
         return f"{reason} Give it a proper prior.", ""
     if ending == "unstable":
         advice = f"Check that the posterior is proper and its density smooth, or use {_REFINE}."

@@ -23,6 +23,7 @@ from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import no_start
 from stanvi.stan.session import session
+from stanvi.support.arrays import TINY
 from stanvi.support.progress import progress_bar
 from stanvi.support.runtime import on_first_interrupt
 
@@ -44,7 +45,7 @@ def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
         settings = settings_for(whole, options, start_rng)
         evaluations = densities_needed(model, count) + _VERDICT_GRADIENTS
         drawing = count * seconds_to_constrain(model) if timeout else 0.0
-        left = timeout and max(timeout - (time.monotonic() - started), 1e-3)
+        left = timeout and max(timeout - (time.monotonic() - started), TINY)
         target = MeteredTarget(threaded, left, evaluations, drawing, threaded)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
             with progress_bar(options.progress, f"Fitting {model.name}") as report:
@@ -109,7 +110,7 @@ def _with_overflow(model: Loaded, outcome: Outcome) -> Outcome:
                 0, backend.columns.index(name)
             ]
             if not abs(np.log(abs(value))) < _LOG_OF_ABSURD:
-                return replace(outcome, ending="runaway", restless=int(index))
+                return replace(outcome, ending="runaway", moving_most=int(index))
     return outcome
 
 

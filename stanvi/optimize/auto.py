@@ -1,153 +1,150 @@
-"""The default optimiser: a start, then the curvature layer if the posterior has drivers, and then
-the rank and the conditional layer, each as needed."""
+"""The default optimiser. docs/method.md has the same algorithm, under the same numbers."""
 
-import math
-from contextlib import suppress
+from collections.abc import Iterator
 
 import numpy as np
 
 from stanvi.family.correlations.factors import FactorCorrelation
-from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent
-from stanvi.optimize.settings import Ending, Halt, Outcome, Settings, Start
+from stanvi.optimize.races import finishes_within, is_better
+from stanvi.optimize.settings import LARGE, Ending, Halt, Outcome, Settings, Start
 from stanvi.optimize.start.search import SMALL, find_starts
+from stanvi.optimize.stopping import ROUGH
 from stanvi.optimize.structure import growth
-from stanvi.optimize.structure.conditioning import (
-    FINE,
-    ROUGH,
-    WEAKEST_DRIVER,
-    gains,
-    settle_with_layer,
-)
-from stanvi.optimize.structure.rank import SLIGHT, choose_structure, grow_to_rank
+from stanvi.optimize.structure.conditioning import WEAKEST_DRIVER, converge_with_conditional_layer
+from stanvi.optimize.structure.rank import SLIGHT, grow_rank
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.calibration import calibrated
 from stanvi.optimize.weights.widening import widened
 
-_STRONG_DRIVER = 0.4  # under the curvature layer, whose warp does for weaker ones
-_LOOSE_SPREAD = 0.5  # of the log weights: below it, they have little to correct
-_USELESS_SPREAD = 4.0
-_POOR_SPREAD = 1.7  # of the log weights: beyond it, q may do better without the curvature layer
+# The spread of the log weights says how far q is from the posterior. Below the first, weights have
+# little to correct. Beyond the others: a layer may be the wrong one; weights are of no use; and the
+# start may be in the wrong place altogether.
+_CLOSE, _POOR, _UNWEIGHABLE, _LOST = 0.5, 1.7, 4.0, 50.0
+_LAYER_SLACK, _LAYER_ERRORS = (
+    1.0,
+    3,
+)  # by which a layer's first ELBO may fall short of the plain one
+_NEAR_DEFICIT = 1.0
+_COLD_SCALE, _COLD_GRADIENTS = 0.1, 8000  # a cold start's sds, and each side's share of its race
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
-    starts, member = list[Start](), settings.resume
-    if member is None:
-        starts = find_starts(target, rng, settings.inits)
-        full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
-        member = growth.from_start(starts[0], settings, full)
-    run = _Run(target, member, settings, rng)
+    # 1. Start.
+    starts = [] if settings.resume else find_starts(target, rng, settings.inits)
+    is_full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
+    member = settings.resume or growth.from_start(starts[0], settings, is_full)
+    ascent = Ascent(target, member, settings, rng)
     ending: Ending = "converged"
     try:
-        run.to_the_end(regular=bool(starts) and starts[0].root is not None)
+        for leader in _ascents(ascent, starts[0] if starts else None):
+            ascent = leader
     except Halt as halt:
         ending = halt.ending
     except KeyboardInterrupt:
         ending = "interrupted"
     except np.linalg.LinAlgError:  # a correlation too near one to grow the structure on
         ending = "unstable"
-    best = _padded(run.ascent.result, settings)
-    if best.curvature and ending == "converged":
-        is_large = isinstance(best.curvature, InterpolatedLayer)
-        if not is_large or _LOOSE_SPREAD < run.ascent.window.spread < _USELESS_SPREAD:
-            best = calibrated(target, best, rng)
-    elif best.layer and ending == "converged" and run.ascent.window.spread > _LOOSE_SPREAD:
-        best = widened(target, best, rng)
-    return Outcome(best, ending, np.array(run.ascent.trace), run.ascent.restless, starts)
+    # 7. Calibrate.
+    member = _calibrated(ascent) if ending == "converged" else _padded(ascent.result, settings)
+    return Outcome(member, ending, np.array(ascent.trace), ascent.moving_most, starts)
 
 
-class _Run:
-    """`ascent` is the one to return, should the run be cut short."""
+def _ascents(plain: Ascent, start: Start | None) -> Iterator[Ascent]:
+    """Each as it takes the lead, so that a fit that is cut short can return the best so far."""
+    # 2. Take a first window of steps.
+    plain.advance()
+    # 3. Add a Gaussian layer if the posterior has drivers, and complete q beneath it.
+    try:
+        if _has_drivers(plain, start) and (layered := _with_gaussian_layer(plain)):
+            yield layered
+            _complete(layered)
+            # 6. Race a poor layer against q without it.
+            if not _loses_to(plain, layered):
+                return
+    except Halt as halt:
+        if halt.ending not in ("unstable", "runaway"):
+            raise
+    except np.linalg.LinAlgError:
+        pass
+    # 4. Without a layer, race a start that is far off against a cold one.
+    yield plain
+    if start and plain.settings.inits is None and plain.window.spread > _LOST:
+        yield (plain := _better_of(plain, _cold(plain)))
+    _complete(plain)
 
-    def __init__(
-        self, target: MeteredTarget, member: Member, settings: Settings, rng: np.random.Generator
-    ) -> None:
-        self._target, self._settings, self._rng = target, settings, rng
-        self.ascent = Ascent(target, member, settings, rng)
 
-    def to_the_end(self, regular: bool) -> None:
-        """A `regular` start is a mode around which the posterior is roughly Gaussian."""
-        plain = self.ascent
-        plain.survey()
-        if not (self._wants_curvature(regular) and self._settle_with_curvature()):
-            self._settle(plain)
-        elif (
-            self.ascent.window.spread > _POOR_SPREAD
-            and not self._settings.drivers
-            and not isinstance(self.ascent.curvature, InterpolatedLayer)
-        ):
-            self._race(plain)
+def _complete(ascent: Ascent) -> None:
+    """5. Grow the rank, add the conditional layer if it gains, and converge."""
+    if _is_large_and_near(ascent):
+        ascent.converge()  # what the layer leaves is spread too thinly for factors to hold
+        return
+    grow_rank(ascent)
+    converge_with_conditional_layer(ascent)
 
-    def _race(self, plain: Ascent) -> None:
-        """The family without the layer gets as many gradients again, and wins a tie."""
-        target, finished = self._target, False
-        plain.most_gradients = 2 * target.gradient_evaluations
-        with suppress(Halt, np.linalg.LinAlgError):
-            self._settle(plain)
-            finished = True
-        if not (target.expiry or gains(target, self.ascent.result, plain.result, self._rng)):
-            self.ascent, plain.most_gradients = plain, math.inf
-            if not finished:
-                self._settle(plain)
 
-    def _wants_curvature(self, regular: bool) -> bool:
-        settings, member = self._settings, self.ascent.result
-        if (
-            member.layer
-            or member.curvature
-            or settings.drivers == ()
-            or isinstance(settings.rank, int)
-        ):
-            return False
-        misfit = (self.ascent.approach(ROUGH, windows=2) if regular else self.ascent.window).misfit
-        bent = bool(settings.drivers) or len(misfit.drivers(1, WEAKEST_DRIVER)) > 0
-        return bent or (not regular and misfit.missing_correlation() > SLIGHT)
-
-    def _settle_with_curvature(self) -> bool:
-        """False, with `ascent` as it was, unless the layer can be read and gains."""
-        from stanvi.optimize.structure.layering import layered_members  # SciPy is slow to import
-
-        plain, target = self.ascent, self._target
-        try:
-            for member in layered_members(target, plain.best, self._settings, self._rng):
-                curved = Ascent(target, member, self._settings, self._rng, plain.trace)
-                window = curved.survey()
-                gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread
-                if gain > max(wider, 0) - 1 - 3 * min(window.error, 1):
-                    self.ascent = curved
-                    self._settle(curved)
-                    return True
-        except Halt as halt:
-            if halt.ending not in ("unstable", "runaway"):
-                raise
-        except np.linalg.LinAlgError:
-            pass
-        self.ascent = plain
+def _has_drivers(plain: Ascent, start: Start | None) -> bool:
+    settings, member = plain.settings, plain.result
+    if member.drivers or settings.drivers == () or isinstance(settings.rank, int):
         return False
+    is_laplace = start is not None and start.root is not None  # and so is nearly right already
+    misfit = (plain.approach(ROUGH, windows=2) if is_laplace else plain.window).misfit
+    is_bent = bool(settings.drivers) or len(misfit.drivers(1, WEAKEST_DRIVER)) > 0
+    return is_bent or (not is_laplace and misfit.missing_correlation() > SLIGHT)
 
-    def _settle(self, ascent: Ascent) -> None:
-        target, settings, rng, member = self._target, self._settings, self._rng, ascent.result
-        if isinstance(member.curvature, InterpolatedLayer):
-            ascent.settle(FINE)
-            return
-        if not (isinstance(member.copula.correlation, FullCorrelation) or member.layer):
-            if isinstance(settings.rank, int):
-                grow_to_rank(ascent, ascent.window, settings.rank)
-            else:
-                choose_structure(ascent, ascent.window, target, rng)
-        named, bare = settings.drivers or (), bool(member.layer) or settings.drivers == ()
-        if member.curvature and not bare:
-            named = tuple(driver for driver in named if driver not in member.drivers)
-            misfit = ascent.approach(ROUGH, windows=12, patient=True).misfit
-            bare = not named and (
-                bool(settings.drivers) or not len(misfit.drivers(1, _STRONG_DRIVER))
-            )
-        if bare:
-            ascent.settle(FINE)
-        else:
-            settle_with_layer(ascent, target, named, rng)
+
+def _with_gaussian_layer(plain: Ascent) -> Ascent | None:
+    """With the first kind that can be measured, and whose ELBO isn't clearly lower."""
+    from stanvi.optimize.structure.layering import layered_members  # SciPy is slow to import
+
+    for member in layered_members(plain.target, plain.best, plain.settings, plain.rng):
+        window = (layered := plain.another(member)).advance()
+        gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread
+        if gain > max(wider, 0) - _LAYER_SLACK - _LAYER_ERRORS * min(window.error, 1):
+            return layered
+    return None
+
+
+def _loses_to(plain: Ascent, layered: Ascent) -> bool:
+    """The simpler family gets as many gradients again, and wins a tie."""
+    target = plain.target
+    if layered.window.spread <= _POOR or plain.settings.drivers or _is_large_and_near(layered):
+        return False
+    finishes_within(target.gradient_evaluations, plain, _complete)
+    return not (target.expiry or is_better(target, layered.result, plain.result, plain.rng))
+
+
+def _cold(plain: Ascent) -> Ascent:
+    """Narrow and at zero. Where the density has plateaus, every climb may end on one."""
+    size = plain.target.dimension
+    start = Start(np.zeros(size), np.full(size, _COLD_SCALE), 0.0)
+    is_full = not isinstance(plain.best.copula.correlation, FactorCorrelation)
+    return plain.another(growth.from_start(start, plain.settings, is_full))
+
+
+def _better_of(warm: Ascent, cold: Ascent) -> Ascent:
+    for ascent in (warm, cold):
+        finishes_within(_COLD_GRADIENTS, ascent, Ascent.converge)
+    return cold if is_better(warm.target, cold.result, warm.result, warm.rng) else warm
+
+
+def _calibrated(ascent: Ascent) -> Member:
+    member, spread = ascent.result, ascent.window.spread
+    if _is_large_and_near(ascent) and not _CLOSE < spread < _UNWEIGHABLE:
+        return member  # its draws are too dear to take for nothing
+    if member.curvature:
+        return calibrated(ascent.target, member, ascent.rng)
+    return (
+        widened(ascent.target, member, ascent.rng) if member.layer and spread > _CLOSE else member
+    )
+
+
+def _is_large_and_near(ascent: Ascent) -> bool:
+    """Its log weights spread by the sum of thousands of slight misfits, and so say little."""
+    is_large = isinstance(ascent.curvature, InterpolatedLayer) and ascent.target.dimension > LARGE
+    return is_large and ascent.window.misfit.variance_deficit().max() < _NEAR_DEFICIT
 
 
 def _padded(member: Member, settings: Settings) -> Member:

@@ -1,6 +1,4 @@
-"""Averages and extrapolations of iterates."""
-
-import numpy as np
+"""The average of the iterates in a window (Polyak and Ruppert)."""
 
 from stanvi._typing import Array
 from stanvi.family.conditional.layer import Coefficients
@@ -27,26 +25,6 @@ class Average:
 
     def member(self) -> Member:
         return _member(self._last, [total / self._count for total in self._totals])
-
-
-def moved_along(member: Member, origin: Member, destination: Member, length: float) -> Member:
-    """`member`, plus `length` times the way from `origin` to `destination`."""
-    triples = zip(_arrays(member), _arrays(origin), _arrays(destination), strict=True)
-    return _member(member, [here + length * (end - start) for here, start, end in triples])
-
-
-def leapt(member: Member, origin: Member, destination: Member, length: float) -> Member:
-    """As `moved_along`, but less far where a straight line would distort a spread or a ridge."""
-    here = member.copula
-    for shortened in length / 2 ** np.arange(3):
-        ahead = moved_along(member, origin, destination, shortened)
-        widening = (ahead.copula.margins.scale / here.margins.scale) ** 2
-        narrowing = (
-            ahead.copula.correlation.precision_diagonal / here.correlation.precision_diagonal
-        )
-        if np.abs(np.log([widening, narrowing])).max() < 1:
-            return ahead
-    return member
 
 
 def _arrays(member: Member) -> list[Array]:

@@ -10,6 +10,8 @@ from stanvi._typing import Array
 from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 
+LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
+
 Rank = int | Literal["full", "auto"]
 Ending = Literal["converged", "max_steps", "timeout", "interrupted", "runaway", "unstable"]
 
@@ -39,7 +41,7 @@ class Outcome:
     member: Member
     ending: Ending
     trace: Array  # each step's estimate of the ELBO
-    restless: int | None = None  # the coordinate that was moving most at the end
+    moving_most: int | None = None  # that coordinate, at the end
     starts: list["Start"] = field(default_factory=list)  # the chosen one first
 
 

@@ -4,7 +4,6 @@ Nothing here is relative to the ELBO's value, which has an arbitrary constant in
 matter because a scale can drift by a third of its sd for a gain that the ELBO's noise hides.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -12,108 +11,80 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.window import Window
 
-_PATIENCE = 1.6e6  # gradients, each weighted by roughly its dimension
-_SLOW_DEFICIT, _HOPELESS_DEFICIT = 0.1, 1.5
+# Tolerances for a margin's movement from one window to the next, in standard deviations.
+ROUGHEST, ROUGH, FINE = 0.6, 0.3, 0.04
+
+_SD_PER_DEVIATION = 1.25  # for a normal distribution, over its mean absolute deviation
+_DRIFT = 0.3  # a movement is a drift if the last one went its way, and so much as far
+_NOISE_ALLOWANCE = 1.7  # on the tolerance: margins that go back and forth have nowhere left to go
+_GAIN_PER_TOLERANCE, _MOST_GAIN = 0.5, 0.1  # the rise of the ELBO that doesn't count
+
+# Creep: the ELBO may rise by less than its noise in every window, and by much over many. So it is
+# also compared with where it stood at this share of the draws, and may rise by so many spreads.
+_LOOK_BACK, _CREEP = 2 / 3, 0.05
+
+# Loosening: margins that wander along a ridge, or that q can't match anyway, never come to rest.
+# The tolerance grows with the gradients spent, by this much for each unit of q's variance deficit.
+# For each such unit a share of the margins is also passed over: among thousands, a few always move.
+_LOOSENING, _ALWAYS_MOVING, _MOST_DEFICIT = 0.1, 0.002, 3.0
+_BUDGET, _BUDGET_DIMENSION = 1.6e6, 120  # gradients times min(m, this) + m/10, which is their cost
 
 
-class Reading(NamedTuple):
-    """How a window differs from the one before. Movements are in standard deviations."""
+class Progress(NamedTuple):
+    """How a window differs from those before it."""
 
-    moved: float
-    moved_twice: float  # since the window before that
-    restless: int
-    onward: bool  # the largest movement continues the last one
-    gain: float  # of the ELBO
-    noise: float  # two standard errors of that, and what is too little to work on for
-    climbing: bool  # the ELBO is materially higher than two windows ago, be that noise or not
-    sharpening: bool  # where q can be exact, the weights show errors that the ELBO hardly does
+    moved: float  # the margin that moved most
+    coordinate: int  # which that is
+    is_drifting: bool
+    gain: float  # of the ELBO, beyond two standard errors
+    is_creeping: bool
     deficit: float  # how far q is from the posterior, by the least of the windows' estimates
-    impatience: float  # from 0 to 1
-    stalls: int  # windows since the ELBO last reached a new height
-    short: bool  # whether the window had few steps
+    effort: float  # the share of the budget that has been spent
 
     def is_rising(self, tolerance: float) -> bool:
-        return self.sharpening or self.gain > self.noise + self._allowed(min(tolerance, 0.2)) / 2
+        return self.gain > self._loosened(min(_GAIN_PER_TOLERANCE * tolerance, _MOST_GAIN))
 
-    def is_settled(self, tolerance: float, confirm: bool) -> bool:
-        """With `confirm`, a q that still misses something, and so has slow directions, must be
-        quiet over two windows."""
-        allowed = self._allowed(tolerance)
-        # Movement that turns back is noise, of which the two windows' average has half.
-        if self.onward:
-            quiet = self.moved < allowed * (0.5 if self.short else 1)
-        else:
-            quiet = self.moved < allowed * (1.7 if confirm else 1)
-        if self.deficit * self.impatience > _HOPELESS_DEFICIT:
-            quiet = quiet or self.stalls > 1  # margins that are far off anyway may keep wandering
-        elif confirm and self.deficit > _SLOW_DEFICIT:
-            quiet = quiet and self.moved_twice < 1.3 * allowed
-        return quiet and not self.is_rising(tolerance)
+    def is_near(self, tolerance: float) -> bool:
+        return self.moved < self._loosened(tolerance) and not self.is_rising(tolerance)
 
     @property
-    def pairs_needed(self) -> int:
-        """The iterates' jitter narrows q, and grows with what q misses. No average undoes that."""
-        return int(250 * min(self.deficit, 1) * (1 - self.impatience) ** 4)
+    def has_converged(self) -> bool:
+        allowed = self._loosened(FINE) * (1 if self.is_drifting else _NOISE_ALLOWANCE)
+        return self.moved < allowed and not (self.is_rising(FINE) or self.is_creeping)
 
-    @property
-    def leap(self) -> float:
-        """How much of the last movement to repeat at once: none, unless it is a steady drift."""
-        steady = self.onward and self.gain > 0 and self.moved < self.moved_twice < np.inf
-        if not steady or self.moved < (0.2 if self.gain > self.noise else 0.5):
-            return 0.0
-        return 0.9 * min(1.0, self.moved / (self.moved_twice - self.moved))
-
-    def _allowed(self, tolerance: float) -> float:
-        """The tolerance loosens as work mounts up: where q is further than that from the posterior
-        anyway, and where it wanders along a ridge on which the ELBO is level."""
-        allowed = tolerance + (0.06 + 0.04 * self.deficit) * self.deficit * self.impatience
-        return float(allowed * (1 + 0.25 * self.impatience**2) ** max(self.stalls - 1, 0))
+    def _loosened(self, tolerance: float) -> float:
+        tolerance += _LOOSENING * self.deficit * min(self.effort, 1)
+        return float(tolerance * max(self.effort, 1) ** 0.5)
 
 
-class Progress:
-    """Compares each window with those before it."""
+class Monitor:
+    """Compares each window of one structure of q with those before it."""
 
-    def __init__(self, first: Window, same_structure: bool = True) -> None:
-        self._last = first
-        self._elbos = deque([first.elbo] if same_structure else [], maxlen=2)
+    def __init__(self, first: Window, draws: int) -> None:
+        """`draws` are all that the ascent has taken, here and below."""
+        self._last, self._history = first, [(draws, first.elbo)]
         self._change: Array | None = None
-        self._deficit = 3.0
-        self._highest, self._stalls = first.elbo, 0
+        self._deficit = _MOST_DEFICIT
 
-    def read(self, window: Window, gradients: int, steps: int) -> Reading:
+    def read(self, window: Window, draws: int, gradients: int) -> Progress:
         last, before, size = self._last, self._change, len(window.means)
-        shift = (window.means - last.means) / (1.25 * window.deviations)
+        shift = (window.means - last.means) / (_SD_PER_DEVIATION * window.deviations)
         change = np.concatenate([shift, np.log(window.deviations / last.deviations)])
-        worst = int(np.abs(change).argmax())
+        worst, noise = int(np.abs(change).argmax()), 2 * np.hypot(window.error, last.error)
         # The least so far: more than that is the iterates' noise, and no reason to ask for less.
         self._deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
-        # Among thousands of poorly matched margins, a few always move.
-        place = -1 - int(len(change) * self._deficit / 1000)
-        work = gradients * (min(size, 120) + size / 10) / _PATIENCE
-        # Where the log weights spread widely, the ELBO can creep up for ever and mend nothing.
-        trifle = 0.015 * window.spread * max(0.0, work / 2 - 1)
-        gained = window.elbo > self._highest + 3 * window.error + 0.05 + trifle
-        self._highest = max(self._highest, window.elbo)
-        self._stalls = 0 if gained else self._stalls + 1
-        material = 0.3 + 0.03 * window.spread + 2 * trifle
-        climbing = self._elbos and window.elbo - self._elbos[0] > material
-        self._elbos.append(window.elbo)
+        earlier = [elbo for then, elbo in self._history if then <= _LOOK_BACK * draws]
+        creep = window.elbo - earlier[-1] - noise if earlier else np.inf
         self._last, self._change = window, change
-        return Reading(
-            moved=_at(change, place),
-            moved_twice=np.inf if before is None else _at(change + before, place),
-            restless=worst % size,
-            onward=before is None or bool(before[worst] / change[worst] > 0.3),
-            gain=float(window.elbo - last.elbo),
-            noise=float(2 * np.hypot(window.error, last.error) + trifle),
-            climbing=bool(climbing),
-            sharpening=bool(0.1 < window.spread < 0.7 * last.spread),
+        self._history.append((draws, window.elbo))
+        return Progress(
+            moved=float(
+                np.sort(np.abs(change))[-1 - int(_ALWAYS_MOVING * self._deficit * len(change))]
+            ),
+            coordinate=worst % size,
+            is_drifting=before is None or bool(before[worst] / change[worst] > _DRIFT),
+            gain=float(window.elbo - last.elbo - noise),
+            is_creeping=bool(creep > _MOST_GAIN + _CREEP * window.spread),
             deficit=self._deficit,
-            impatience=min(1.0, work),
-            stalls=self._stalls,
-            short=steps < 30,
+            effort=gradients * (min(size, _BUDGET_DIMENSION) + size / 10) / _BUDGET,
         )
-
-
-def _at(changes: Array, place: int) -> float:
-    return float(np.sort(np.abs(changes))[place])

@@ -8,8 +8,11 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
-from stanvi.optimize.misfit import Misfit
 from stanvi.optimize.steps.frame import Frame
+from stanvi.optimize.steps.misfit import Misfit
+
+_FEWEST_ACCEPTED, _QUARTILES = 4, np.array([0.25, 0.5, 0.75])
+_WILD = 6  # spreads below the median, to which lower log weights are raised
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,10 @@ def summarize(
     theta = average.draw(noise._replace(normals=normals))[0]
     means = theta.mean(axis=0)
     means, deviations = frame.restore(means, np.abs(theta - means).mean(axis=0))
-    if len(accepted) < 4 or not (np.isfinite(deviations).all() and deviations.all()):
+    if len(accepted) < _FEWEST_ACCEPTED or not (np.isfinite(deviations).all() and deviations.all()):
         return None
-    low, middle, high = accepted[np.array([1, 2, 3]) * len(accepted) // 4]
-    pulled_in = np.maximum(accepted, middle - 1 - 6 * (high - low))
+    low, middle, high = accepted[(_QUARTILES * len(accepted)).astype(int)]
+    pulled_in = np.maximum(accepted, middle - 1 - _WILD * (high - low))
     share = len(accepted) / log_weights.size
     elbo = pulled_in.mean() + np.log(share)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one

@@ -23,7 +23,7 @@ def read_inits(inits: Any) -> Inits | None:
     if isinstance(inits, Draws):
         return record_of(inits)
     if isinstance(inits, str | os.PathLike) and not str(inits).lstrip().startswith("{"):
-        from stanvi.results import netcdf, storage  # xarray is slow to import
+        from stanvi.results.saving import netcdf, storage  # xarray is slow to import
 
         if netcdf.is_netcdf(inits):
             return storage.read(inits)

@@ -1,8 +1,10 @@
-"""Questions about a table of draws that several folders ask."""
+"""Small numerical helpers that several folders use."""
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+
+TINY = 1e-300  # keeps a divisor or a logarithm's argument from zero
 
 
 def varying_columns(values: Array) -> AnyArray:

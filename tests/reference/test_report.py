@@ -19,15 +19,17 @@ BROWSER = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
 )
 # Headless windows can't be as narrow as a phone, but a frame can.
-FRAME = """<iframe src="report.html" style="width:%dpx;height:700px;border:0"></iframe><pre></pre><script>
+FRAME = """<iframe src="report.html" style="width:%dpx;height:700px;border:0"></iframe>
+<pre></pre><script>
 onload = () => {
   const page = frames[0].document, box = element => element.getBoundingClientRect();
+  const tables = [...page.querySelectorAll("table")];
   const error = [...page.querySelectorAll(".rows th")].find(cell => cell.innerText == "Error");
   document.querySelector("pre").innerText = JSON.stringify({
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     verdict: box(page.querySelector(".verdict")).bottom,
     error: box(error).right,
-    hidden: Math.max(...[...page.querySelectorAll("table")].map(t => box(t).width - box(t.parentNode).width)),
+    hidden: Math.max(...tables.map(table => box(table).width - box(table.parentNode).width)),
     images: Math.min(...[...page.images].map(image => box(image).width / image.naturalWidth)),
   });
 }</script>"""

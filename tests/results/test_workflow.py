@@ -52,7 +52,8 @@ def test_another_program_may_order_its_parameters_otherwise(result, tmp_path):
 
 
 def test_constrained_arrays_come_back_as_they_were():
-    code = """parameters { array[2] simplex[3] p; array[2] matrix<lower=0>[2, 3] m; corr_matrix[3] R; }
+    code = """parameters { array[2] simplex[3] p; array[2] matrix<lower=0>[2, 3] m;
+        corr_matrix[3] R; }
         model { for (i in 1 : 2) to_vector(m[i]) ~ lognormal(0, 1); }
         generated quantities { real y = p[2, 1] + m[1, 2, 3] + R[3, 2]; }"""
     fit = fit_quietly(stanvi.Model(code=code), draws=20)
@@ -158,7 +159,8 @@ def test_a_result_plots_its_trace_and_marginals(result):
 
 
 def test_the_plot_begins_with_the_marginal_that_the_verdict_names():
-    code = "parameters { vector[9] z; real a, b; } model { z ~ std_normal(); a ~ std_normal(); b ~ normal(a, 0.1); }"
+    code = """parameters { vector[9] z; real a, b; }
+        model { z ~ std_normal(); a ~ std_normal(); b ~ normal(a, 0.1); }"""
     fit = fit_quietly(stanvi.Model(code=code), rank=0, conditional=False)
     titles = [axes.get_title() for axes in fit.plot().axes]
     assert set(titles[1:3]) == {"a", "b"} and f": {titles[1]} " in fit.diagnostics.message

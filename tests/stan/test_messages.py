@@ -29,7 +29,7 @@ def no_toolchain(tmp_path, monkeypatch):
         "model { vector[M] mu; mu[1] = b;\n y ~ cauchy(mu, 1); }",
         "model {\n y ~ normal(b * y[g], 1); }",
         "model {\n y ~ normal(b * y[1 : M], 1); }",
-        "model { b ~ std_normal(); } generated quantities {\n real p = normal_lcdf(y | b * u, 1); }",
+        "generated quantities {\n real p = normal_lcdf(y | b * u, 1); }",
     ],
 )
 def test_a_vector_of_length_one_is_not_a_number(rest):
@@ -75,7 +75,7 @@ def test_but_its_element_is_and_two_of_that_length_match():
             "sum_to_zero_vector z can't have a size of 0",
         ),
         (
-            "parameters { real x; } model { int k = x > 0 ? 2 : 3; target += sum([1, 2, 3][1 : k]); }",
+            "parameters { real x; } model { int k = 1 + (x > 0); target += sum([1, 2][ : k]); }",
             {},
             "a slice or a size that depends on a parameter.*native engine",
         ),
@@ -133,7 +133,7 @@ def test_a_tables_faults_are_named(tmp_path):
     (file := tmp_path / "d.csv").write_text("x,y\n1,2\n2,two\n")
     with pytest.raises(StanVIError, match="line 3: y is 'two'"):
         stanvi.Model(code=LINE, data=file)
-    with pytest.raises(StanVIError, match="variable y is missing.*'Y'"):
+    with pytest.raises(StanVIError, match=r"variable y is missing.*'Y'"):
         stanvi.Model(code=LINE, data=pd.DataFrame({"x": [1, 2], "Y": [1, 2]}))
     code = "data { int N, J; array[N] int<upper=J> y; } parameters { real a; }"
     file.write_text("y,J\n1,3\n2,3\n")

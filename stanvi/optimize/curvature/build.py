@@ -68,7 +68,7 @@ def _located(
             [signs] if filling.is_exact() and not skeleton.changers else [signs, -signs]
         )
         before = point
-        point, frame = Marginal(target, filling.layer, noise).mode(Peak(point, frame))
+        point, frame = Marginal(target, filling.layer, noise).nearest_peak(Peak(point, frame))
         filling.center_on(point)
         if (np.abs(point - before) < _NEAR * np.linalg.norm(frame, axis=1)).all():
             break

@@ -1,7 +1,7 @@
 """The drivers' posterior with the others integrated out, and its peaks.
 
 The joint mode of a hierarchical model is the neck of a funnel, but that of this marginal is where
-the mass is. So it also reopens a scale that the start has let collapse.
+the mass is.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from stanvi.optimize.target import PulledBack, Target
 
 _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]
-_FAR = np.array([-6.0, -3.0, 3.0, 6.0])
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
 
 
@@ -31,12 +30,6 @@ class Marginal:
     def heights(self, drivers: Array) -> Array:
         values = self._pulled.log_density(self._inner(drivers))
         return values.reshape(len(self._noise), -1).mean(axis=0)
-
-    def mode(self, guess: Peak) -> Peak:
-        """A small scale has a plateau, from which only a long step shows what the data want."""
-        size = len(guess.point)
-        far = guess.point + np.vstack([np.zeros(size), *(_FAR[:, None, None] * np.eye(size))])
-        return self.nearest_peak(Peak(far[self.heights(far).argmax()], guess.frame))
 
     def nearest_peak(self, guess: Peak) -> Peak:
         """By Newton's method."""

@@ -50,12 +50,8 @@ def find_starts(
     # The mirror image of the first point finds the other half of a symmetric posterior.
     points = np.array([-first.point, rng.uniform(-0.1, 0.1, size)])
     mirror, central = evaluate(target, points, first.scale)
-    if size > SMALL:
-        _add_starts(target, [first, mirror], starts, rng)
-        if not (len(starts) == 2 and _agree(*starts)):
-            _add_starts(target, [central], starts, rng)
-    else:
-        _add_starts(target, [first, mirror, central], starts, rng)
+    _add_starts(target, [first, mirror, central], starts, rng)
+    if size <= SMALL:
         best = max(starts, key=lambda start: start.elbo)
         offsets = _FAR * best.scale * np.sign(rng.random((len(_FAR), size)) - 0.5)
         scouts = evaluate(target, best.location + np.vstack([offsets, -offsets]), best.scale)
@@ -67,12 +63,6 @@ def find_starts(
             _add_starts(target, scouts, starts, rng, scouting=True)
     chosen = 0 if inits is None else 1
     return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
-
-
-def _agree(one: Start, other: Start) -> bool:
-    """Starts with independent coordinates are narrow, and stop anywhere along a shallow ridge."""
-    gap = (one.location - other.location) / np.maximum(one.scale, other.scale)
-    return bool(np.mean(gap * gap) < 1)
 
 
 def _add_starts(

@@ -15,17 +15,26 @@ from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.correlations.woodbury import LowRank
 from stanvi.optimize.steps.batch import Batch
-from stanvi.optimize.steps.damping import QuietPace
+from stanvi.support.arrays import TINY
 
 _MAX_CHANGE = 0.8  # of the variance in any one direction, as a fraction
-_TYPICAL_CHANGE = 0.2
-_WEAK_FACTOR = 0.1
-_WEIGHT_DAMPING = 0.05
-_EXACT_LIMIT = 128
+_STABLE = 0.9  # of the step size beyond which a batch's noise would grow from step to step
+_WEAK_FACTOR, _WEIGHT_DAMPING = 0.1, 0.05  # ridges on the information of factors and of links
+_LEAST_SPECIFIC = 1e-3, 1e-12  # variance: as a share of the conditional one, and in all
+_EXACT_LIMIT, _POWER_STEPS, _POWER_MARGIN = 128, 4, 1.6  # beyond that size, eigenvalues are rough
 
 
-def step_full(
-    correlation: FullCorrelation, batch: Batch, odd: Array, excess: Array, rate: float
+def step_correlation(
+    correlation: Correlation, batch: Batch, odd: Array, excess: Array, step_size: float
+) -> tuple[Correlation, Array]:
+    if isinstance(correlation, FullCorrelation):
+        return _step_full(correlation, batch, odd, excess, step_size)
+    assert isinstance(correlation, FactorCorrelation)
+    return _step_factors(correlation, batch, odd, excess, step_size)
+
+
+def _step_full(
+    correlation: FullCorrelation, batch: Batch, odd: Array, excess: Array, step_size: float
 ) -> tuple[Correlation, Array]:
     """L ← L(I + T), with T the lower half of the whitened gradient, which is I − H at best."""
     root = correlation.root
@@ -33,21 +42,16 @@ def step_full(
     change = change + change.T
     change += (root.T * excess) @ root
     # n pairs see n of the m directions. Any faster, and the error put into the rest would grow.
-    rate = min(rate, 0.9 / (1 + len(root) / (2 * len(odd))))
-    change *= min(rate, _MAX_CHANGE / _largest_eigenvalue(change))
+    step_size = min(step_size, _STABLE / (1 + len(root) / (2 * len(odd))))
+    change *= min(step_size, _MAX_CHANGE / _largest_eigenvalue(change))
     diagonal = np.exp(0.5 * change.diagonal())
     change *= _lower_ones(len(root))
     change.flat[:: len(root) + 1] = diagonal
     return correlation.normalized([_lower_product(root, change)])
 
 
-def step_factor(
-    correlation: FactorCorrelation,
-    batch: Batch,
-    odd: Array,
-    excess: Array,
-    rate: float,
-    pace: QuietPace,
+def _step_factors(
+    correlation: FactorCorrelation, batch: Batch, odd: Array, excess: Array, step_size: float
 ) -> tuple[Correlation, Array]:
     """The factors' step is taken for Uψ. A coordinate with links regresses on its parents."""
     links, inner, pairs = correlation.links, correlation.innovations, len(odd)
@@ -57,15 +61,17 @@ def step_factor(
         odd, excess = odd + psi * (excess * len(excess) / float(np.vdot(psi, solved))), 0 * excess
         local = psi - (solved @ correlation.loadings) @ correlation.loadings.T
         odd, solved = np.split(links.solve_transposed(np.concatenate([odd, solved])), 2)
-        weights = weights + _weights_step(correlation, local, odd, rate)
+        weights = weights + _weights_step(correlation, local, odd, step_size)
     loadings = inner.loadings
     if inner.rank:
-        loadings = loadings + _loadings_step(inner, solved, odd, excess, rate, pace)
-    specific = _stepped_specific(inner, np.einsum("ni,ni->i", odd, solved) + excess, rate)
+        loadings = loadings + _loadings_step(inner, solved, odd, excess, step_size)
+    specific = _stepped_specific(inner, np.einsum("ni,ni->i", odd, solved) + excess, step_size)
     return correlation.normalized([links.solve(loadings.T).T, specific, weights])
 
 
-def _weights_step(correlation: FactorCorrelation, local: Array, odd: Array, rate: float) -> Array:
+def _weights_step(
+    correlation: FactorCorrelation, local: Array, odd: Array, step_size: float
+) -> Array:
     """`local` is ψ less the factors' part, and `odd` is with respect to Uψ."""
     network, variance = correlation.links.network, correlation.specific**2
     table = network.covariances(correlation.links.weights, variance)
@@ -78,33 +84,22 @@ def _weights_step(correlation: FactorCorrelation, local: Array, odd: Array, rate
         information += _WEIGHT_DAMPING * np.eye(among.shape[1])
         step[stage.links] = np.linalg.solve(information, gradient[stage.links, None])[:, :, 0]
     squares: AnyArray = np.bincount(network.children, (gradient * step)[:-1], network.size)
-    rates = np.minimum(_capped_rate(squares, rate), _MAX_CHANGE / 2 / np.sqrt(squares + 1e-300))
-    return (step[:-1] * rates[network.children]).astype(variance.dtype)
+    step_sizes = np.minimum(step_size, _MAX_CHANGE / 2 / np.sqrt(squares + TINY))
+    return (step[:-1] * step_sizes[network.children]).astype(variance.dtype)
 
 
-def _stepped_specific(correlation: LowRank, gradient: Array, rate: float) -> Array:
+def _stepped_specific(correlation: LowRank, gradient: Array, step_size: float) -> Array:
     precision, variance = correlation.inverse.precision_diagonal, correlation.specific**2
     precision = np.maximum(precision, 1)
     relative = gradient / precision
-    change = _capped_rate(relative * relative, rate) * relative
+    change = step_size * relative
     change = np.maximum(np.minimum(change, _MAX_CHANGE / 2), -_MAX_CHANGE / 2) / precision
-    floor = np.maximum(variance / 2, np.maximum(1e-3 / precision, 1e-12))
+    floor = np.maximum(variance / 2, np.maximum(_LEAST_SPECIFIC[0] / precision, _LEAST_SPECIFIC[1]))
     return np.sqrt(np.maximum(variance + change, floor))
 
 
-def _capped_rate(squares: Array, rate: float) -> float:
-    """Where the posterior is far stiffer than q, steps are mostly noise, which mustn't spread."""
-    typical = (float(np.minimum(squares, 1e6).sum()) / len(squares)) ** 0.5
-    return min(rate, _TYPICAL_CHANGE / (typical + 1e-300))
-
-
 def _loadings_step(
-    correlation: LowRank,
-    solved: Array,
-    odd: Array,
-    excess: Array,
-    rate: float,
-    pace: QuietPace,
+    correlation: LowRank, solved: Array, odd: Array, excess: Array, step_size: float
 ) -> Array:
     """δB = (I − Π/2) Σ ∇B M⁻¹, where M = B'Σ⁻¹B and Π projects on B's own columns."""
     loadings = correlation.loadings.T  # all below is transposed, to suit the order in memory
@@ -118,9 +113,8 @@ def _loadings_step(
     step = inverse @ gradient
     step *= correlation.specific**2
     step += (inverse @ (within - surplus @ inverse)) @ loadings
-    sizes, rate = gradient @ step.T, pace.rate(rate, correlation.rank)
-    pace.observe(gradient, step)
-    return step.T * min(rate, (2 / _largest_eigenvalue(sizes + sizes.T)) ** 0.5)
+    sizes = gradient @ step.T
+    return step.T * min(step_size, (2 / _largest_eigenvalue(sizes + sizes.T)) ** 0.5)
 
 
 def _largest_eigenvalue(symmetric: Array) -> float:
@@ -128,11 +122,11 @@ def _largest_eigenvalue(symmetric: Array) -> float:
     symmetric = np.asarray(symmetric, dtype=float)  # its powers would overflow single precision
     if len(symmetric) <= _EXACT_LIMIT:
         square = symmetric @ symmetric
-        return max(float(np.vdot(square, square)) ** 0.25, 1e-300)
+        return max(float(np.vdot(square, square)) ** 0.25, TINY)
     vector = symmetric[np.vecdot(symmetric, symmetric).argmax()]
-    for _ in range(4):
-        vector = symmetric @ (vector / (np.linalg.norm(vector) + 1e-300))
-    return max(1.6 * float(np.linalg.norm(vector)), 1e-300)
+    for _ in range(_POWER_STEPS):
+        vector = symmetric @ (vector / (np.linalg.norm(vector) + TINY))
+    return max(_POWER_MARGIN * float(np.linalg.norm(vector)), TINY)
 
 
 @lru_cache(maxsize=1)

@@ -7,13 +7,18 @@ from stanvi.family.conditional.layer import Coefficients, ConditionalLayer, Pass
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.full import FullCorrelation
-from stanvi.optimize.steps.damping import QuietPace
+from stanvi.support.arrays import TINY
 
-_SAMPLE = 256
+_SAMPLE, _TAILS, _BULK = (
+    256,
+    1.25,
+    1.9,
+)  # draws of the drivers; their sd for curves, range for lines
+_ROUNDING, _MOST_LOG = 1e-10, 15
 _COLUMNS_AT_ONCE = 2048
 _RIDGE = 0.05
-_ANCHOR_DAMPING = 0.1
-_MAX_STEP = 0.25
+_ANCHOR_DAMPING, _RELATIVE_DAMPING = 0.1, 1e-3
+_MAX_STEP = 0.25  # in standard deviations
 
 
 class LayerMetric:
@@ -30,11 +35,11 @@ class LayerMetric:
         size = (_SAMPLE, len(drivers))
         # Curves go wrong in the drivers' tails, which so get extra weight. Lines are best fixed
         # by the bulk: in a funnel, the tails would claim all the information and stall the step.
-        normals = rng.normal(0, 1.25, size) if layer.curved else rng.uniform(-1.9, 1.9, size)
+        normals = rng.normal(0, _TAILS, size) if layer.curved else rng.uniform(-_BULK, _BULK, size)
         x_drivers = margins.select(drivers).to_theta(normals @ explained[:, drivers])[0]
         values, precision = layer.driver_features(x_drivers), margins.scale.dtype
         ridge = _RIDGE * values.var(axis=0)
-        ridge[features.linear] = 1e-12
+        ridge[features.linear] = _ROUNDING
         self._masks = Coefficients(*(mask.astype(precision) for mask in layer.masks))
         self._whiten = [_whitener(values[:, t], ridge[t]).astype(precision) for t in layer.terms]
         self._seen = np.arange(len(drivers)) <= features.levels[:, None]
@@ -52,7 +57,7 @@ class LayerMetric:
             expected[:, drivers[inside] - start] = x_drivers[:, inside]
             offset = (expected + shift - anchor) / scale * np.sqrt(leverage / leverage.sum())
             offsets.append(offset if full else np.linalg.norm(offset, axis=0, keepdims=True))
-            moved = np.expm1(np.minimum(-log_scale, 15))
+            moved = np.expm1(np.minimum(-log_scale, _MOST_LOG))
             undo.append(_moments(moved, linear, every))
             gram.append(_moments(moved * moved, linear, linear))
         self._scale_inverse = _scale_inverse(copula.correlation, explained, np.hstack(offsets))
@@ -61,7 +66,9 @@ class LayerMetric:
 
     def _set_anchor_metric(self, gram: Array) -> None:
         identity = np.eye(gram.shape[1])
-        gram += identity * (_ANCHOR_DAMPING + 1e-3 * gram) - self._undo @ self._undo.swapaxes(1, 2)
+        gram += identity * (
+            _ANCHOR_DAMPING + _RELATIVE_DAMPING * gram
+        ) - self._undo @ self._undo.swapaxes(1, 2)
         allowed = self._masks.anchor.T
         pairs = allowed[:, :, None] * allowed[:, None]
         inverse = np.linalg.inv(gram * pairs + identity * (1 - pairs)) * pairs
@@ -78,16 +85,14 @@ class LayerMetric:
         layer: ConditionalLayer,
         passage: Passage,
         residual: Array,
-        rate: float,
-        pace: QuietPace,
+        step_size: float,
     ) -> ConditionalLayer:
         """`residual` is the weighted gradient of log p − log q at the copula's draws."""
         scale, correlation, masks = copula.margins.scale, copula.correlation, self._masks
-        rate = pace.rate(rate, len(layer.drivers))
         linear, tame, every = self._orthonormal(layer, passage.features)
         moved = 1 / passage.stretch - 1
         # A draw far out in the drivers would overshoot its own residual, and so grow it.
-        weight = 2 * rate / len(residual)
+        weight = 2 * step_size / len(residual)
         leverage = (weight * linear * linear) @ self._anchor_leverage
         leverage *= moved
         leverage *= moved
@@ -106,14 +111,13 @@ class LayerMetric:
         log_scale = (by_scale @ inverse if inverse.ndim == 2 else by_scale * inverse) * masks[1]
         explained = regression_on(correlation, layer.drivers)
         shift = correlation.multiply(by_shift) - (by_shift @ explained.T * self._seen) @ explained
-        pace.observe(np.concatenate([by_scale, by_shift]), np.concatenate([log_scale, shift]))
 
-        anchor = _capped(anchor, rate)
+        anchor = _capped(anchor, step_size)
         undone = np.einsum("afi,ai->fi", self._undo, anchor)
         steps = (
             anchor * scale,
-            _capped(log_scale, rate),
-            (_capped(shift, rate) * masks.shift - undone) * scale,
+            _capped(log_scale, step_size),
+            (_capped(shift, step_size) * masks.shift - undone) * scale,
         )
         parts = zip(layer.coefficients, self._whiten, steps, strict=True)
         return layer.with_coefficients(
@@ -141,7 +145,7 @@ def _scale_inverse(correlation: Correlation, explained: Array, offsets: Array) -
         return 1 / (1 + correlation.precision_diagonal * square)
     square = correlation.root @ correlation.root.T - explained.T @ explained + offsets.T @ offsets
     information = correlation.inverse_root.T @ correlation.inverse_root * square
-    return np.linalg.inv(information + np.diag(1 + 1e-10 * information.diagonal()))
+    return np.linalg.inv(information + np.diag(1 + _ROUNDING * information.diagonal()))
 
 
 def _moments(weights: Array, left: Array, right: Array) -> Array:
@@ -156,7 +160,7 @@ def _whitener(values: Array, ridge: Array) -> Array:
     return np.tril(np.linalg.inv(np.linalg.cholesky(gram)))
 
 
-def _capped(step: Array, rate: float) -> Array:
+def _capped(step: Array, step_size: float) -> Array:
     """One factor for all: strongly correlated parameters must move together or not at all."""
     size = float(np.einsum("fi,fi->i", step, step).max()) ** 0.5
-    return step * min(rate, _MAX_STEP / max(size, 1e-300))
+    return step * min(step_size, _MAX_STEP / max(size, TINY))

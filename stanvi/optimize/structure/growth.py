@@ -18,6 +18,7 @@ from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Settings, Start
 
 _PIVOT_SPECIFIC = 0.1
+_DRAWS, _ONE_SD_AROUND = 200, (0.16, 0.5, 0.84)  # to see where the drivers now are
 _FEATURE_SPREAD = 1.5  # the curved features bend over this many standard deviations
 
 
@@ -83,12 +84,12 @@ def with_layer(member: Member, drivers: AnyArray) -> Member:
     return member._replace(layer=ConditionalLayer.neutral(drivers, center, spread, anchor))
 
 
-def with_curvature(member: Member, drivers: AnyArray, rng: np.random.Generator) -> Member:
+def with_curves(member: Member, drivers: AnyArray, rng: np.random.Generator) -> Member:
     """`drivers` begins with the present ones."""
     layer = member.layer
     assert layer
-    draws = np.vstack([theta[:, drivers] for theta, _ in member.chunks(200, rng)])
-    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    draws = np.vstack([theta[:, drivers] for theta, _ in member.chunks(_DRAWS, rng)])
+    low, middle, high = np.quantile(draws, _ONE_SD_AROUND, axis=0)
     spread, count = _FEATURE_SPREAD * (high - low) / 2, len(layer.drivers)
     if not layer.curved:
         layer = layer.with_curvature(middle[:count], spread[:count])

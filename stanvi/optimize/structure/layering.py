@@ -11,12 +11,11 @@ from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize.curvature.build import curvature_layer
 from stanvi.optimize.interpolation.build import interpolated_layer
-from stanvi.optimize.settings import Location, Settings, Start
+from stanvi.optimize.settings import LARGE, Location, Settings, Start
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.optimize.target import MeteredTarget
 
-_LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
 _FEWEST_INTERPOLATED = 300  # with fewer, full rank holds what isn't sparse
 _OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
 
@@ -32,7 +31,7 @@ def layered_members(
     if target.dimension > _FEWEST_INTERPOLATED:
         zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
         interpolated = partial(interpolated_layer, zero_sums=zero_sums)
-        builders.insert(target.dimension <= _LARGE, interpolated)
+        builders.insert(target.dimension <= LARGE, interpolated)
     for build in builders:
         if found := build(target, center, unit, drivers, rng):
             yield _member(found, settings, isinstance(copula.correlation, FullCorrelation))

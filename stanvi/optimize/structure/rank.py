@@ -3,72 +3,69 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent
+from stanvi.optimize.stopping import ROUGHEST
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.elimination import build_network
 from stanvi.optimize.structure.neighbours import Neighbours, find_neighbours
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.window import Window
 
-_FACTORS_AT_ONCE, _MAX_FACTORS = 16, 32
-_CHEAP_FULL, _MAX_FULL = 150, 1100  # dimensions
-_MAX_LINKED = 50_000
+_FEWEST_AT_ONCE, _FACTORS_AT_ONCE, _MAX_FACTORS = 4, 16, 32
+_WINDOWS = 2  # after each addition
+_STRONG_COUPLING = 0.03  # and twice the median: such a coordinate gets a factor
+_OWN_FACTOR = 0.3  # the share of a conditional variance left outside a factor that is all its own
+_CHEAP_FULL, _MAX_FULL, _MAX_LINKED = 150, 1100, 50_000  # dimensions
 _HUB = 8  # neighbours
-SLIGHT = 0.3  # missing correlation, as a KL divergence
-_ROUGHER, _ROUGH = 0.6, 0.25  # tolerances, in standard deviations
+
+# Missing correlation, as a KL divergence: too slight to add anything for; and what deserves a dear
+# full rank, for each dimension, before any factors and after them.
+SLIGHT, _BEFORE_FACTORS, _AFTER_FACTORS = 0.3, 0.2, 0.0025
 
 
-def grow_to_rank(ascent: Ascent, window: Window, rank: int) -> None:
-    member = ascent.best
-    if room := rank - growth.factors_of(member).rank:
-        ascent.restart(growth.with_factors(member, np.argsort(-_coupling(member, window))[:room]))
-        ascent.approach(_ROUGH, windows=6)
+def grow_rank(ascent: Ascent) -> None:
+    """To the rank that the user asked for, or for as long as a correlation is missing."""
+    member, rank = ascent.best, ascent.settings.rank
+    if isinstance(member.copula.correlation, FullCorrelation) or member.layer:
+        return
+    if not isinstance(rank, int):
+        _grow_as_needed(ascent)
+    elif room := rank - growth.factors_of(member).rank:
+        pivots = np.argsort(-_coupling(member, ascent.window))[:room]
+        ascent.restart(growth.with_factors(member, pivots))
 
 
-def choose_structure(
-    ascent: Ascent, window: Window, target: MeteredTarget, rng: np.random.Generator
-) -> None:
-    size = target.dimension
-    may_link = _CHEAP_FULL < size <= _MAX_LINKED and not (
-        growth.factors_of(ascent.best).links or ascent.curvature
-    )
-    patient = False
+def _grow_as_needed(ascent: Ascent) -> None:
+    size, has_links = ascent.target.dimension, growth.factors_of(ascent.best).links
+    may_link = _CHEAP_FULL < size <= _MAX_LINKED and not (has_links or ascent.curvature)
     while True:
-        member, missing = ascent.best, window.misfit.missing_correlation()
-        rank = growth.factors_of(member).rank
+        member, missing = ascent.best, ascent.window.misfit.missing_correlation()
+        rank, coupling = growth.factors_of(member).rank, _coupling(member, ascent.window)
         if rank and missing < SLIGHT:
             return
-        coupling = _coupling(member, window)
-        strong = int(np.count_nonzero(coupling > max(0.03, 2 * float(np.median(coupling)))))
-        room = min(_MAX_FACTORS - rank, _FACTORS_AT_ONCE, max(strong, 4))
-        pivots = np.argsort(-coupling)[:room]
+        strong = int((coupling > max(_STRONG_COUPLING, 2 * float(np.median(coupling)))).sum())
+        room = min(_MAX_FACTORS - rank, _FACTORS_AT_ONCE, max(strong, _FEWEST_AT_ONCE))
+        pivots, may_fill = np.argsort(-coupling)[:room], _deserves_full_rank(size, rank, missing)
         # What factors will leave, or else what they have left.
-        left = missing if rank else missing - float(coupling[pivots].sum()) / 2
-        may_fill = _deserves_full_rank(size, rank, missing)
-        if may_fill and rank and size > _CHEAP_FULL and not patient:
-            # Full rank is dear here, and a q that is still on its way seems to miss more.
-            window, patient = ascent.approach(_ROUGH, windows=8), True
-            continue
-        linked = None
+        left, linked = missing if rank else missing - float(coupling[pivots].sum()) / 2, None
         if may_link and left > SLIGHT:
-            may_link = False
-            least = left / 2 if may_fill else min(left / 2, SLIGHT)
-            linked = _linked(target, member, pivots, least, rng)
+            may_link, least = False, left / 2 if may_fill else min(left / 2, SLIGHT)
+            linked = _linked(ascent.target, member, pivots, least, ascent.rng)
         if linked is None and may_fill:
             ascent.restart(growth.with_full_rank(member))
             return
         if linked is None and not room:
             return
         ascent.restart(linked or growth.with_factors(member, pivots))
-        window = ascent.approach(_ROUGHER, windows=2)
+        ascent.approach(ROUGHEST, _WINDOWS)
 
 
 def _deserves_full_rank(size: int, rank: int, missing: float) -> bool:
     """If it is cheap; or if far too much is missing for a few factors, or they have failed."""
-    if size <= _CHEAP_FULL:
-        return missing > SLIGHT
-    return size <= _MAX_FULL and missing > (0.2 + size / 400 if rank else size / 5)
+    share = 0 if size <= _CHEAP_FULL else _AFTER_FACTORS if rank else _BEFORE_FACTORS
+    return size <= _MAX_FULL and missing > SLIGHT + share * size
 
 
 def _coupling(member: Member, window: Window) -> Array:
@@ -79,7 +76,7 @@ def _coupling(member: Member, window: Window) -> Array:
 
 def _has_factor(member: Member) -> AnyArray:
     factors = growth.factors_of(member)
-    return factors.specific**2 * factors.innovations.inverse.precision_diagonal < 0.3
+    return factors.specific**2 * factors.innovations.inverse.precision_diagonal < _OWN_FACTOR
 
 
 def _linked(
@@ -101,5 +98,7 @@ def _linked(
     if held.strength @ held.strength / 2 < least:
         return None
     if not growth.factors_of(member).rank:
-        member = growth.with_factors(member, np.union1d(pivots[:4], pivots[hub[pivots]]))
+        member = growth.with_factors(
+            member, np.union1d(pivots[:_FEWEST_AT_ONCE], pivots[hub[pivots]])
+        )
     return growth.with_links(member, network)

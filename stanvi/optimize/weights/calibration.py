@@ -13,7 +13,6 @@ from stanvi.family.curvature.warp import Warp
 from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import margin_errors, weighted_draws, weighted_quantiles
-from stanvi.optimize.weights.widening import widened_once
 
 _ROUNDS = 3
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
@@ -39,7 +38,6 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
         best, least, count = member, worst, len(layer.drivers)
         drivers, errors, noise = watched[:, :count], errors[:count], noise[:count]
         trust = np.fmax(1 - (noise / errors) ** 2, 0)
-        member = member._replace(copula=widened_once(member.copula, found, others))
         if not trust.any():
             break
         plain = weighted_quantiles(drivers, own, _LEVELS)

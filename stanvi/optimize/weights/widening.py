@@ -24,16 +24,17 @@ def widened(target: MeteredTarget, member: Member, rng: np.random.Generator) -> 
     drivers, most = np.array(member.drivers), target.gradient_evaluations
     for _ in range(_ROUNDS if isinstance(member.copula.correlation, FullCorrelation) else 0):
         found = weighted_draws(target, member, drivers, rng, most)
-        if (
-            target.expiry
-            or (copula := widened_once(member.copula, found, drivers)) is member.copula
-        ):
+        try:
+            copula = _widened_once(member.copula, found, drivers)
+        except np.linalg.LinAlgError:  # a correlation too near one
+            break
+        if target.expiry or copula is member.copula:
             break
         member = member._replace(copula=copula)
     return member
 
 
-def widened_once(copula: Copula, found: Weighted, columns: AnyArray) -> Copula:
+def _widened_once(copula: Copula, found: Weighted, columns: AnyArray) -> Copula:
     """Along the worst of these coordinates, which are the draws' last columns, if it is clear."""
     if not isinstance(copula.correlation, FullCorrelation):
         return copula

@@ -14,11 +14,16 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.correlations.base import Correlation
 
+_FEWEST_PAIRS, _MOST_PAIRS, _MOST_VALUES = 12, 256, 1_200_000
+_WILD, _USUAL = 4, 0.9  # a residual is cut to so many times that quantile: one draw is no pattern
+_NORMAL_MEDIAN = 0.6745  # of a standard normal's size
+_EXPLAINED = 1e-5  # a variance that the drivers so far have left
+_ECHO = 0.45  # of the strongest driver, below which another is often only its echo
 _TINY = 1e-30  # not zero in single precision either
 
 
 def pairs_to_keep(dimension: int) -> int:
-    return min(256, max(12, 1_200_000 // dimension))
+    return min(_MOST_PAIRS, max(_FEWEST_PAIRS, _MOST_VALUES // dimension))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class Misfit:
         psi = np.concatenate([psi[: len(psi) // 2] for psi, _ in batches])
         sides = np.concatenate([residual.reshape(2, -1, size) for _, residual in batches], axis=1)
         sizes = np.sqrt(correlation.squared_norms(sides.reshape(-1, size)))
-        limit = 4 * np.sort(sizes)[9 * len(sizes) // 10] + _TINY  # one wild draw is not a pattern
+        limit = _WILD * np.sort(sizes)[int(_USUAL * len(sizes))] + _TINY
         sides *= (0.5 * limit / np.maximum(sizes, limit)).reshape(2, -1, 1)
         even = sides[0] + sides[1]
         even -= even.mean(axis=0)
@@ -51,7 +56,7 @@ class Misfit:
         """For each coordinate, how strongly it is tied to others in ways that Σ lacks."""
         # A global parameter's residual is a sum of many, and large at every draw. The mean would
         # favour local ones with a few wild draws.
-        typical = np.median(np.abs(self.odd), axis=0) / 0.6745
+        typical = np.median(np.abs(self.odd), axis=0) / _NORMAL_MEDIAN
         return typical**2 / self.correlation.precision_diagonal
 
     def variance_deficit(self) -> Array:
@@ -63,35 +68,22 @@ class Misfit:
         odd = self.correlation.multiply(self.odd)
         return (_column_dots(self._pull, self._pull) + _column_dots(odd, odd)) / len(odd)
 
-    def is_mostly_curved(self, driver: int) -> bool:
-        """Whether a driver bends the others more than it rescales them."""
-        u, pull = self.psi[:, [driver]], self._pull
-        slopes = self.correlation.columns(np.array([driver]))[0]
-        rest, pull = self.psi - u * slopes, pull - pull[:, [driver]] * slopes
-        bend, stretch = (
-            _column_dots(pull, field) ** 2 / (_column_dots(field, field) + _TINY)
-            for field in (u * u - 1, u * rest)
-        )
-        weights = self.correlation.precision_diagonal
-        return bool(bend @ weights > 2 * stretch @ weights)
-
     def drivers(self, most: int, threshold: float, given: Sequence[int] = ()) -> AnyArray:
-        """The coordinates that others' spreads and curves depend on, after those `given`.
-
-        Any far weaker than the first are left out: they are often only its echo.
-        """
+        """The coordinates that others' spreads and curves depend on, after those `given`."""
         count = min(most, self.psi.shape[1] - 1)
         if len(given) >= count:
             return np.array(given, dtype=int)
         psi, pull = self.psi.copy(), self._pull.copy()
         variance, chosen, explained = np.ones_like(psi[0]), [], psi[:0]
         for level in range(count):
-            scores = np.where(variance > 1e-5, _column_dots(pull, pull) / len(pull) / variance, 0)
+            scores = np.where(
+                variance > _EXPLAINED, _column_dots(pull, pull) / len(pull) / variance, 0
+            )
             best = given[level] if level < len(given) else int(scores.argmax())
             if level >= len(given):
                 if not scores[best] > threshold:
                     break
-                threshold = max(threshold, 0.45 * scores[best])
+                threshold = max(threshold, _ECHO * scores[best])
             chosen.append(best)
             if len(chosen) == count:
                 break
