@@ -132,8 +132,9 @@ def _better_of(warm: Ascent, cold: Ascent) -> Ascent:
 
 def _calibrated(ascent: Ascent) -> Member:
     member, spread = ascent.result, ascent.window.spread
-    if _is_large_and_near(ascent) and not _CLOSE < spread < _UNWEIGHABLE:
-        return member  # its draws are too dear to take for nothing
+    if _is_large_and_near(ascent):  # whose draws are dear
+        rounds = int(_CLOSE < spread < _UNWEIGHABLE)
+        return calibrated(ascent.target, member, ascent.rng, rounds)
     if member.curvature:
         return calibrated(ascent.target, member, ascent.rng)
     return (

@@ -15,13 +15,20 @@ from stanvi.optimize.hessian.colouring import Colouring
 from stanvi.optimize.hessian.ordering import find_ordering
 from stanvi.optimize.hessian.pattern import find_pattern
 from stanvi.optimize.interpolation.products import Products, Rotated
+from stanvi.support.arrays import TINY
 
 _CLEAR = 4.0  # an entry is kept if it is so many times the background,
 _WEAKEST = 0.002, 0.04  # or half that beyond these limits, which are shares of its row's norm
 _SCALING_PROBES, _SCALING_ROUNDS = 6, 8
-_MOST_NARROW, _NARROW = 6, 5.0  # an eigenvalue, where every row has norm one
+_MOST_ROWS, _LEAST_NORM, _LARGEST_NORM = (
+    0.9,
+    1e-4,
+    4,
+)  # scaling ends when most are within a factor of 2
+_MOST_NARROW, _NARROW_ROUNDS, _NARROW = 6, 3, 5.0  # an eigenvalue, where every row has norm one
 _GROUPS, _NEIGHBOURS = 48, 8  # a hub's row is spread over more groups of columns than this
 _HUB_SPREAD, _MOST_HUBS = 0.04, 64  # the share of its squared norm that is in the other groups
+_STRONG_HUB, _ZERO, _STEPS = 0.25, 1e-6, (0.8, 1.2)
 _DRAWS_FOR_A_FACTOR = 50
 _NOISY_COLOURS = 16
 
@@ -59,27 +66,24 @@ def read_at(
     sums = (starts <= others) & (others < ends)  # each of which stands for a last element
     if len(narrow := matrix.remove_narrow(sums.astype(float))):
         matrix.equilibrate()
-    while True:
-        squares = matrix.by_groups()
-        spread = np.sort(squares, axis=0)[:-_NEIGHBOURS].sum(axis=0) / squares.sum(axis=0)
-        spread = np.where(matrix.hubs, 0, np.nan_to_num(spread))
-        # The strongest go first, as their columns make other rows look spread.
-        new = np.argsort(-spread)[: _MOST_HUBS - matrix.hubs.sum()]
-        if not len(new := new[spread[new] > max(_HUB_SPREAD, spread.max() / 4)]):
-            break
-        matrix.hubs[new] = True
-    sizes = np.sqrt(np.sort(squares, axis=0))
+    sizes = matrix.remove_hubs()
     background = sizes[-_NEIGHBOURS - 1]
-    least = np.maximum(np.clip(_CLEAR * background, *_WEAKEST), 2 * background)
-    pattern = sparse.eye_array(len(others), dtype=bool, format="csr")
-    if (sizes[-2] > least).any():
-        steps = matrix.signs(1) * rng.uniform(0.8, 1.2, len(others))  # so that no two cancel
-        pattern = find_pattern(lambda moved: np.abs(matrix(moved * steps)) > least, len(others))
-    if pattern is None:
-        return None
-    return Reading(
-        matrix.unit, matrix.hubs, narrow, pattern, bool(background.mean() > _WEAKEST[0] / _CLEAR)
-    )
+    steps = matrix.signs(1) * rng.uniform(*_STEPS, len(others))  # so that no two cancel
+
+    def stronger_than(least: Array | float) -> Any | None:
+        if (sizes[-2] <= least).all():
+            return sparse.eye_array(len(others), dtype=bool, format="csr")
+        return find_pattern(lambda moved: np.abs(matrix(moved * steps)) > least, len(others))
+
+    if _is_sparse(sizes) and (pattern := stronger_than(_WEAKEST[0])) is not None:
+        return Reading(matrix.unit, matrix.hubs, narrow, pattern, False)
+    pattern = stronger_than(np.maximum(np.clip(_CLEAR * background, *_WEAKEST), 2 * background))
+    return None if pattern is None else Reading(matrix.unit, matrix.hubs, narrow, pattern, True)
+
+
+def _is_sparse(sizes: Array) -> bool:
+    """Whether most rows have only a few entries, as under nested factors."""
+    return bool(np.median(sizes[-_NEIGHBOURS - 1]) < _ZERO)
 
 
 def form_of(readings: Sequence[Reading], others: AnyArray, rng: np.random.Generator) -> Form | None:
@@ -132,9 +136,14 @@ class _Scaled:
     def equilibrate(self) -> None:
         """By Ruiz's method, with the norms taken from random products."""
         for _ in range(_SCALING_ROUNDS):
-            norms = np.sqrt(np.mean(self(self.signs(_SCALING_PROBES)) ** 2, axis=0)).clip(1e-4)
+            norms = np.sqrt(np.mean(self(self.signs(_SCALING_PROBES)) ** 2, axis=0)).clip(
+                _LEAST_NORM
+            )
             self._products.unit = self.unit / np.sqrt(norms)
-            if np.quantile(np.abs(np.log(norms)), 0.9) < 0.7 and norms.max() < 4:
+            if (
+                np.quantile(np.abs(np.log(norms)), _MOST_ROWS) < np.log(2)
+                and norms.max() < _LARGEST_NORM
+            ):
                 break
 
     def remove_narrow(self, known: Array) -> Array:
@@ -142,7 +151,7 @@ class _Scaled:
         few coordinates is left to the hubs."""
         self._low_rank = nystrom(known, self._products(known))
         products = self.signs(_MOST_NARROW)
-        for _ in range(3):
+        for _ in range(_NARROW_ROUNDS):
             basis = np.linalg.qr(products.T).Q.T
             products = self(basis)
         curvatures, axes = np.linalg.eigh(basis @ products.T)
@@ -152,7 +161,20 @@ class _Scaled:
         self._low_rank = nystrom(narrow, self._products(narrow))
         return narrow
 
-    def by_groups(self) -> Array:
-        """The squared products with each of some random groups of columns."""
-        groups = self._rng.integers(_GROUPS, size=len(self.unit))
-        return self((groups == np.arange(_GROUPS)[:, None]) * self.signs(1)) ** 2
+    def remove_hubs(self) -> Array:
+        """It returns each row's products with some random groups of columns, sorted by size."""
+        while True:
+            groups = self._rng.integers(_GROUPS, size=len(self.unit))
+            products = self((groups == np.arange(_GROUPS)[:, None]) * self.signs(1))
+            sizes = np.sort(np.abs(products), axis=0)
+            spread = np.square(sizes[:-_NEIGHBOURS]).sum(axis=0) / (
+                np.square(sizes).sum(axis=0) + TINY
+            )
+            # The strongest and the densest go first, as their columns make other rows look spread.
+            new = np.argsort(-spread)[: _MOST_HUBS - self.hubs.sum()]
+            new = new[spread[new] > max(_HUB_SPREAD, _STRONG_HUB * spread.max())]
+            if len(dense := new[sizes[0, new] > _ZERO]) or _is_sparse(sizes):
+                new = dense
+            if not len(new):
+                return sizes
+            self.hubs[new] = True

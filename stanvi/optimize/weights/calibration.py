@@ -22,9 +22,11 @@ _LARGE = 0.15  # an error, in standard deviations
 _FLATTEST = 0.05
 
 
-def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
+def calibrated(
+    target: MeteredTarget, member: Member, rng: np.random.Generator, rounds: int = _ROUNDS
+) -> Member:
     best, least = member, np.inf
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         layer = member.curvature
         assert layer
         others = layer.others[-_OTHERS_WATCHED:]
