@@ -14,9 +14,11 @@ from benchmarks.harness import Record, markdown, timed
 from stanvi.stan.engines import interpreter
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.language.program import Program
+from stanvi.stan.model import opened
 
 _ROWS, _COLUMNS, _GROUP_COUNT = 200_000, 30, 100_000
 _DRAWS = 1000  # in the runs of growth: 4,000 draws of 100,000 parameters would take 3.2 GB
+_GROWING = {"time": "time for each gradient", "engine": "a gradient alone", "memory": "peak memory"}
 _LOGISTIC = """
 data { int N, K; matrix[N, K] X; array[N] int<lower=0, upper=1> y; }
 parameters { vector[K] b; }
@@ -83,8 +85,9 @@ def tall() -> Record:
 def whole_fit(make_model, size: int) -> Record:
     before, model = peak_gigabytes(), make_model(size)
     fit, seconds = timed(partial(stanvi.fit, model, seed=1, draws=_DRAWS, threads=1))
-    found = fit.diagnostics
+    found, points = fit.diagnostics, fit.approximation.sample(50, seed=1)
     return {
+        "engine": timed(partial(opened(model).backend.log_density_gradient, points))[1],
         "time": seconds / found.gradient_evaluations,
         "memory": peak_gigabytes() - before,
         "seconds": seconds,
@@ -110,7 +113,7 @@ def main() -> None:
         small, large = (
             get(f"{name} {n}", partial(whole_fit, make_model, n)) for n in (size // 10, size)
         )
-        for key, label in (("time", "time for each gradient"), ("memory", "peak memory")):
+        for key, label in _GROWING.items():
             rows.append(
                 [f"{name}, {size:,} over a tenth of that: {label}", large[key] / small[key]]
             )
