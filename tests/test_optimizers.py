@@ -9,9 +9,7 @@ from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins2020
 from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize import adadelta
-from stanvi.optimize.ascent import Ascent
-from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.structure import growth
+from stanvi.optimize.settings import Settings
 from stanvi.optimize.target import MeteredTarget
 from tests.support import (
     FUNNEL,
@@ -240,20 +238,3 @@ def test_a_seed_fixes_the_draws_in_another_process_too(schools, schools_fit, tmp
     assert not np.array_equal(unseeded.stan_variable("theta"), theta)
     again = fit_quietly(schools, seed=unseeded.info.seed)
     np.testing.assert_array_equal(again.stan_variable("theta"), unseeded.stan_variable("theta"))
-
-
-def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
-    calls = [0]
-
-    def log_density(x):
-        calls[0] += 1
-        if 160 < calls[0] <= 320:  # the second window, whose few accepted draws look splendid
-            return (50.0 if calls[0] % 5 == 0 else -np.inf), 30 - x
-        return -0.5 * x @ x, -x
-
-    target = MeteredTarget(stanvi.Model.from_function(log_density, 3)._loaded.backend)
-    member = growth.from_start(Start(np.zeros(3), np.ones(3), 0.0), Settings(), True)
-    ascent = Ascent(target, member, Settings(), np.random.default_rng(0))
-    with np.errstate(all="ignore"):
-        assert [ascent.advance().accepted_share for _ in range(2)] == [1, 1]
-    np.testing.assert_allclose(ascent.best.copula.margins.location, 0, atol=0.01)

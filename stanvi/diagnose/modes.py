@@ -3,7 +3,7 @@
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.diagnose.rivals import has_rival
+from stanvi.diagnose.rivals import VALLEY, dips, has_rival
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
 from stanvi.optimize.settings import Start
@@ -13,7 +13,6 @@ from stanvi.optimize.target import MeteredTarget
 
 _NEGLIGIBLE = 8.0  # in log mass; even 1 part in 1,000 moves a mean, if it lies far enough away
 _FAR = 4.0  # standard deviations
-_VALLEY = 2.0  # in log density
 _BENDING_STEPS, _PROFILE_STEPS, _HALVINGS = 4, 100, 4
 
 
@@ -44,22 +43,18 @@ def _among_starts(target: MeteredTarget, member: Member, starts: list[Start], dr
             if (np.abs(start.location - known) / spread).max() < _FAR:
                 break
             line = known + fractions * (start.location - known)
-            if not _dips(target.log_density(line)):
+            if not dips(target.log_density(line)):
                 break
             # A start that is no peak may lie further along the fit's own ridge, round a bend.
-            if start.root is None and not _dips(_bent(target, line, np.fmin(spread, start.scale))):
+            if start.root is None and not dips(_bent(target, line, np.fmin(spread, start.scale))):
                 break
             # Or along a funnel of the fit's. Its first drivers are the likeliest to be scales.
             paths = (_profiled(target, line, spread, start.scale, own) for own in held)
-            if place < 2 and not all(map(_dips, paths)):
+            if place < 2 and not all(map(dips, paths)):
                 break
         else:
             found.append(start.location)
     return len(found) - 1
-
-
-def _dips(heights: Array) -> bool:
-    return not heights.min() > min(heights[0], heights[-1]) - _VALLEY
 
 
 def _bent(target: MeteredTarget, line: Array, unit: Array) -> Array:
@@ -113,8 +108,8 @@ def _profiled(
         if target.expiry:
             break
         heights = target.log_density(_halved(path))
-        low = np.flatnonzero(~(heights[1::2] > min(heights[0], heights[-1]) - _VALLEY))
-        if _dips(heights[::2]) or not (len(low) and halvings_left):
+        low = np.flatnonzero(~(heights[1::2] > min(heights[0], heights[-1]) - VALLEY))
+        if dips(heights[::2]) or not (len(low) and halvings_left):
             return heights
         between = at_best(_halved(path)[1::2][low], units[low])
         if not target.expiry:

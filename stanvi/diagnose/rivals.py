@@ -13,8 +13,13 @@ from stanvi.optimize.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
 _DISTANCES = np.array([[-1.0], [1.0]]) * np.linspace(0, 7.5, 6)  # on the log scale
-_RISE, _VALLEY, _NEGLIGIBLE = 0.5, 2.0, 4.0  # in log density, and in log mass
+_RISE, VALLEY, _NEGLIGIBLE = 0.5, 2.0, 4.0  # in log density, and in log mass
 _FRACTIONS = np.linspace(0, 1, 11)[:, None]
+
+
+def dips(heights: Array) -> bool:
+    """Whether a valley divides the two ends of a path."""
+    return not heights.min() > min(heights[0], heights[-1]) - VALLEY
 
 
 def has_rival(
@@ -39,4 +44,4 @@ def has_rival(
     line = marginal.heights(own.point + _FRACTIONS * (other.point - own.point))
     wider = np.linalg.slogdet(other.frame)[1] - np.linalg.slogdet(own.frame)[1]
     has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
-    return bool(has_mass and line.min() < min(line[0], line[-1]) - _VALLEY)
+    return bool(has_mass and dips(line))

@@ -23,6 +23,8 @@ _STEPS = 15_000
 _RANK = 5
 _BLOCK = 100
 _AVERAGED_BLOCKS = 10
+_FIRST_LOADINGS = 0.1
+_LEVEL, _LEVEL_ERRORS = 0.02, 4  # a rise of the median bound that is none, with its standard errors
 
 
 def optimize(
@@ -91,7 +93,7 @@ def _start(
     # The angles are singular at independence, so the loadings start small but not at zero.
     rows = correlation.rows
     free = np.arange(rows.shape[1] - 1) < correlation.angle_counts[:, None]
-    rows[:, 1:] = free * rng.normal(0, 0.1 / np.sqrt(rows.shape[1]), free.shape)
+    rows[:, 1:] = free * rng.normal(0, _FIRST_LOADINGS / np.sqrt(rows.shape[1]), free.shape)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     generator = GENERATORS[settings.copula].initial(size)
     return Copula(replace(start, location=point), generator, correlation.with_rows(rows))
@@ -105,7 +107,9 @@ def _level(trace: Array) -> bool:
     """Whether the median lower bound of the last 1,000 steps is that of the 1,000 before."""
     length = _BLOCK * _AVERAGED_BLOCKS
     earlier, later = (part[np.isfinite(part)] for part in np.split(trace[-2 * length :], [-length]))
-    if min(len(earlier), len(later)) < 100:
+    if min(len(earlier), len(later)) < _BLOCK:
         return False
     low, middle, high = np.quantile(later, [0.25, 0.5, 0.75])
-    return bool(middle - np.median(earlier) < 0.02 + 4 * (high - low) / np.sqrt(len(later)))
+    return bool(
+        middle - np.median(earlier) < _LEVEL + _LEVEL_ERRORS * (high - low) / np.sqrt(len(later))
+    )

@@ -12,6 +12,7 @@ from stanvi.family.member import Member
 
 LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
 
+_NEAR = 1.5  # standard deviations
 Rank = int | Literal["full", "auto"]
 Ending = Literal["converged", "max_steps", "timeout", "interrupted", "runaway", "unstable"]
 
@@ -66,4 +67,4 @@ class Start:
     def is_near(self, point: Array) -> bool:
         gap = (point - self.location) / self.scale
         whitened = gap if self.root is None else np.linalg.solve(self.root, gap)
-        return bool(np.abs(whitened).max() < 1.5)
+        return bool(np.abs(whitened).max() < _NEAR)

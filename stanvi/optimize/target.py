@@ -10,6 +10,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.driven import GaussianLayer
+from stanvi.support.arrays import TINY
 
 _Result = TypeVar("_Result")
 
@@ -68,7 +69,7 @@ class MeteredTarget:
     def affordable(self, evaluations: int) -> int:
         """So many, or as many as there is time for."""
         left = self.deadline - time.monotonic()
-        return int(np.clip(left / max(self.seconds_per_call, 1e-9), 0, evaluations))
+        return int(np.clip(left / max(self.seconds_per_call, TINY), 0, evaluations))
 
     def release_kept_time(self) -> None:
         self._kept = 0, 0.0

@@ -13,6 +13,7 @@ _STEPS, _SMALL_GAIN = 12, 0.1  # in the ELBO
 _PAIRS = 32
 _HESSIAN_GRADIENTS, _MOST_HESSIANS = 220, 4  # for each side of the pairs
 _EXACT, _DRAWS_TO_TELL = 0.02, 12  # a standard deviation of the log weights
+_STEP_SIZES = 1, 0.5, 0.2
 
 
 class Filling:
@@ -51,7 +52,9 @@ class Filling:
         for step in range(0 if self.is_exact() else _STEPS):
             before, last = self._values, elbo
             after = self._measured(np.roll(draws, step * self._hessians, axis=0), self._hessians)
-            for rate in (0.5, 0.2) if step else (1, 0.5, 0.2):  # so later steps average the noise
+            for rate in _STEP_SIZES[
+                bool(step) :
+            ]:  # later steps are shorter, and so average the noise
                 self._set(before + rate * (after - before))
                 draws, elbo = self._draws()
                 if elbo > last:

@@ -15,6 +15,11 @@ from stanvi.optimize.target import PulledBack, Target
 _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
+_CURVATURES = 0.1, 1e4  # the least and the most that one iteration believes, in its own frame
+_ARRIVED, _MEASURED = (
+    0.1,
+    0.25,
+)  # a squared step for each driver; a curvature that the frame resolves
 
 
 class Peak(NamedTuple):
@@ -43,11 +48,13 @@ class Marginal:
             slopes = gradients[:, self._layer.drivers].reshape(-1, len(around), size).mean(axis=0)
             hessian = (slopes[1 + size :] - slopes[1 : 1 + size]) @ frame / 2
             curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-            root = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), 0.1, 1e4))
+            root = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), *_CURVATURES))
             axes, widths, _ = np.linalg.svd(root)
             frame = axes * np.minimum(widths, _WIDEST)
             newton = slopes[0] @ frame
-            if newton @ newton < 0.1 * size and (curvatures[0] > 0.25 or widths[0] > _WIDEST):
+            if newton @ newton < _ARRIVED * size and (
+                curvatures[0] > _MEASURED or widths[0] > _WIDEST
+            ):
                 break
             trials = point + _LENGTHS * (frame @ newton)
             found = self.heights(trials)

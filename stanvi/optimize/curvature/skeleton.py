@@ -22,6 +22,7 @@ from stanvi.optimize.target import MeteredTarget
 WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit
 _ASIDE = 1.5  # how far the drivers are moved to find the pattern
 _REOPENINGS = 3
+_PROBE = 0.1  # of a conditional sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +121,7 @@ def _pattern(
         moved[:, others] += chosen * steps[others]
         return (target.log_density_gradient(moved)[1] != base)[:, others]
 
-    shifts, steps = 0.1 * unit * rng.uniform(0.5, 1, (2, len(unit)))
+    shifts, steps = _PROBE * unit * rng.uniform(0.5, 1, (2, len(unit)))
     aside, pattern = np.full(len(unit), _ASIDE), None
     aside[others] = 0
     for points in (center + shifts + [aside, 0 * aside], origin - [aside, 0 * aside]):

@@ -11,6 +11,7 @@ from stanvi.family.curvature.cholesky import panel_cost
 # Costs are counted in the products of two entries, for each matrix.
 _STAGE_COST, _ENTRY_COST = 150, 3
 _MAX_COST = 400_000, 60  # in all, and more for each coordinate
+_CUBIC_SIZE = 150  # from which a dense factorisation's arithmetic outweighs its entries
 
 
 class Ordering(NamedTuple):
@@ -47,7 +48,7 @@ def find_ordering(pattern: Any, draws: int = 1) -> Ordering | None:
 
 
 def _dense_cost(size: int) -> float:
-    return size**2 * (1 + size / 150)
+    return size**2 * (1 + size / _CUBIC_SIZE)
 
 
 def _independent(graph: Any, degrees: AnyArray) -> AnyArray:

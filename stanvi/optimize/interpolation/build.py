@@ -18,6 +18,7 @@ _COLLAPSED = 2.0, 0.3  # a driver so far from zero and so wide may be a scale th
 _FAR = 1.5  # on the log scale: so far from where the form was read, it is read again
 _READINGS = 3
 _SHORT_SUM = 64  # coordinates, which may as well be dense
+_ASIDE = 0.3  # in conditional sds
 
 
 def interpolated_layer(
@@ -68,7 +69,7 @@ def _nodes(
     others, readings = np.setdiff1d(np.arange(target.dimension), drivers), list[Reading]()
     for point in points:
         aside = point.copy()  # at the centre itself, products of two effects may all vanish
-        aside[others] += 0.3 * unit[others] * rng.standard_normal(len(others))
+        aside[others] += _ASIDE * unit[others] * rng.standard_normal(len(others))
         try:
             readings += filter(None, [read_at(target, aside, unit, others, rng)])
         except RejectedError:

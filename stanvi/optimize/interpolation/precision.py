@@ -14,6 +14,7 @@ from stanvi.optimize.interpolation.products import Products, RejectedError
 _LEAST_LEFT = 0.01
 _RIDGES = 0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0  # on the diagonal, as a share of it
 _HUB_ITERATIONS, _HUB_TOLERANCE = 20, 0.005  # in the variance of a hub, as a share of it
+_SINGULAR, _DEPENDENT = 1e-12, 1e-6  # a pivot, and a search direction's curvature, as shares
 
 
 class LocalPrecision:
@@ -103,7 +104,7 @@ def _factorised(matrix: Any, diagonal: Array) -> Any:
             factors = splu(sparse.csc_array(ridged), "NATURAL", diag_pivot_thresh=0)
         except RuntimeError:  # exactly singular
             continue
-        if (factors.U.diagonal() > 1e-12 * diagonal).all():
+        if (factors.U.diagonal() > _SINGULAR * diagonal).all():
             return factors
     raise RejectedError
 
@@ -126,7 +127,7 @@ def _follow(directions: Array, products: Products, local: LocalPrecision) -> Arr
         search -= (search @ last[1].T) @ last[0]
         moved = products(search)
         curvatures, axes = np.linalg.eigh(search @ moved[:, :size].T)
-        if not (kept := curvatures > 1e-6 * abs(curvatures[-1])).any():
+        if not (kept := curvatures > _DEPENDENT * abs(curvatures[-1])).any():
             break
         scaling = (axes[:, kept] / np.sqrt(curvatures[kept])).T
         search, moved = scaling @ search, scaling @ moved
@@ -143,4 +144,6 @@ def _positive_root(matrix: Array) -> Array:
     if not np.isfinite(scaled).all():
         raise RejectedError
     values, vectors = np.linalg.eigh(scaled)
-    return unit[:, None] * np.linalg.cholesky((vectors * np.abs(values).clip(1e-12)) @ vectors.T)
+    return unit[:, None] * np.linalg.cholesky(
+        (vectors * np.abs(values).clip(_SINGULAR)) @ vectors.T
+    )

@@ -7,6 +7,7 @@ from stanvi.family.driven import even_slices
 from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.settings import Halt
 from stanvi.optimize.target import MeteredTarget, Target
+from stanvi.support.arrays import TINY
 
 _STEP = 1e-5  # in conditional standard deviations
 _BLOCK_VALUES = 2**19
@@ -43,7 +44,7 @@ class Products:
     def __call__(self, vectors: Array) -> Array:
         """A row for each. Short vectors stand for the first coordinates alone."""
         count, products = vectors.shape[1], np.zeros((len(vectors), len(self._among)))
-        lengths = _STEP / (np.abs(vectors / self.unit[:count]).max(axis=1, keepdims=True) + 1e-300)
+        lengths = _STEP / (np.abs(vectors / self.unit[:count]).max(axis=1, keepdims=True) + TINY)
         for rows in even_slices(len(vectors), max(4, _BLOCK_VALUES // len(self._among))):
             moves = np.zeros((rows.stop - rows.start, self._target.dimension))
             moves[:, self._among[:count]] = lengths[rows] * vectors[rows]

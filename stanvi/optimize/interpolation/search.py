@@ -13,6 +13,7 @@ _ITERATIONS = 12
 _LONGEST_STEP, _STRIDE = 1.5, 2.0  # on the log scale
 _ARRIVED = 2.0  # standard deviations, within which one more Newton step is good enough
 _LENGTHS = 1, 0.4, 0.1
+_FLATTEST, _MEASURED = 0.02, 0.1  # curvatures: the least believed, and one that the frame resolves
 
 
 class Peak(NamedTuple):
@@ -49,7 +50,7 @@ def find_peak(nodes: Nodes, guess: Peak, drivers: AnyArray) -> Peak | None:
             continue
         slopes, hessian, tangents = found
         curvatures, axes = np.linalg.eigh(-hessian)
-        root = axes / np.sqrt(np.abs(curvatures).clip(0.02))
+        root = axes / np.sqrt(np.abs(curvatures).clip(_FLATTEST))
         directions, widths, _ = np.linalg.svd(frame @ root)
         step = root @ (slopes @ root)
         step /= max(1, np.abs(frame @ step).max(initial=0) / _LONGEST_STEP)
@@ -61,7 +62,7 @@ def find_peak(nodes: Nodes, guess: Peak, drivers: AnyArray) -> Peak | None:
                 break
         else:
             return Peak(node, frame)
-        is_calibrated = curvatures.min(initial=1) > 0.1 or widths.max() > WIDEST
+        is_calibrated = curvatures.min(initial=1) > _MEASURED or widths.max() > WIDEST
         if slopes @ step < _ARRIVED**2 and is_calibrated and length == 1:
             return Peak(node, frame)
     return None

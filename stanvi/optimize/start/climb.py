@@ -15,6 +15,9 @@ from stanvi.optimize.target import MeteredTarget
 
 _HISTORY = 6
 _SMALL_GAIN = 1e-2  # in log density: a fraction of a standard deviation, whatever the scale
+_SPACING = 1.6  # of the iterations whose points are kept
+_TRIALS, _SUFFICIENT, _CURVED = 25, 1e-4, 0.9  # of a line search, and Wolfe's two constants
+_LENGTHENING, _SHORTENING = 4, (0.1, 0.5)
 
 
 class Waypoint(NamedTuple):
@@ -77,7 +80,7 @@ def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> Search[
             break
         if iteration >= next_kept:
             waypoints.append(here)
-            next_kept = 1.6 * iteration
+            next_kept = _SPACING * iteration
     return waypoints if waypoints[-1] is here else [*waypoints, here]
 
 
@@ -87,21 +90,22 @@ def _line_search(here: Waypoint, direction: Array) -> Search[Waypoint | None]:
     if not 0 < slope < math.inf:
         return None
     length, best, overshot = 1.0, None, False
-    for _ in range(25):
+    for _ in range(_TRIALS):
         point = here.point + length * direction
         values, gradients = yield point[None]
         trial = Waypoint(point, values.item(), gradients[0], here.scale)
         gain = trial.log_density - here.log_density
-        if gain >= 1e-4 * length * slope:
+        if gain >= _SUFFICIENT * length * slope:
             best = trial
-            if overshot or trial.gradient.dot(direction) < 0.9 * slope:
+            if overshot or trial.gradient.dot(direction) < _CURVED * slope:
                 break
-            length *= 4
+            length *= _LENGTHENING
         elif best is not None:
             break
         else:
             overshot = True
-            length *= min(max(0.5 * length * slope / (length * slope - gain), 0.1), 0.5)
+            vertex = 0.5 * length * slope / (length * slope - gain)
+            length *= min(max(vertex, _SHORTENING[0]), _SHORTENING[1])
     return best
 
 

@@ -9,6 +9,13 @@ from stanvi.optimize.target import MeteredTarget
 
 _ITERATIONS = 12
 _WIDTH = 0.05  # of the differences, in standard deviations
+_LENGTHS, _SHRINK, _HUGE = 0.25 ** np.arange(6), 10, 1e100
+_CURVATURES = 1e-3, 1e6  # the least and the most that one iteration believes, in its own frame
+_ARRIVED = 0.1  # a squared Newton step
+_MISFIT = (
+    2,
+    0.2,
+)  # of the log density one sd away, in all and for each coordinate: beyond it, a neck
 
 
 def laplace_start(
@@ -26,15 +33,15 @@ def laplace_start(
         hessian = (gradient - gradients) @ frame / _WIDTH
         if target.seconds_left <= 0:
             return None
-        if not (np.isfinite(values).all() and np.abs(hessian).max() < 1e100):
-            frame = frame / 10
+        if not (np.isfinite(values).all() and np.abs(hessian).max() < _HUGE):
+            frame = frame / _SHRINK
             continue
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        frame = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), 1e-3, 1e6))
+        frame = frame @ axes / np.sqrt(np.clip(np.abs(curvatures), *_CURVATURES))
         newton = gradient @ frame
-        if curvatures[0] > 0.5 and curvatures[-1] < 2 and newton @ newton < 0.1:
+        if curvatures[0] > 0.5 and curvatures[-1] < 2 and newton @ newton < _ARRIVED:
             return _checked(target, point, height, frame, rng)
-        for length in 0.25 ** np.arange(6):
+        for length in _LENGTHS:
             trial = point + length * (frame @ newton)
             values, gradients = target.log_density_gradient(trial[None])
             if values[0] > height:
@@ -49,7 +56,7 @@ def _checked(
     size = len(point)
     signs = rng.integers(0, 2, (4, size)) * 2.0 - 1
     values = target.log_density(point + np.vstack([signs, -signs]) @ frame.T)
-    if not np.abs(height - size / 2 - values).max() < 2 + size / 5:
+    if not np.abs(height - size / 2 - values).max() < _MISFIT[0] + _MISFIT[1] * size:
         return None
     scale = np.linalg.norm(frame, axis=1)
     upper = np.linalg.qr((frame / scale[:, None]).T).R

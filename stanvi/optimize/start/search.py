@@ -16,6 +16,8 @@ ATTEMPTS = 100
 _MAX_CLIMB = 100
 _FAR = np.array([[10.0], [100.0]])  # in standard deviations
 _RUGGED_PAIRS = 12
+_RADIUS, _CENTRAL = 2.0, 0.1  # of random points, as in Stan; and of the one near zero
+_USUAL_ATTEMPTS, _DECADES = 30, (-2, 2.5)  # after those, the radius ranges over these
 
 
 class NoValidStartError(StanVIError):
@@ -31,13 +33,15 @@ class NoValidStartError(StanVIError):
 def valid_point(target: MeteredTarget, rng: np.random.Generator, guess: Array | None) -> Waypoint:
     """`guess` if the model accepts it, or else a random point that it does."""
     size = target.dimension
-    point = first = rng.uniform(-2, 2, size) if guess is None else guess
+    point = first = rng.uniform(-_RADIUS, _RADIUS, size) if guess is None else guess
     for attempt in range(ATTEMPTS):
         (here,) = evaluate(target, point[None], np.ones(size))
         if np.isfinite(here.log_density):
             return here
         # Later attempts range wider and narrower, for models that reject near the origin.
-        point = rng.uniform(-1, 1, size) * (2.0 if attempt < 30 else 10 ** rng.uniform(-2, 2.5))
+        point = rng.uniform(-1, 1, size) * (
+            _RADIUS if attempt < _USUAL_ATTEMPTS else 10 ** rng.uniform(*_DECADES)
+        )
     raise NoValidStartError(first)
 
 
@@ -48,7 +52,7 @@ def find_starts(
     size, starts = target.dimension, list[Start]()
     first = valid_point(target, rng, inits)
     # The mirror image of the first point finds the other half of a symmetric posterior.
-    points = np.array([-first.point, rng.uniform(-0.1, 0.1, size)])
+    points = np.array([-first.point, rng.uniform(-_CENTRAL, _CENTRAL, size)])
     mirror, central = evaluate(target, points, first.scale)
     _add_starts(target, [first, mirror, central], starts, rng)
     if size <= SMALL:
@@ -58,7 +62,7 @@ def find_starts(
         _add_starts(target, scouts, starts, rng, scouting=True)
         # Where the climbs have found two peaks, however unequal, there are likely more.
         if sum(start.root is not None for start in starts) > 1:
-            points = rng.uniform(-2, 2, (_RUGGED_PAIRS, size))
+            points = rng.uniform(-_RADIUS, _RADIUS, (_RUGGED_PAIRS, size))
             scouts = evaluate(target, np.vstack([points, -points]), first.scale)
             _add_starts(target, scouts, starts, rng, scouting=True)
     chosen = 0 if inits is None else 1

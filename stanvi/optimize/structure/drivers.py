@@ -22,6 +22,10 @@ _MOVES = np.array([-10.0, 10.0, -7.0, 7.0, 1.0, -7.0, 7.0])  # the last two come
 _OFF = 0.03  # the most that a far move may leave of a gradient that it switches off
 _NEARLY_ALL, _ROUNDING = 0.9, 1e-11
 _LEVEL = 0.3  # a change of gradient between the far moves, where a standard normal's is 3
+_PROBE, _LEAST_UNIT, _RANKING_MOVE = 1e-7, 0.01, 0.3  # in conditional sds
+_BENT, _STIFFER = 0.1, 0.01  # relative changes that count
+_MOSTLY = 10  # times as many stiffened as stirred
+_PLAIN = 5  # moves, which come with no probe
 
 
 def find_drivers(
@@ -34,7 +38,7 @@ def find_drivers(
     """Those that bend the posterior most come first. `unit` has rough conditional sds."""
     size, found, failures = target.dimension, list[int](), 0
     effects, stiffened, reached, sure = np.zeros((4, size), dtype=bool)
-    probe = 1e-7 * np.maximum(unit, 0.01) * rng.uniform(0.5, 1, size)
+    probe = _PROBE * np.maximum(unit, _LEAST_UNIT) * rng.uniform(0.5, 1, size)
     gradient, probed = _gradients(target, np.array([0 * probe, probe]))
     waiting = _ranked(target, center, unit, rng) if among is None else np.array(among)
     while len(waiting) and failures < _MOST_FAILURES and len(found) < _MOST_DRIVERS:
@@ -42,7 +46,7 @@ def find_drivers(
             break
         batch, waiting = waiting[:_AT_ONCE], waiting[_AT_ONCE:]
         points = (np.arange(size) == batch[:, None])[:, None] * _MOVES[:, None]
-        points[:, 5:] += probe
+        points[:, _PLAIN:] += probe
         gradients = _gradients(target, points.reshape(-1, size)).reshape(points.shape)
         for index, moved in zip(batch.tolist(), gradients, strict=True):
             own, moved[:, index] = moved[:, index] - gradient[index], np.nan
@@ -77,7 +81,7 @@ def _feels_only_its_prior(own: Array, changes: Array, changed: AnyArray) -> bool
     gradient far out, and a normal one stays linear however the effects' gradients bend."""
     if (np.abs(own[:2] - own[2:4]) < _LEVEL).any():
         return True
-    bent = differ(changes[1], changes[4] * _MOVES[1], 0.1)[changed]
+    bent = differ(changes[1], changes[4] * _MOVES[1], _BENT)[changed]
     return bool(2 * bent.sum() > len(bent) and not differ(own[:2], own[4] * _MOVES[:2]).any())
 
 
@@ -97,10 +101,12 @@ def _switched_off(gradient: Array, moved: Array, changed: AnyArray) -> AnyArray:
 
 def _stiffened(gradient: Array, probed: Array, moved: Array) -> AnyArray:
     """Those of a scale of a centred prior, which may include another such scale."""
-    stirred = differ(moved[:5], gradient, 0).any(axis=0)
+    stirred = differ(moved[:_PLAIN], gradient, 0).any(axis=0)
     # The moves are long, as the prior's curvature may be a tiny part of the whole at the origin.
-    stiffened = differ(moved[5:] - gradient, probed - gradient, 0.01).any(axis=0) & ~stirred
-    return stiffened & (stiffened.sum() > 10 * stirred.sum())
+    stiffened = (
+        differ(moved[_PLAIN:] - gradient, probed - gradient, _STIFFER).any(axis=0) & ~stirred
+    )
+    return stiffened & (stiffened.sum() > _MOSTLY * stirred.sum())
 
 
 def _gradients(target: MeteredTarget, points: Array) -> Array:
@@ -112,7 +118,7 @@ def _ranked(
     target: MeteredTarget, center: Array, unit: Array, rng: np.random.Generator
 ) -> AnyArray:
     """By the gradient's second difference, which is zero for a Gaussian."""
-    moves = 0.3 * unit * rng.standard_normal((_PAIRS, len(unit)))
+    moves = _RANKING_MOVE * unit * rng.standard_normal((_PAIRS, len(unit)))
     gradients = target.log_density_gradient(center + np.vstack([moves, -moves, 0 * unit]))[1]
     even = gradients[:_PAIRS] + gradients[_PAIRS:-1] - 2 * gradients[-1]
     return np.argsort(-np.abs(even).mean(axis=0), kind="stable")

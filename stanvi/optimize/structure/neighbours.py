@@ -18,6 +18,7 @@ _CANDIDATES, _ROUNDS = 8, 2  # elements that a round adds to a row
 _WEAKEST = 0.01
 _SIGNIFICANT = 6.0  # standard errors; the best of 100,000 by chance is under 5
 _BLOCK_ELEMENTS = 2**21
+_HUGE, _RIDGE = 1e15, 1e-3
 
 
 class Neighbours(NamedTuple):
@@ -65,7 +66,7 @@ def _responses(target: MeteredTarget, point: Array, unit: Array, signs: Array) -
         if not np.isfinite(values + value).all() or target.seconds_left <= 0:
             return np.zeros_like(signs)
         responses[:, start : start + rows] = ((gradient - gradients) * (unit / _WIDTH)).T
-    responses[~(np.abs(responses).max(axis=1) < 1e15)] = 0
+    responses[~(np.abs(responses).max(axis=1) < _HUGE)] = 0
     return responses
 
 
@@ -88,6 +89,6 @@ def _pursue(responses: Array, signs: Array, own: AnyArray) -> tuple[AnyArray, Ar
 
 def _regress(responses: Array, designs: Array) -> tuple[Array, Array]:
     """Least squares for each row on its own design: the coefficients, and what is left."""
-    gram = designs @ designs.swapaxes(1, 2) + 1e-3 * np.eye(designs.shape[1], dtype=designs.dtype)
+    gram = designs @ designs.swapaxes(1, 2) + _RIDGE * np.eye(designs.shape[1], dtype=designs.dtype)
     coefficients = np.linalg.solve(gram, designs @ responses[:, :, None])
     return coefficients[:, :, 0], responses - (coefficients.swapaxes(1, 2) @ designs)[:, 0]

@@ -20,6 +20,7 @@ _SCORES, _KNOT_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.8, 2.8, 9)  # nor
 _LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
 _LARGE = 0.15  # an error, in standard deviations
 _FLATTEST = 0.05
+_SMOOTHING, _SCORE_WEIGHTS = 0.05, np.exp(-(_SCORES**2) / 8)[:, None]  # tails are measured worst
 
 
 def calibrated(
@@ -55,12 +56,12 @@ def calibrated(
 def _fitted(inner: Array, wanted: Array) -> Warp:
     """By least squares on the quantiles, with a slight pull towards an even slope."""
     knots = np.array([np.interp(_KNOT_SCORES, _SCORES, column) for column in inner.T])
-    count, precision = len(_KNOT_SCORES), np.exp(-(_SCORES**2) / 8)[:, None]
+    count, precision = len(_KNOT_SCORES), _SCORE_WEIGHTS
     slopes, first = np.empty_like(knots), np.empty(len(knots))
     for driver, own in enumerate(knots):
         units = Warp(np.tile(own, (count, 1)), np.eye(count), np.zeros(count))
         basis = units.forward(np.tile(inner[:, [driver]], count))[0]
-        smoothing = 0.05 * np.diff(own).mean() * np.diff(np.eye(count + 1)[1:], axis=0)
+        smoothing = _SMOOTHING * np.diff(own).mean() * np.diff(np.eye(count + 1)[1:], axis=0)
         design = np.vstack([np.column_stack([np.ones(len(basis)), basis]) * precision, smoothing])
         goal = np.append(wanted[:, driver] * precision[:, 0], np.zeros(count - 1))
         slopes[driver] = np.maximum(np.linalg.lstsq(design, goal)[0][1:], _FLATTEST)

@@ -10,6 +10,7 @@ import numpy as np
 from stanvi._typing import Array
 
 RELIABLE_K = 0.7
+_SHORTEST_TAIL, _EQUAL, _UNDERFLOW = 5, 0.95, 1e-200  # all other constants are the papers' own
 
 
 class Smoothed(NamedTuple):
@@ -28,12 +29,12 @@ def smooth(log_weights: Array) -> Smoothed:
         return Smoothed(np.empty(0), np.inf)
     weights = np.exp(log_weights - log_weights.max())
     length = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
-    if length < 5:
+    if length < _SHORTEST_TAIL:
         return Smoothed(weights / weights.sum(), np.inf)
     order = np.argsort(weights, kind="stable")
     cutoff, tail = weights[order[-length - 1]], order[-length:]
     # A tail has a shape however short it is; here it would be the shape of rounding errors.
-    if cutoff > 0.95:
+    if cutoff > _EQUAL:
         return Smoothed(weights / weights.sum(), 0.0)
     k, sigma = _fit_tail(weights[tail] - cutoff)
     if np.isfinite(k):
@@ -46,7 +47,7 @@ def _fit_tail(excesses: Array) -> tuple[float, float]:
     """A generalised Pareto distribution, by Zhang & Stephens (2009), for sorted excesses."""
     count = len(excesses)
     quartile = excesses[int(count / 4 + 0.5) - 1]
-    if quartile < 1e-200:
+    if quartile < _UNDERFLOW:
         return np.inf, np.nan
     size = 30 + int(np.sqrt(count))
     grid = 1 / excesses[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)

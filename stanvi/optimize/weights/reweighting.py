@@ -13,6 +13,7 @@ from stanvi.optimize.weights.psis import smooth
 _FIRST_DRAWS, _MOST_DRAWS = 1000, 4000
 _OVERDISPERSION = 0.6  # shared among the drivers, so that the weights stay as even for many
 _WANTED_NOISE = 0.02  # of a weighted mean, in standard deviations
+_WORTH_MORE = 1.2  # times the draws so far
 
 
 class Weighted(NamedTuple):
@@ -51,7 +52,7 @@ def weighted_draws(
         found = Weighted(*values, *(smooth(row).weights for row in log_weights))
         excess, count = found.of_target - found.of_member, values.shape[1]
         wanted = min(most, int(np.nan_to_num(count * excess @ excess) / _WANTED_NOISE**2))
-        if wanted < 1.2 * count or target.expiry:
+        if wanted < _WORTH_MORE * count or target.expiry:
             return found
 
 

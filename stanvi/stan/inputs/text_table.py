@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -99,20 +100,23 @@ class TextTable:
         dotted = [cell for cell in cells if "." in cell and cell not in _MISSING]
         if self._delimiter == "," or not (dotted and all(_is_grouped(c, ".") for c in dotted)):
             return False
-        marks = {
-            found[1]
-            for cell in self.cells.to_numpy().flat
-            if (found := re.fullmatch(r"[-+−]?\d*([.,])\d+", cell))
-            and not _is_grouped(cell.replace("−", "-"), found[1])
-        }
         whole = [cell for cell in cells if re.fullmatch(r"[-+]?\d+", cell)]
-        if len(marks) != 1 and whole:
+        if len(self._decimal_marks) != 1 and whole:
             raise StanVIError(
                 f"{self.source}: {heading} has {dotted[0]} beside {whole[0]}, so its dots may mark "
                 "decimals or thousands; save it with no thousands separator, or with commas "
                 "between the columns"
             )
-        return marks == {","}
+        return self._decimal_marks == {","}
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return {
+            found[1]
+            for cell in self.cells.to_numpy().flat
+            if (found := re.fullmatch(r"[-+−]?\d*([.,])\d+", cell))
+            and not _is_grouped(cell.replace("−", "-"), found[1])
+        }
 
 
 class Columns(Mapping[str, Any]):

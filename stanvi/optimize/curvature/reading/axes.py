@@ -18,6 +18,9 @@ _STEP = 1e-6  # of a difference, in conditional standard deviations
 _FIRST_LOOK = 3  # knots from the base
 _OFF, _BOUNDED = 0.1, 10.0  # shares of a gradient that a long move leaves
 FAR = 28.0  # on the log scale
+# Relative changes that are more than rounding, of a curvature and of a gradient; and an absolute one.
+_STIFFER, _PULLED, _LEAST_PULL = 1e-5, 1e-8, 1e-12
+_RIDGE, _SADDLE_MARGIN = 1e-6, 1.5
 
 
 class Axis:
@@ -33,9 +36,9 @@ class Axis:
         self.check = 1 if self.base > 1 else len(KNOTS) - 2  # a knot that tests a guessed curve
         self._seen, self._wholes = {self.base: at_origin}, {self.base: at_origin}
         whole, diagonal = self.at(self.first, whole=True), hessians.diagonal
-        stiffened = differ(whole.precision[diagonal], at_origin.precision[diagonal], 1e-5)
-        pulled = differ(whole.gradient, at_origin.gradient, 1e-8)
-        pulled &= np.abs(whole.gradient - at_origin.gradient) * hessians.unit > 1e-12
+        stiffened = differ(whole.precision[diagonal], at_origin.precision[diagonal], _STIFFER)
+        pulled = differ(whole.gradient, at_origin.gradient, _PULLED)
+        pulled &= np.abs(whole.gradient - at_origin.gradient) * hessians.unit > _LEAST_PULL
         self.acts_on_data = bool(2 * (pulled & stiffened).sum() >= stiffened.sum())
         self.touched = stiffened | pulled
 
@@ -49,11 +52,11 @@ class Axis:
         )
         own = np.ptp(hessians.target.log_density_gradient(points)[1][:, self.index])
         change, precision = there.gradient - here.gradient, (there.precision + here.precision) / 2
-        precision[hessians.diagonal] += 1e-6 / hessians.unit**2
+        precision[hessians.diagonal] += _RIDGE / hessians.unit**2
         if not np.isfinite(precision).all():
             return False
         released = change @ spsolve(hessians.matrix(precision).tocsc(), change)
-        return bool(abs(released) > 1.5 * own * np.ptp(points[:, self.index]))
+        return bool(abs(released) > _SADDLE_MARGIN * own * np.ptp(points[:, self.index]))
 
     def at(self, knot: int, whole: bool = False) -> Expansion:
         """Unless it is `whole`, it is to be trusted only among the touched coordinates."""

@@ -9,6 +9,7 @@ from stanvi.optimize.hessian.differences import Expansion
 
 _DIM, _DARK = 1e-3, 1e-8  # the data's curvature over the prior's
 _STEEP = 2.5  # the slope of a log curvature; that of a plain scale is 2
+_LOOKED_AT = 3, -5, -3, 5  # knots from the middle
 
 
 def reopenings(axes: list[Axis], prior: Expansion) -> Array:
@@ -36,7 +37,7 @@ def brightest_knot(axis: Axis, prior: Expansion) -> int:
     def brightness(knot: int) -> float:
         return float(np.nan_to_num(np.log(_light(axis, prior, knot)).sum(), nan=-np.inf))
 
-    if not any(is_steep(MIDDLE + step) for step in (3, -5, -3, 5)):
+    if not any(is_steep(MIDDLE + step) for step in _LOOKED_AT):
         return axis.base
     return max(sorted(range(len(KNOTS)), key=lambda knot: abs(knot - MIDDLE)), key=brightness)
 

@@ -9,6 +9,7 @@ from stanvi.family.curvature.scales import Budget
 
 _KNOTS = slice(MIDDLE - 2, MIDDLE + 3)
 _EXACT = 1e-3
+_LEAST_WEIGHT = 1e-12
 
 
 def find_budgets(tables: Array) -> tuple[Budget, ...]:
@@ -27,7 +28,7 @@ def find_budgets(tables: Array) -> tuple[Budget, ...]:
             weights = np.linalg.lstsq(parts, np.ones(len(parts)))[0]
             if weights.min() > -_EXACT and np.abs(parts @ weights - 1).max() < _EXACT:
                 budgets.append(
-                    Budget(drivers, members, np.maximum(weights, 1e-12), np.array([power]))
+                    Budget(drivers, members, np.maximum(weights, _LEAST_WEIGHT), np.array([power]))
                 )
                 break
     return tuple(budgets)

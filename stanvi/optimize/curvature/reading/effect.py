@@ -13,9 +13,12 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.curvature.curves import MIDDLE
 from stanvi.optimize.curvature.reading.axes import Axis
 from stanvi.optimize.hessian.differences import Expansion
+from stanvi.support.arrays import TINY
 
 _CURVATURE_LEFT, _GRADIENT_LEFT = 0.003, 0.03  # the shares of their changes that T may leave
 _ROUNDING, _NEGLIGIBLE = 1e-5, 1e-3  # shares of a coordinate's curvature
+_RIDGE = 1e-4  # of the rounding error
+_ROUGH_ALLOWANCE = 30  # times as much curvature may be left by a stretch that is only rough
 
 
 class Account(NamedTuple):
@@ -56,7 +59,7 @@ class Effect:
         but singular, as for a Gaussian process. It is then T only up to a rotation.
         """
         there = self._at(knot, whole=not self.axis.touched[members].all())
-        ridge = np.diag(1e-4 * _ROUNDING * self._diagonal[members].sum(axis=1))
+        ridge = np.diag(_RIDGE * _ROUNDING * self._diagonal[members].sum(axis=1))
         if rough:
             own = self._rest.precision[self._hessians.diagonal]
             ridge += np.diag(_NEGLIGIBLE * np.abs(own[members]).sum(axis=1))
@@ -80,10 +83,10 @@ class Effect:
             precision = scales[hessians.rows] * scales[hessians.columns] * base.precision
             gradient = scales * base.gradient
         seen, whole = self._at(axis.first), np.abs(axis.at(axis.first).precision[hessians.diagonal])
-        unit = 1 / np.sqrt(np.maximum(whole, self._diagonal) + 1e-300)
+        unit = 1 / np.sqrt(np.maximum(whole, self._diagonal) + TINY)
         own = unit * (np.bincount(labels, axis.touched)[labels] > 0)
         pairs = own[hessians.rows] * own[hessians.columns]
-        left = _CURVATURE_LEFT * (30 if rough else 1)
+        left = _CURVATURE_LEFT * (_ROUGH_ALLOWANCE if rough else 1)
         if not _explains(precision * pairs, seen.precision * pairs, base.precision * pairs, left):
             return Account(False, False)
         after, before = seen.gradient * unit, base.gradient * unit
@@ -96,10 +99,10 @@ class Effect:
 
     def log_pull(self, knot: int, labels: AnyArray) -> float:
         """log e, by which the gradient grows more than the scales say; NaN if no such e will do."""
-        unit = 1 / np.sqrt(self._diagonal + 1e-300)
+        unit = 1 / np.sqrt(self._diagonal + TINY)
         expected = np.nan_to_num(np.exp(self.log_scales(knot, labels))) * self._base.gradient * unit
         seen = self._at(knot).gradient * unit
-        pull = expected @ seen / (expected @ expected + 1e-300)
+        pull = expected @ seen / (expected @ expected + TINY)
         fits = pull > 0 and _explains(pull * expected, seen, 0 * seen, _GRADIENT_LEFT)
         return float(np.log(pull)) if fits else np.nan
 

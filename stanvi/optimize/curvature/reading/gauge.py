@@ -16,6 +16,7 @@ from stanvi.optimize.curvature.skeleton import Skeleton
 from stanvi.optimize.hessian.differences import Expansion
 
 _STEP = 1e-4
+_RIDGE = 1e-5
 
 
 class Gauge:
@@ -64,7 +65,7 @@ class Gauge:
             return data
         unit = 1 / np.sqrt(np.abs(data[hessians.diagonal]) + np.abs(prior[hessians.diagonal]))
         matrix = data[: size**2].reshape(size, size) * np.outer(unit, unit)
-        if not np.isfinite(matrix).all() or not lapack.dpotrf(matrix + 1e-5 * np.eye(size))[1]:
+        if not np.isfinite(matrix).all() or not lapack.dpotrf(matrix + _RIDGE * np.eye(size))[1]:
             return data
         curvatures, axes = np.linalg.eigh(matrix)
         added = (axes * np.maximum(-curvatures, 0)) @ axes.T / np.outer(unit, unit)

@@ -7,6 +7,8 @@ from stanvi.optimize.curvature.reading.axes import FAR, Axis
 from stanvi.optimize.hessian.differences import Expansion, Hessians
 
 _STEP = 1e-4
+_GONE = 0.1  # the most that is left of a gradient that a driver has switched off
+_ZERO_GRADIENT, _ZERO_ENTRY, _LEAST_SIZE = 1e-9, 1e-7, 1e-2  # in conditional sds
 
 
 class Split:
@@ -20,7 +22,9 @@ class Split:
         without_data = self._without(origin, self._on_data)
         # The coordinates whose data can be switched off. A mixture's weight only changes them.
         self.scaled = np.zeros(hessians.size, dtype=bool)
-        gone = np.abs(without_data.gradient) <= 0.1 * np.abs(before) + 1e-9 / hessians.unit
+        gone = (
+            np.abs(without_data.gradient) <= _GONE * np.abs(before) + _ZERO_GRADIENT / hessians.unit
+        )
         for axis in axes:
             if axis.acts_on_data and 2 * gone[axis.touched].sum() >= axis.touched.sum():
                 self.scaled |= axis.touched
@@ -36,8 +40,10 @@ class Split:
         inside = scaled[hessians.rows] & scaled[hessians.columns]
         precision = without_data.precision - np.where(inside, 0, constant.precision)
         gradient = without_data.gradient - np.where(scaled, 0, constant.gradient)
-        size = np.sqrt(np.abs(precision[hessians.diagonal])) + 1e-2 / hessians.unit
-        precision[np.abs(precision) < 1e-7 * size[hessians.rows] * size[hessians.columns]] = 0
+        size = np.sqrt(np.abs(precision[hessians.diagonal])) + _LEAST_SIZE / hessians.unit
+        precision[
+            np.abs(precision) < _ZERO_ENTRY * size[hessians.rows] * size[hessians.columns]
+        ] = 0
         return Expansion(precision, gradient)
 
     def _without(self, point: Array, which: Array) -> Expansion:

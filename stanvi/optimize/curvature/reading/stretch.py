@@ -20,6 +20,10 @@ from stanvi.optimize.curvature.reading.tables import block_table, log_table
 from stanvi.optimize.hessian.differences import Expansion
 
 _SMALL_BLOCK, _LARGEST_BLOCK = 4, 400
+_LARGEST_KEY, _BENT = (
+    2**40,
+    1e-3,
+)  # a hash for each row; a change of slope that is more than rounding
 
 
 class Stretch(NamedTuple):
@@ -35,7 +39,7 @@ class Stretch(NamedTuple):
         curves then holds only near the centre."""
         tables = self.scales.tables[:, :-1]
         slopes = np.diff(tables, axis=1) / np.diff(KNOTS)[:, None]
-        bent = np.ptp(slopes[:, MIDDLE - 3 : MIDDLE + 3], axis=1) > 1e-3
+        bent = np.ptp(slopes[:, MIDDLE - 3 : MIDDLE + 3], axis=1) > _BENT
         return bool(bent.sum(axis=0).max() < 2)
 
     def closed(self, pattern: Any) -> Any:
@@ -107,7 +111,7 @@ def _find_blocks(effects: dict[int, Effect], size: int) -> tuple[AnyArray, set[i
 
 
 def _twins(pattern: Any, among: AnyArray) -> AnyArray:
-    keys = np.random.default_rng(0).integers(1, 2**40, len(among)) * among
+    keys = np.random.default_rng(0).integers(1, _LARGEST_KEY, len(among)) * among
     sums = np.where(among, pattern.astype(np.int64) @ keys, -np.arange(len(among)))
     return np.unique(sums, return_inverse=True)[1]
 

@@ -9,6 +9,7 @@ from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS
 from stanvi.optimize.curvature.reading.axes import Axis
 
 _EXACT = 1e-3
+_CHECKED = 10 * _EXACT
 
 
 def log_table(read: Callable[[int], Array], axis: Axis) -> Array:
@@ -28,7 +29,7 @@ def block_table(read: Callable[[int], Array], axis: Axis, rate: float) -> tuple[
     guess = rate or logs[np.abs(logs).argmax()] / distances[axis.first]
     projection = (first - identity) / np.expm1(guess * distances[axis.first])
     expected = identity + np.expm1(guess * distances[axis.check]) * projection
-    if np.abs(read(axis.check) - expected).max() < 10 * _EXACT * np.abs(expected).max():
+    if np.abs(read(axis.check) - expected).max() < _CHECKED * np.abs(expected).max():
         table[:-1], table[-1] = (
             identity - projection,
             projection * np.exp(-guess * KNOTS[axis.base]),

@@ -1,0 +1,168 @@
+"""Each of the optimiser's special rules, on the failure that it is there to prevent."""
+
+import numpy as np
+import pytest
+
+import stanvi
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.optimize import auto
+from stanvi.optimize.ascent import Ascent
+from stanvi.optimize.schedule import Schedule
+from stanvi.optimize.settings import Settings, Start
+from stanvi.optimize.start.climb import evaluate
+from stanvi.optimize.start.lockstep import together
+from stanvi.optimize.start.mean_field import _best_along
+from stanvi.optimize.steps.misfit import Misfit
+from stanvi.optimize.stopping import ROUGH, Monitor
+from stanvi.optimize.structure import growth
+from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.window import Window
+from stanvi.stan.model import opened
+from tests.support import fit_quietly, gaussian
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def metered(log_density, size):
+    return MeteredTarget(opened(stanvi.Model.from_function(log_density, size)).backend)
+
+
+def ascent_on(log_density, size=3, at=0.0):
+    member = growth.from_start(Start(np.full(size, at), np.ones(size), 0.0), Settings(), True)
+    return Ascent(metered(log_density, size), member, Settings(), np.random.default_rng(0))
+
+
+def progress(elbos, moves=0.0, deficit=0.0, gradients=100, size=2):
+    """After windows with these ELBOs, whose margins go back and forth by `moves`."""
+    odd = np.full((4, 2), deficit**0.5)
+    misfit = Misfit(FullCorrelation.independent(2), 0 * odd, odd, 0 * odd)
+    windows = [
+        Window(
+            None,
+            elbo,
+            2.0,
+            20.0,
+            misfit,
+            np.zeros(size) + k % 2 * moves,
+            np.full(size, 0.8),
+            100,
+            1.0,
+        )
+        for k, elbo in enumerate(elbos)
+    ]
+    monitor = Monitor(windows[0], 100)
+    return [monitor.read(window, 100 * k, gradients) for k, window in enumerate(windows[1:], 2)][-1]
+
+
+def test_a_rise_that_each_window_hides_in_its_noise_is_creep():
+    assert not progress(3.0 * np.arange(15)).is_rising(0.04)
+    assert not progress(3.0 * np.arange(15)).has_converged
+    assert progress(np.minimum(3.0 * np.arange(15), 20)).has_converged
+
+
+def test_margins_that_go_back_and_forth_get_an_allowance():
+    assert progress([0, 0, 0], moves=0.06).has_converged
+    assert not progress([0, 0], moves=0.06).has_converged
+
+
+def test_the_tolerance_loosens_with_effort_and_with_what_q_cannot_match():
+    assert not progress([0, 0, 0], moves=0.3, deficit=2).has_converged
+    assert progress([0, 0, 0], moves=0.3, deficit=2, gradients=10**6).has_converged
+    assert not progress([0, 0, 0], moves=0.3, gradients=10**6).has_converged
+    assert progress([0, 0, 0], moves=0.3, gradients=10**8).has_converged
+
+
+def test_a_few_of_thousands_of_poor_margins_may_keep_moving():
+    moves = np.append([5.0] * 3, np.zeros(2997))
+    assert progress([0, 0, 0], moves, deficit=1, size=3000).has_converged
+    assert not progress([0, 0, 0], moves, size=3000).has_converged
+
+
+def test_the_step_size_is_cut_only_once_the_batches_can_grow_no_more():
+    schedule, seen = Schedule(ascent_on(lambda x: (0, x)).best, 0), []
+    for _ in range(5):
+        schedule.after_unsettled(is_rising=False, is_drifting=False)
+        seen.append((schedule.pairs, schedule.step_size))
+    assert seen == [(16, 0.5), (32, 0.5), (64, 0.5), (128, 0.5), (128, 0.5 / 1.5)]
+
+
+def test_a_q_that_is_near_already_takes_no_further_window():
+    ascent = ascent_on(lambda x: (-x @ x / 2, -x))
+    ascent.converge()
+    steps = len(ascent.trace)
+    ascent.approach(ROUGH, windows=5)
+    assert len(ascent.trace) == steps
+
+
+def test_damping_lets_mean_field_settle_among_collinear_parameters():
+    fit = fit_quietly(
+        gaussian(np.ones(40), np.linalg.inv(0.05 * np.eye(40) + 0.95)),
+        rank=0,
+        conditional=False,
+        transform="identity",
+        draws=10,
+    )
+    total = fit.approximation.sample(4000, seed=1).sum(axis=1)
+    assert fit.diagnostics.converged
+    assert total.mean() == pytest.approx(40, abs=0.3)
+    assert np.median(fit.diagnostics.elbo_trace[-10:]) == pytest.approx(fit.diagnostics.elbo, abs=4)
+
+
+def test_clipping_keeps_one_wild_gradient_from_moving_q():
+    calls = iter(range(10**6))
+    ascent = ascent_on(lambda x: (-x @ x / 2, -x + 1e6 * (next(calls) == 150)))
+    member = ascent.advance().average
+    np.testing.assert_allclose(member.copula.margins.location, 0, atol=0.04)
+
+
+def test_the_trust_region_bounds_a_step_towards_a_far_mode():
+    ascent = ascent_on(lambda x: (-x @ x / 2, -x), at=1e4)
+    assert (ascent.advance().average.copula.margins.location > 1e4 - 1e3).all()
+
+
+def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
+    calls = iter(range(1, 10**6))
+
+    def log_density(x):
+        if 160 < (call := next(calls)) <= 320:  # the second window, whose few draws look splendid
+            return (50.0 if call % 5 == 0 else -np.inf), 30 - x
+        return -0.5 * x @ x, -x
+
+    ascent = ascent_on(log_density)
+    assert [ascent.advance().accepted_share for _ in range(2)] == [1, 1]
+    np.testing.assert_allclose(ascent.best.copula.margins.location, 0, atol=0.01)
+
+
+def test_a_start_walks_back_out_of_a_funnels_neck():
+    def funnel(x):
+        squares = x[1:] @ x[1:] * np.exp(-2 * x[0])
+        gradient = np.append(squares - 20 - x[0], -x[1:] * np.exp(-2 * x[0]))
+        return -squares / 2 - 20 * x[0] - x[0] ** 2 / 2, gradient
+
+    target, points = metered(funnel, 21), np.outer([0, -10, -20], np.eye(1, 21))
+    search = _best_along(target, evaluate(target, points, np.ones(21)), np.random.default_rng(0))
+    assert together(target, [search])[0].location[0] > -15
+
+
+def test_a_cold_start_rescues_climbs_that_all_ended_on_a_poor_peak(monkeypatch):
+    def two_peaks(x):
+        if x[0] < 5:
+            return -x @ x / 2, -x
+        return -1e4 - 1e3 * np.sum((x - 10) ** 2), -2e3 * (x - 10)
+
+    monkeypatch.setattr(
+        auto, "find_starts", lambda *_: [Start(np.full(60, 10.0), np.full(60, 0.3), 0.0)]
+    )
+    outcome = auto.optimize(metered(two_peaks, 60), Settings(drivers=()), np.random.default_rng(0))
+    np.testing.assert_allclose(outcome.member.copula.margins.location, 0, atol=0.1)
+
+
+def test_a_poor_layer_loses_its_race(schools, monkeypatch):
+    """This one is another posterior's."""
+    other = stanvi.Model(
+        code=opened(schools).program.code, data={"J": 8, "y": np.arange(8) * 9, "sigma": [3] * 8}
+    )
+    wrong = stanvi.fit(other, seed=1)._record.member
+    monkeypatch.setattr(auto, "_with_gaussian_layer", lambda plain: plain.another(wrong))
+    monkeypatch.setattr(auto, "_POOR", 0.0)
+    assert fit_quietly(schools)._record.member.curvature is None
