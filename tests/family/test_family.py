@@ -19,7 +19,7 @@ from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins, Margins2020
 from stanvi.family.member import Member
 from stanvi.family.transforms import TRANSFORMS, build_transform
-from tests.random_layers import random_curvature
+from tests.family.random_layers import random_curvature
 
 SHAPES = [(name,) for name in TRANSFORMS] + [("yj", "igh")]
 CASES = [

@@ -9,8 +9,8 @@ import stanli
 import stanvi
 from stanvi import StanVIError
 from stanvi.stan.language.declarations import read_declarations
+from tests.stan.test_data import ENCODINGS
 from tests.support import fit_quietly
-from tests.test_data import ENCODINGS
 
 NORMAL = "// moyenne à estimer\nparameters { real mu; }\nmodel { mu ~ normal(%s, 1); }\n"
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import stanvi
 from stanvi import StanVIError, StanVIWarning
-from tests.test_data import ENCODINGS
+from tests.stan.test_data import ENCODINGS
 
 
 def tree(**variables):

@@ -11,8 +11,8 @@ import pytest
 import stanvi
 from stanvi import StanVIError
 from stanvi.stan.engines import native
+from tests.stan.test_programs import NORMAL, mode
 from tests.support import ROOT, fit_quietly
-from tests.test_programs import NORMAL, mode
 
 STAND_IN = ROOT / "tests/files/toolchain"
 BEYOND_EMBEDDED = [

@@ -14,8 +14,8 @@ from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.steps.frame import Frame, SingleFrame
 from stanvi.optimize.steps.stepper import Stepper
 from stanvi.results.draws import record_of
+from tests.family.test_family import SHAPES, label, random_member, target
 from tests.support import error, gaussian
-from tests.test_family import SHAPES, label, random_member, target
 
 CASES = [
     *itertools.product(SHAPES, GENERATORS, [2], [Margins], [None]),

@@ -11,9 +11,9 @@ from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import margin_errors
 from stanvi.optimize.weights.widening import widened
-from tests.random_layers import random_curvature
+from tests.family.random_layers import random_curvature
+from tests.family.test_family import central_differences, target
 from tests.support import LEVELS, fit_quietly, gaussian
-from tests.test_family import central_differences, target
 
 NOISE = 0.7
 # y ~ normal(b + Z·effects, NOISE), where the effects' covariance depends on `scales` or on `rho`.
