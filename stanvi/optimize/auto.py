@@ -17,6 +17,7 @@ from stanvi.optimize.structure.conditioning import WEAKEST_DRIVER, converge_with
 from stanvi.optimize.structure.rank import SLIGHT, grow_rank
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.calibration import calibrated
+from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.weights.widening import widened
 
 # The spread of the log weights says how far q is from the posterior. Below the first, weights have
@@ -132,9 +133,10 @@ def _better_of(warm: Ascent, cold: Ascent) -> Ascent:
 
 def _calibrated(ascent: Ascent) -> Member:
     member, spread = ascent.result, ascent.window.spread
-    if _is_large_and_near(ascent):  # whose draws are dear
-        rounds = int(_CLOSE < spread < _UNWEIGHABLE)
-        return calibrated(ascent.target, member, ascent.rng, rounds)
+    if _is_large_and_near(ascent):  # whose draws are dear, and so get one round at most
+        if spread > _UNWEIGHABLE:
+            return recentred(ascent.target, member, ascent.rng)
+        return calibrated(ascent.target, member, ascent.rng, rounds=int(spread > _CLOSE))
     if member.curvature:
         return calibrated(ascent.target, member, ascent.rng)
     return (

@@ -16,6 +16,7 @@ from stanvi.optimize.steps.misfit import Misfit
 from stanvi.optimize.stopping import ROUGH, Monitor
 from stanvi.optimize.structure import growth
 from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.window import Window
 from stanvi.stan.model import opened
 from tests.support import fit_quietly, gaussian
@@ -166,3 +167,22 @@ def test_a_poor_layer_loses_its_race(schools, monkeypatch):
     monkeypatch.setattr(auto, "_with_gaussian_layer", lambda plain: plain.another(wrong))
     monkeypatch.setattr(auto, "_POOR", 0.0)
     assert fit_quietly(schools)._record.member.curvature is None
+
+
+def test_recentring_undoes_the_pull_towards_where_the_rest_fit_better():
+    """Pairs whose correlation grows with u, which is standard normal. Mean field misses them."""
+    pairs = 400
+
+    def log_density(x):
+        (a, b), r = x[1:].reshape(2, -1), 0.15 + 0.005 * x[0]
+        gradient = [[-x[0] + 0.005 * (a @ b - pairs * r / (1 - r * r))], r * b - a, r * a - b]
+        return -x @ x / 2 + r * a @ b + pairs * np.log1p(-r * r) / 2, np.concatenate(gradient)
+
+    model = stanvi.Model.from_function(log_density, 1 + 2 * pairs)
+    plain = fit_quietly(
+        model, rank=0, conditional=False, transform="identity", draws=1
+    )._record.member
+    member = growth.with_layer(plain, np.array([0]))
+    corrected = recentred(MeteredTarget(opened(model).backend), member, np.random.default_rng(0))
+    assert plain.copula.margins.location[0] < -0.25
+    assert abs(corrected.copula.margins.location[0]) < 0.06

@@ -18,7 +18,7 @@ _STEP = 1e-6  # of a difference, in conditional standard deviations
 _FIRST_LOOK = 3  # knots from the base
 _OFF, _BOUNDED = 0.1, 10.0  # shares of a gradient that a long move leaves
 FAR = 28.0  # on the log scale
-# Relative changes that are more than rounding, of a curvature and of a gradient; and an absolute one.
+# Changes beyond rounding: relative ones of a curvature and of a gradient, and an absolute one.
 _STIFFER, _PULLED, _LEAST_PULL = 1e-5, 1e-8, 1e-12
 _RIDGE, _SADDLE_MARGIN = 1e-6, 1.5
 
