@@ -15,6 +15,7 @@ from stanvi.optimize.start.mean_field import _best_along
 from stanvi.optimize.steps.misfit import Misfit
 from stanvi.optimize.stopping import ROUGH, Monitor
 from stanvi.optimize.structure import growth
+from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.window import Window
@@ -186,3 +187,17 @@ def test_recentring_undoes_the_pull_towards_where_the_rest_fit_better():
     corrected = recentred(MeteredTarget(opened(model).backend), member, np.random.default_rng(0))
     assert plain.copula.margins.location[0] < -0.25
     assert abs(corrected.copula.margins.location[0]) < 0.06
+
+
+@pytest.mark.parametrize("count", [8, 12])
+def test_shares_are_drivers_and_effects_whose_data_sum_to_zero_are_not(count):
+    code = """data { int K; vector[K + 4] y; }
+        parameters { real<lower=0> sigma, tau; simplex[K] share; vector[K] z; vector[4] w; }
+        model { z ~ std_normal(); w ~ std_normal(); sigma ~ normal(0, 1); tau ~ normal(0, 1);
+                share ~ dirichlet(rep_vector(0.5, K));
+                y ~ normal(tau * append_row(z .* sqrt(share), w), sigma); }"""
+    y = [*np.resize([1, -2, 3, 1, 2, -1, 2, 1], count), 0, 0, 0, 2]
+    model, rng = stanvi.Model(code=code, data={"K": count, "y": y}), np.random.default_rng(0)
+    center, unit = np.full((2, model.dimension), 0.4)
+    found = find_drivers(MeteredTarget(opened(model).backend), center, unit, rng)
+    assert sorted(found) == list(range(count + 1))

@@ -58,7 +58,7 @@ def find_drivers(
             saddle = np.nansum(((moved[4] - gradient) * unit) ** 2) > 4 * abs(own[4])
             multiplies = _feels_only_its_prior(own, moved - gradient, changed)
             plausible = (multiplies or (saddle and not reached[index])) and not stiffened[index]
-            if plausible and abs(gradient[index]) <= _ROUNDING:
+            if plausible and abs(gradient[index]) <= _ROUNDING and _has_standard_prior(own):
                 effects[index] |= _is_scaled(target, index, own[4], sure)
             sure[index] = off.any() or stiff.any()
             if sure[index] or (changed.any() and plausible and not effects[index]):
@@ -83,6 +83,13 @@ def _feels_only_its_prior(own: Array, changes: Array, changed: AnyArray) -> bool
         return True
     bent = differ(changes[1], changes[4] * _MOVES[1], _BENT)[changed]
     return bool(2 * bent.sum() > len(bent) and not differ(own[:2], own[4] * _MOVES[:2]).any())
+
+
+def _has_standard_prior(own: Array) -> bool:
+    """As a non-centred effect has, and no share of a simplex: far out its curvature is at least a
+    standard normal's, and the data can only add to that near zero."""
+    far = ((own[2:4] - own[:2]) / (_MOVES[:2] - _MOVES[2:4])).min()
+    return bool(_NEARLY_ALL < far < -own[4] / _NEARLY_ALL)
 
 
 def _is_scaled(target: MeteredTarget, index: int, own: float, scales: AnyArray) -> bool:
