@@ -100,6 +100,20 @@ def test_the_version_3_file_opens():
     assert fit.redraw(seed=1).stan_variable("r").mean() == pytest.approx(0.22, abs=0.05)
 
 
+def test_the_version_4_file_opens():
+    """Nor do these. It holds an interpolated layer, data as arrays, and a prediction."""
+    result = stanvi.load(ROOT / "tests/files/format-4.nc")
+    scale, walk = result.stan_variable("s"), result.stan_variable("x")
+    np.testing.assert_allclose(result.stan_variable("scaled"), np.outer(scale, [10, 20]))
+    ones = np.arange(1, 1100)  # Stan's basis for a vector that sums to zero is Helmert's
+    free = (walk.cumsum(axis=1)[:, :-1] - ones * walk[:, 1:]) / np.sqrt(ones * (ones + 1))
+    points = np.column_stack([np.log(scale), free])
+    stored = result.to_arviz().sample_stats["log_q"].values[0]
+    np.testing.assert_allclose(result.approximation.log_density(points), stored, rtol=1e-5)
+    again = result.redraw(seed=1, draws=500)
+    assert again.stan_variable("s").mean() == pytest.approx(0.213, abs=0.005)
+
+
 def test_a_fit_with_links_comes_back_whole(tmp_path):
     fit = stanvi.fit(stanvi.Model(code=RANDOM_WALK, data={"T": 200}), seed=1, draws=10)
     assert fit.info.links
