@@ -129,7 +129,20 @@ def test_a_table_is_data_and_its_length_follows(form, tmp_path):
     np.testing.assert_allclose(fit.summary()["mean"], [1, 2], atol=0.03)
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["y\n1\n5\n", ",y\n0,1\n1,5\n", '"","y"\n"a",1\n"b",5\n', "y,\n1,0\n5,1\n", "y\na,1\nb,5\n"],
+)
+def test_a_table_of_one_column_with_or_without_row_names(text, tmp_path):
+    (file := tmp_path / "d.csv").write_text(text)
+    code = "data { int N; vector[N] y; } parameters { real a; } model { y ~ normal(a, 0.1); }"
+    fit = stanvi.fit(stanvi.Model(code=code, data=file), seed=1)
+    assert fit.stan_variable("a").mean() == pytest.approx(3, abs=0.01)
+
+
 def test_a_tables_faults_are_named(tmp_path):
+    with pytest.raises(StanVIError, match=r"variable x is missing.*'X'"):
+        stanvi.Model(code=LINE, data=pd.DataFrame({"X": [1, 2], "Y": [1, 2]}))
     (file := tmp_path / "d.csv").write_text("x,y\n1,2\n2,two\n")
     with pytest.raises(StanVIError, match="line 3: y is 'two'"):
         stanvi.Model(code=LINE, data=file)

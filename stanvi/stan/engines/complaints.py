@@ -58,13 +58,13 @@ def explained(
     said = program.locate(said) if program else said
     named = re.search(r"variable name=(\w+)|unknown (?:data )?variable:? (\w+)", said)
     if (name := named and (named[1] or named[2])) and name not in given.by_name:
-        return missing_variable(name, given)
+        return missing_variable(_cause_of_absence(name, program, given), given)
     if shapes := re.search(r"dims declared=\((.*?)\); dims found=\((.*?)\)", said):
         return wrong_shape(given.source, str(name), *shapes.groups())
     for name in program.declared_in("data") if program else ():
         is_absent = name not in given.by_name and not np.size(data.get(name, ()))
         if is_absent and re.search(rf"\b{name}\b", said):
-            return missing_variable(name, given)
+            return missing_variable(_cause_of_absence(name, program, given), given)
     said = _STAGE.sub("", said)
     if problem := _broken_bound(said, data) or (program and _bad_size(said, program, data)):
         return StanVIError(f"{given.source}: {problem}")
@@ -143,3 +143,9 @@ def _suspects(
             text += f", where {held[0]} has {first_of(data[held[0]], data[held[0]] == index)}"
         is_shifted = re.search(r"[-+*]", inside) or inside.strip() == str(index)
         yield 3 * (size not in shape) + (0 if held else 2 if is_shifted else 4), line, text
+
+
+def _cause_of_absence(name: str, program: Program | None, given: Values) -> str:
+    """A table's sizes follow from its columns, so a size is missing because its column is."""
+    declared = program.declared_in("data") if program and given.is_table else {}
+    return next((column for column in declared if name in declared[column].sizes), name)

@@ -36,8 +36,8 @@ class TextTable:
         filled = [sum(map(bool, cells)) for _, cells in rows]
         # A title above the header, or a note below the rows, fills a single cell.
         wide = [position for position, count in enumerate(filled) if count > 1]
-        if not wide and fewest_columns == 1:
-            wide = list(range(len(rows)))
+        if fewest_columns == 1 and (top := _lone_heading(rows, wide)) is not None:
+            wide = list(range(top, len(rows)))
         if len(wide) < 2:
             width = " of at least two columns" * (fewest_columns > 1)
             raise StanVIError(f"{path} needs a header and rows{width}")
@@ -157,6 +157,16 @@ def _without_comments(rows: list[_Row], source: str) -> list[_Row]:
         warn(f"{source}: line {listing(line for line, _ in body)} begins with #, and is left out.")
         body = []
     return sorted(plain + header + body)
+
+
+def _lone_heading(rows: list[_Row], wide: list[int]) -> int | None:
+    """Where the header is, if it names one column. Row names, which have none, may lie beside."""
+    if not wide:
+        return 0
+    if not _holds_numbers(rows[wide[0]][1][1:]):
+        return None
+    above = [i for i, (_, cells) in enumerate(rows[: wide[0]]) if not _holds_numbers(cells)]
+    return above[-1] if above else None
 
 
 def _check_names(names: list[str], where: str) -> None:
