@@ -140,8 +140,9 @@ def test_chains_that_crawl_hand_over_to_nuts_early(ridge, by_nuts, monkeypatch):
 
 
 def test_a_funnel_that_no_rung_can_enter_is_not_good():
-    with pytest.warns(StanVIWarning, match="diverged|stuck|disagree"):
+    with pytest.warns(StanVIWarning, match="diverged|stuck|disagree|effective size of v"):
         result = stanvi.sample(stanvi.Model(code=FUNNEL), seed=1, conditional=False)
+    assert result.diagnostics.verdict != "good"
     assert result.method == "nuts"
 
 

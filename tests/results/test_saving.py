@@ -149,7 +149,10 @@ def test_a_saved_fit_continues_and_makes_more_draws(tmp_path):
     assert finished.info.transform == ("identity",)
     assert finished.stan_variable("v").std() == pytest.approx(3, rel=0.05)
     again = stanvi.fit(finished, seed=3)
-    assert again.diagnostics.gradient_evaluations < finished.diagnostics.gradient_evaluations / 2
+    assert again.diagnostics.converged
+    assert (
+        again.diagnostics.steps <= 32 < finished.diagnostics.steps
+    )  # three windows are the fewest
 
 
 def test_a_python_model_is_asked_for_again(tmp_path):

@@ -158,7 +158,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, text, dat
         ({"X": [[1, 2], [3, 4], [5, 6]]}, r"variable X should be shape \(2,3\)"),
         ({"X": [1, 2, 3, 4, 5, 6]}, r"variable X should be shape \(2,3\), but is shape \(6\)"),
         ({"s": [1, 2]}, "variable s should be a single number"),
-        ({"k": [1, -1, 0]}, "k.* must be at least 0, but has -1 at .2."),
+        ({"k": [1, -1, 0]}, r"variable k must be at least 0, but has -1 at \[2\]"),
         ({"k": [1, 0.5, 0]}, r"variable k must hold 32-bit whole numbers, but has 0.5 at \[2\]"),
         ({"k": [1, 2**31, 0]}, "variable k must hold 32-bit"),
         ({"y": [1, None, 2]}, r"variable y .*null or NA\) at \[2\]"),
