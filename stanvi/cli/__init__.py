@@ -14,10 +14,8 @@ from stanvi.errors import StanVIError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    for stream in (
-        sys.stdout,
-        sys.stderr,
-    ):  # a name that the terminal can't show is no reason to fail
+    # A name that the terminal can't show is no reason to fail.
+    for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     notes: list[str] = []
 

@@ -24,10 +24,8 @@ from stanvi.optimize.weights.widening import widened
 # little to correct. Beyond the others: a layer may be the wrong one; weights are of no use; and the
 # start may be in the wrong place altogether.
 _CLOSE, _POOR, _UNWEIGHABLE, _LOST = 0.5, 1.7, 4.0, 50.0
-_LAYER_SLACK, _LAYER_ERRORS = (
-    1.0,
-    3,
-)  # by which a layer's first ELBO may fall short of the plain one
+# By which a layer's first ELBO may fall short of the plain one.
+_LAYER_SLACK, _LAYER_ERRORS = 1.0, 3
 _NEAR_DEFICIT = 1.0
 _COLD_SCALE, _COLD_GRADIENTS = 0.1, 8000  # a cold start's sds, and each side's share of its race
 

@@ -52,9 +52,8 @@ class Filling:
         for step in range(0 if self.is_exact() else _STEPS):
             before, last = self._values, elbo
             after = self._measured(np.roll(draws, step * self._hessians, axis=0), self._hessians)
-            for rate in _STEP_SIZES[
-                bool(step) :
-            ]:  # later steps are shorter, and so average the noise
+            # Later steps are shorter, and so average the noise.
+            for rate in _STEP_SIZES[bool(step) :]:
                 self._set(before + rate * (after - before))
                 draws, elbo = self._draws()
                 if elbo > last:

@@ -16,10 +16,8 @@ _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]
 _WIDEST = 1.0  # on the log scale: a flat side of the marginal has no curvature to go by
 _CURVATURES = 0.1, 1e4  # the least and the most that one iteration believes, in its own frame
-_ARRIVED, _MEASURED = (
-    0.1,
-    0.25,
-)  # a squared step for each driver; a curvature that the frame resolves
+# A squared step for each driver; a curvature that the frame resolves.
+_ARRIVED, _MEASURED = 0.1, 0.25
 
 
 class Peak(NamedTuple):

@@ -20,11 +20,8 @@ from stanvi.support.arrays import TINY
 _CLEAR = 4.0  # an entry is kept if it is so many times the background,
 _WEAKEST = 0.002, 0.04  # or half that beyond these limits, which are shares of its row's norm
 _SCALING_PROBES, _SCALING_ROUNDS = 6, 8
-_MOST_ROWS, _LEAST_NORM, _LARGEST_NORM = (
-    0.9,
-    1e-4,
-    4,
-)  # scaling ends when most are within a factor of 2
+# Scaling ends when most are within a factor of 2.
+_MOST_ROWS, _LEAST_NORM, _LARGEST_NORM = 0.9, 1e-4, 4
 _MOST_NARROW, _NARROW_ROUNDS, _NARROW = 6, 3, 5.0  # an eigenvalue, where every row has norm one
 _GROUPS, _NEIGHBOURS = 48, 8  # a hub's row is spread over more groups of columns than this
 _HUB_SPREAD, _MOST_HUBS = 0.04, 64  # the share of its squared norm that is in the other groups

@@ -12,10 +12,8 @@ _WIDTH = 0.05  # of the differences, in standard deviations
 _LENGTHS, _SHRINK, _HUGE = 0.25 ** np.arange(6), 10, 1e100
 _CURVATURES = 1e-3, 1e6  # the least and the most that one iteration believes, in its own frame
 _ARRIVED = 0.1  # a squared Newton step
-_MISFIT = (
-    2,
-    0.2,
-)  # of the log density one sd away, in all and for each coordinate: beyond it, a neck
+# Of the log density one sd away, in all and for each coordinate: beyond it, a neck.
+_MISFIT = 2, 0.2
 
 
 def laplace_start(

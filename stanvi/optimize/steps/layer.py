@@ -9,11 +9,8 @@ from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.support.arrays import TINY
 
-_SAMPLE, _TAILS, _BULK = (
-    256,
-    1.25,
-    1.9,
-)  # draws of the drivers; their sd for curves, range for lines
+# Draws of the drivers; their sd for curves, range for lines.
+_SAMPLE, _TAILS, _BULK = 256, 1.25, 1.9
 _ROUNDING, _MOST_LOG = 1e-10, 15
 _COLUMNS_AT_ONCE = 2048
 _RIDGE = 0.05

@@ -49,7 +49,6 @@ def _add_layer(ascent: Ascent, named: Sequence[int]) -> None:
     ascent.restart(growth.with_layer(ascent.best, drivers))
     misfit = ascent.approach(ROUGH, _WINDOWS).misfit
     if len(misfit.drivers(1, _WEAKEST_CURVE)):
-        drivers = misfit.drivers(
-            most, WEAKEST_DRIVER, list(drivers)
-        )  # the first may have hid others
+        # The first may have hidden others.
+        drivers = misfit.drivers(most, WEAKEST_DRIVER, list(drivers))
         ascent.restart(growth.with_curves(ascent.best, drivers, ascent.rng))

@@ -20,10 +20,8 @@ from stanvi.optimize.curvature.reading.tables import block_table, log_table
 from stanvi.optimize.hessian.differences import Expansion
 
 _SMALL_BLOCK, _LARGEST_BLOCK = 4, 400
-_LARGEST_KEY, _BENT = (
-    2**40,
-    1e-3,
-)  # a hash for each row; a change of slope that is more than rounding
+# A hash for each row; a change of slope that is more than rounding.
+_LARGEST_KEY, _BENT = 2**40, 1e-3
 
 
 class Stretch(NamedTuple):
