@@ -12,10 +12,10 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.weights.psis import smooth
 from stanvi.optimize.weights.reweighting import margin_errors
-from stanvi.support.arrays import varying_columns
+from stanvi.support.arrays import TINY, varying_columns
 
 _FEWEST_EFFECTIVE = 50
-_COLUMNS_AT_ONCE = 64
+_COLUMNS_AT_ONCE, _MOST_COLUMNS = 64, 256
 
 
 class Reweighted(NamedTuple):
@@ -34,9 +34,20 @@ def reweighted(
         return None
     if not (len(varying) and np.isfinite(values).all()):
         return None
+    if len(varying) > _MOST_COLUMNS:  # sorting is dear, and the worst is among those that move most
+        moved = _moments_moved(values, smoothed.weights)[varying]
+        varying = varying[np.argsort(-moved)[:_MOST_COLUMNS]]
     blocks = np.array_split(varying, -(-len(varying) // _COLUMNS_AT_ONCE))
     errors = np.hstack([margin_errors(values[:, block], smoothed.weights) for block in blocks]).sum(
         axis=0
     )
     worst = int(np.nan_to_num(errors, nan=np.inf).argmax())
     return Reweighted(float(errors[worst]), names[varying[worst]])
+
+
+def _moments_moved(values: Array, weights: Array) -> Array:
+    """How far the weights move each column's mean and spread, in units of that spread."""
+    centered, excess = values - values.mean(axis=0), weights - 1 / len(weights)
+    shift = excess @ centered
+    distances = np.abs(centered, out=centered)
+    return np.hypot(shift, excess @ distances) / (distances.mean(axis=0) + TINY)

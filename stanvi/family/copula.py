@@ -63,6 +63,19 @@ class Copula:
         theta, log_slope = self.margins.to_theta(psi)
         return theta, self._log_density(distance, log_slope)
 
+    def draw_wider(
+        self, noise: Noise, columns: AnyArray, factor: float
+    ) -> tuple[Array, Array, Array]:
+        """θ with these margins stretched, log q(θ), and the log density that θ was drawn from."""
+        psi, _, _, distance = self._elliptical(noise)
+        (theta, log_slope), own = self.margins.to_theta(psi), self.margins.select(columns)
+        log_wider = self._log_density(distance, log_slope) - len(columns) * np.log(factor)
+        theta[:, columns] = own.location + factor * (theta[:, columns] - own.location)
+        psi[:, columns] = own.to_psi(theta[:, columns])
+        log_slope[:, columns] = own.to_theta(psi[:, columns])[1]
+        distance = np.vecdot(psi, self.correlation.solve(psi))
+        return theta, self._log_density(distance, log_slope), log_wider
+
     def path(self, noise: Noise) -> Path:
         psi, radial, solved, distance = self._elliptical(noise)
         mapped = self.margins.linearize(psi)

@@ -64,9 +64,10 @@ class YeoJohnson:
     def inverse(self, psi: Array, shape: Array) -> tuple[Array, Array]:
         sign = np.copysign(1.0, psi)
         power = sign + np.tanh(shape[0])
-        log_base = np.log1p(power * psi)
+        log_base = _one_plus(power * psi)[1]
         exponent = log_base / np.abs(power, out=power)
-        x = np.expm1(exponent)
+        x = np.exp(exponent)
+        x -= 1  # x is in standard deviations, so the digits that expm1 would keep don't count
         x *= sign
         exponent -= log_base
         return x, exponent
@@ -75,19 +76,17 @@ class YeoJohnson:
         # This is much of a large model's step, so arrays are reused as they fall free.
         tilt, sign = np.tanh(shape[0]), np.copysign(1.0, psi)
         power = sign + tilt
-        base = power * psi
-        np.abs(power, out=power)
-        log_slope = np.log1p(base)
-        exponent = log_slope / power
-        x = np.expm1(exponent)
+        base, log_slope = _one_plus(power * psi)
+        exponent = log_slope / np.abs(power, out=power)
+        x = np.exp(exponent)
         np.subtract(exponent, log_slope, out=log_slope)
-        base += 1
         by_shape = np.abs(psi)
         by_shape /= base
         by_shape -= exponent
         by_shape /= power
-        by_shape *= np.add(x, 1, out=exponent)
+        by_shape *= x
         by_shape *= 1 - tilt * tilt
+        x -= 1
         x *= sign
         return Linearization(x, log_slope, np.divide(-tilt, base, out=base), [by_shape])
 
@@ -194,6 +193,21 @@ def build_transform(names: Sequence[str]) -> Transform:
 
 def _tail_weight(raw: Array) -> Array:
     return raw * raw / (1 + raw * raw)
+
+
+def _one_plus(small: Array) -> tuple[Array, Array]:
+    """1 + small and its log, overwriting the argument.
+
+    Adding back what the sum rounded off is as exact as `np.log1p`, which most processors take
+    several times as long over.
+    """
+    total = small + 1
+    logarithm = total - 1
+    small -= logarithm
+    small /= total
+    np.log(total, out=logarithm)
+    logarithm += small
+    return total, logarithm
 
 
 def _exprel(x: Array) -> Array:

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import stanvi
 from stanvi.diagnose.modes import count_modes
+from stanvi.diagnose.reweighted import reweighted
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights import psis
@@ -16,6 +17,15 @@ from tests.support import error, fit_quietly, gaussian
 def test_pareto_k_of_weights_with_a_known_tail(k):
     weights = 1 + stats.genpareto(k).rvs(100_000, random_state=0)
     assert psis.smooth(np.log(weights) - 1e4).k == pytest.approx(k, abs=0.12)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0.3, 1.0), (0.0, 0.6)])
+def test_weights_find_the_one_wrong_margin_among_many(mean, sd):
+    values = np.random.default_rng(0).normal(size=(4000, 700))
+    log_weights = stats.norm(mean, sd).logpdf(values[:, 555]) - stats.norm.logpdf(values[:, 555])
+    found = reweighted(log_weights, lambda: (values, [f"x[{i}]" for i in range(700)]))
+    distance = mean + (1 - sd) * np.sqrt(2 / np.pi)
+    assert (found.name, found.error) == ("x[555]", pytest.approx(distance / sd, abs=0.06))
 
 
 def test_equal_weights_and_too_few():

@@ -201,6 +201,18 @@ def test_round_trips(case):
     np.testing.assert_allclose(mirrored[1], np.append(log_density, opposite[1]))
 
 
+@equivariant
+def test_wider_draws_are_those_of_stretched_margins_and_come_with_both_densities(case):
+    copula = random_member(case, 5).copula
+    noise = copula.noise(50, np.random.default_rng(5))
+    theta, log_own, log_wider = copula.draw_wider(noise, np.array([3, 1]), 1.1)
+    margins = replace(copula.margins, scale=copula.margins.scale * [1, 1.1, 1, 1.1, 1])
+    expected = replace(copula, margins=margins).draw(noise)
+    np.testing.assert_allclose(theta, expected[0])
+    np.testing.assert_allclose(log_wider, expected[1])
+    np.testing.assert_allclose(log_own, copula.log_density(theta), rtol=1e-7)
+
+
 @with_angles
 def test_angles_round_trip(case):
     member = random_member(case, 5)
@@ -293,6 +305,15 @@ def test_yeo_johnson_is_scipys():
     for power in (0.2, 1.0, 1.7):
         found = TRANSFORMS["yj"]().forward(x, np.array([[np.arctanh(power - 1)]]))
         np.testing.assert_allclose(found[:, 0], stats.yeojohnson(x[:, 0], power), atol=1e-12)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_yeo_johnson_inverts_at_a_power_too_small_to_add_to_one(precision, tolerance):
+    x, shape = np.linspace(0.1, 5, 9)[:, None], np.array([[-7.0]], precision)
+    psi = stats.yeojohnson(x[:, 0], 1 + float(np.tanh(shape[0, 0]))).astype(precision)[:, None]
+    transform = TRANSFORMS["yj"]()
+    np.testing.assert_allclose(transform.inverse(psi, shape)[0], x, rtol=tolerance)
+    np.testing.assert_allclose(transform.linearize(psi, shape).value, x, rtol=tolerance)
 
 
 def test_g_and_h_is_tukeys_and_inverts_at_any_distance():

@@ -35,7 +35,16 @@ class Triangle:
 
     @property
     def entries(self) -> int:
-        return len(self.rows) + len(self.tail) ** 2
+        return len(self.rows) + len(self.packed_tail)
+
+    @cached_property
+    def tail_places(self) -> tuple[AnyArray, ...]:
+        return np.triu_indices(len(self.tail))
+
+    @cached_property
+    def packed_tail(self) -> Array:
+        """Its upper triangle, row by row, which BLAS takes for the transpose's lower one."""
+        return self.tail[self.tail_places]
 
     @cached_property
     def stages(self) -> list[_Stage]:
@@ -58,13 +67,12 @@ class Matrices:
         (self._head, hubs, count), size = triangle.border.shape, len(triangle.tail)
         self._hubs = slice(self._head + size - hubs, None)
         self._border = triangle.border.reshape(self._head, hubs * count)
-        self._tables = triangle.tail.reshape(size * size, count)
         self._sparse = triangle.sparse @ basis
-        self._tail = (basis.T @ self._tables.T).reshape(basis.shape[1], size, size)
+        self._tail = basis.T @ triangle.packed_tail.T
 
     def solve(self, vectors: Array) -> Array:
         """U⁻¹·vectors, in place."""
-        self._solve_tail(vectors, transposed=False)
+        self._apply_tail("dtpsv", vectors, transposed=False)
         vectors[: self._head] -= self._from_hubs(vectors)
         for stage in reversed(self._triangle.stages):
             vectors[stage.own] -= self._from_later(stage, vectors)
@@ -73,7 +81,7 @@ class Matrices:
     def multiply(self, vectors: Array) -> Array:
         product, head = vectors.copy(), self._head
         product[:head] += self._from_hubs(vectors)
-        product[head:] += (self._tail @ vectors[head:].T[..., None])[..., 0].T
+        self._apply_tail("dtpmv", product, transposed=False)
         for stage in self._triangle.stages:
             product[stage.own] += self._from_later(stage, vectors)
         return product
@@ -90,9 +98,10 @@ class Matrices:
         by_border = (self._border.T @ gradient[:head]).reshape(-1, count, draws)
         gradient[self._hubs] -= (by_border * self._basis).sum(axis=1)
         by_basis -= (by_border * solved[self._hubs, None]).sum(axis=0)
-        self._solve_tail(gradient, transposed=True)
-        by_tail = gradient[head:, None] * solved[head:]
-        return gradient, by_basis - self._tables.T @ by_tail.reshape(-1, draws)
+        self._apply_tail("dtpsv", gradient, transposed=True)
+        by_tail = gradient[head:].take(triangle.tail_places[0], 0)
+        by_tail *= solved[head:].take(triangle.tail_places[1], 0)
+        return gradient, by_basis - triangle.packed_tail.T @ by_tail
 
     def _from_hubs(self, vectors: Array) -> Array:
         products = vectors[self._hubs, None] * self._basis
@@ -103,9 +112,13 @@ class Matrices:
         later *= self._sparse[stage.entries]
         return stage.by_row @ later
 
-    def _solve_tail(self, vectors: Array, transposed: bool) -> None:
-        from scipy.linalg.blas import dtrsv
+    def _apply_tail(self, routine: str, vectors: Array, transposed: bool) -> None:
+        """In place, by BLAS's routine for a product or a solve with a packed triangle."""
+        from scipy.linalg import blas
 
+        apply = getattr(blas, routine)
         for matrix, vector in zip(self._tail, vectors[self._head :].T, strict=True):
-            if len(vector):  # Fortran sees the transpose
-                vector[:] = dtrsv(matrix.T, vector, lower=1, trans=not transposed, diag=1)
+            if len(vector):
+                vector[:] = apply(
+                    len(vector), matrix, vector, lower=1, trans=not transposed, diag=1
+                )

@@ -1,6 +1,5 @@
 """What importance weights say of each margin of q."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,15 +35,15 @@ def weighted_draws(
 
     The less the two sets of weights agree, the more draws there are.
     """
-    copula, drivers = member.copula, member.drivers
-    scale = copula.margins.scale.copy()
-    scale[drivers] *= 1 + _OVERDISPERSION / np.sqrt(len(drivers))
-    wide = replace(copula, margins=replace(copula.margins, scale=scale))
+    copula, drivers = member.copula, np.array(member.drivers)
+    factor = 1 + _OVERDISPERSION / np.sqrt(len(drivers))
     values, log_weights, wanted = np.zeros((2, 0, len(columns))), np.zeros((2, 0)), _FIRST_DRAWS
     while True:
-        for x, log_wide in Member(wide).chunks(wanted - values.shape[1], rng):
+        for start in range(values.shape[1], wanted, member.chunk_rows):
+            noise = copula.noise(min(member.chunk_rows, wanted - start), rng)
+            x, log_own, log_wide = copula.draw_wider(noise, drivers, factor)
             theta, log_jacobian = member.through_layers(x)
-            heights = np.array([target.log_density(theta) + log_jacobian, copula.log_density(x)])
+            heights = np.array([target.log_density(theta) + log_jacobian, log_own])
             values = np.hstack([values, [theta[:, columns], x[:, columns]]])
             log_weights = np.hstack([log_weights, np.fmax(heights - log_wide, -np.inf)])
             if target.expiry:
