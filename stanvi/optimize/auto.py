@@ -21,9 +21,9 @@ from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.weights.widening import widened
 
 # The spread of the log weights says how far q is from the posterior. Below the first, weights have
-# little to correct. Beyond the others: a layer may be the wrong one; weights are of no use; and the
-# start may be in the wrong place altogether.
-_CLOSE, _POOR, _UNWEIGHABLE, _LOST = 0.5, 1.7, 4.0, 50.0
+# little to correct. Beyond the others: a layer may be the wrong one; and the start may be in the
+# wrong place altogether.
+_CLOSE, _POOR, _LOST = 0.5, 1.7, 50.0
 # By which a layer's first ELBO may fall short of the plain one.
 _LAYER_SLACK, _LAYER_ERRORS = 1.0, 3
 _NEAR_DEFICIT = 1.0
@@ -131,10 +131,8 @@ def _better_of(warm: Ascent, cold: Ascent) -> Ascent:
 
 def _calibrated(ascent: Ascent) -> Member:
     member, spread = ascent.result, ascent.window.spread
-    if _is_large_and_near(ascent):  # whose draws are dear, and so get one round at most
-        if spread > _UNWEIGHABLE:
-            return recentred(ascent.target, member, ascent.rng)
-        return calibrated(ascent.target, member, ascent.rng, rounds=int(spread > _CLOSE))
+    if _is_large_and_near(ascent):  # whose draws are dear, and whose weights are uneven
+        return recentred(ascent.target, member, ascent.rng) if spread > _CLOSE else member
     if member.curvature:
         return calibrated(ascent.target, member, ascent.rng)
     return (

@@ -189,6 +189,21 @@ def test_recentring_undoes_the_pull_towards_where_the_rest_fit_better():
     assert abs(corrected.copula.margins.location[0]) < 0.06
 
 
+def test_recentring_widens_a_driver_and_one_wild_draw_does_not_move_it():
+    def log_density(x):
+        wall = max(x[1] - 2.5, 0)  # which about one draw in 160 runs into
+        gradient = [-(x[0] - 0.1) / 1.15**2, -x[1] - 2e4 * wall]
+        return -(((x[0] - 0.1) / 1.15) ** 2 + x[1] ** 2) / 2 - 1e4 * wall**2, np.array(gradient)
+
+    target = MeteredTarget(opened(stanvi.Model.from_function(log_density, 2)).backend)
+    plain = fit_quietly(
+        gaussian(np.zeros(2), np.eye(2)), conditional=False, transform="identity", draws=1
+    )._record.member
+    member = growth.with_layer(plain, np.array([0]))
+    margins = recentred(target, member, np.random.default_rng(0)).copula.margins
+    assert (margins.location[0], margins.scale[0]) == pytest.approx((0.1, 1.15), abs=0.03)
+
+
 @pytest.mark.parametrize("count", [8, 12])
 def test_shares_are_drivers_and_effects_whose_data_sum_to_zero_are_not(count):
     code = """data { int K; vector[K + 4] y; }

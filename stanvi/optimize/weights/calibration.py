@@ -23,11 +23,9 @@ _FLATTEST = 0.05
 _SMOOTHING, _SCORE_WEIGHTS = 0.05, np.exp(-(_SCORES**2) / 8)[:, None]  # tails are measured worst
 
 
-def calibrated(
-    target: MeteredTarget, member: Member, rng: np.random.Generator, rounds: int = _ROUNDS
-) -> Member:
+def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
     best, least = member, np.inf
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         layer = member.curvature
         assert layer
         others = layer.others[-_OTHERS_WATCHED:]
