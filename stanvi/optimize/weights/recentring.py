@@ -56,7 +56,7 @@ def _extrapolated_weights(log_weights: Array) -> Array:
     """With a mean of one. Uneven weights are taken only part of the way from q to the posterior,
     and then carried on in a straight line. That is right where ℓ is nearly normal, as a sum of
     thousands of slight misfits is."""
-    spread = np.ptp(np.quantile(log_weights, [0.16, 0.84])) / 2
+    spread = float(np.ptp(np.quantile(log_weights, [0.16, 0.84]))) / 2
     power = _WEIGHABLE / max(spread, _WEIGHABLE)
     tempered = np.exp(power * (log_weights - log_weights.max()))
     return 1 + (tempered / tempered.mean() - 1) / power
