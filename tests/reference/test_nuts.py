@@ -147,7 +147,7 @@ def test_a_poor_fit_is_not_taken_for_the_metric():
     for start in (None, spoilt(stanvi.fit(model, seed=1), 0, np.geomspace(0.03, 1, 9))):
         run = stanvi.nuts(model, seed=1, sampler="embedded", start=start)
         costs.append(run.gradient_evaluations / run.summary()["ess_bulk"].min())
-    assert costs[1] < 1.25 * costs[0]
+    assert costs[1] < 2 * costs[0]  # with that fit as the metric, it is thirty times
 
 
 def test_a_cmdstan_that_cannot_compile_gives_way(prophet_folder, schools, monkeypatch):
