@@ -47,6 +47,8 @@ def approximate(model: stanvi.Model, family: str, transform: str, shown: list[in
                 MeteredTarget(model._loaded.backend), settings, rng, Margins2020
             )
         approximation = Approximation(outcome.member)
+    elif family == "default":
+        approximation = stanvi.fit(model, seed=1).approximation
     else:
         options = {"copula": "t", "transform": transform, "rank": 5, "conditional": False}
         approximation = stanvi.fit(model, seed=1, **options).approximation
@@ -55,7 +57,7 @@ def approximate(model: stanvi.Model, family: str, transform: str, shown: list[in
         draws[:4000]
     )
     densities = [np.exp(approximation.marginal_log_density(i, _GRID)).tolist() for i in shown]
-    nu = getattr(approximation._record.member.copula.generator, "nu", None)
+    nu = getattr(approximation._member.copula.generator, "nu", None)
     return _moments(draws) | {"elbo": float(weights.mean()), "nu": nu, "densities": densities}
 
 
@@ -65,6 +67,7 @@ def run(data: Path, folder: Path, journal: Journal) -> str:
     cases = [
         ("this", "identity"),
         *((family, t) for family in ("this", "2020") for t in _TRANSFORMS),
+        ("default", "yj"),
     ]
     fits = {
         case: journal.get(
