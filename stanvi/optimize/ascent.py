@@ -11,7 +11,7 @@ from stanvi.optimize.schedule import Schedule
 from stanvi.optimize.settings import Ending, Halt, Settings
 from stanvi.optimize.steps.batch import mirrored_noise
 from stanvi.optimize.steps.frame import Frame, frame_for
-from stanvi.optimize.stopping import FINE, Monitor, Progress
+from stanvi.optimize.stopping import FINE, ROUGH, Monitor, Progress
 from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.optimize.window import Window
 
@@ -99,8 +99,15 @@ class Ascent:
         return self.window
 
     def converge(self) -> None:
-        while not (progress := self._next_progress()).has_converged:
-            self._schedule.after_unsettled(progress.is_rising(FINE), progress.is_drifting)
+        while True:
+            progress = self._next_progress()
+            if not progress.has_converged:
+                self._schedule.after_unsettled(progress.is_rising(FINE), progress.is_drifting)
+            elif progress.moved > ROUGH and self._schedule.may_grow_batches:
+                # Only loosening let it pass, and noise alone can hold an ELBO level far too low.
+                self._schedule.after_unsettled(is_rising=False, is_drifting=False)
+            else:
+                return
 
     def _next_progress(self) -> Progress:
         if self._monitor is None:

@@ -24,12 +24,16 @@ class Schedule:
         self.most_pairs = max(_FEWEST_PAIRS, min(_MOST_PAIRS, affordable))
         self.pairs = min(_first_pairs(member), self.most_pairs)
 
+    @property
+    def may_grow_batches(self) -> bool:
+        return self.pairs < self.most_pairs
+
     def after_unsettled(self, is_rising: bool, is_drifting: bool) -> None:
         """Movement that keeps its direction gets more steps. Movement that doesn't is noise, and
         gets larger batches or, failing that, smaller steps."""
         if is_rising or (is_drifting and self.steps < _LONG_WINDOW):
             self.steps = max(self.steps, min(int(self.steps * _LENGTHENING), _LONG_WINDOW))
-        elif self.pairs < self.most_pairs:
+        elif self.may_grow_batches:
             self.pairs = min(2 * self.pairs, self.most_pairs)
         else:
             self.step_size /= _CUT

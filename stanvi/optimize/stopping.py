@@ -21,6 +21,7 @@ _GAIN_PER_TOLERANCE, _MOST_GAIN = 0.5, 0.1  # the rise of the ELBO that doesn't 
 
 # Creep: the ELBO may rise by less than its noise in every window, and by much over many. So it is
 # also compared with where it stood at this share of the draws, and may rise by so many spreads.
+# That allowance loosens too, or a bound that creeps for ever would keep the fit going as long.
 _LOOK_BACK, _CREEP = 2 / 3, 0.05
 
 # Loosening: margins that wander along a ridge, or that q can't match anyway, never come to rest.
@@ -75,6 +76,7 @@ class Monitor:
         self._deficit = min(self._deficit, float(window.misfit.variance_deficit().max()))
         earlier = [elbo for then, elbo in self._history if then <= _LOOK_BACK * draws]
         creep = window.elbo - earlier[-1] - noise if earlier else np.inf
+        effort = gradients * (min(size, _BUDGET_DIMENSION) + size / 10) / _BUDGET
         self._last, self._change = window, change
         self._history.append((draws, window.elbo))
         return Progress(
@@ -84,7 +86,7 @@ class Monitor:
             coordinate=worst % size,
             is_drifting=before is None or bool(before[worst] / change[worst] > _DRIFT),
             gain=float(window.elbo - last.elbo - noise),
-            is_creeping=bool(creep > _MOST_GAIN + _CREEP * window.spread),
+            is_creeping=bool(creep > _MOST_GAIN + _CREEP * window.spread * max(effort, 1) ** 0.5),
             deficit=self._deficit,
-            effort=gradients * (min(size, _BUDGET_DIMENSION) + size / 10) / _BUDGET,
+            effort=effort,
         )

@@ -62,6 +62,19 @@ def test_a_rise_that_each_window_hides_in_its_noise_is_creep():
     assert progress(np.minimum(3.0 * np.arange(15), 20)).has_converged
 
 
+def test_a_creep_that_never_ends_is_given_up_in_time():
+    assert progress(3.0 * np.arange(15), gradients=10**8).has_converged
+
+
+@pytest.mark.parametrize(("moves", "pairs"), [(0.1, 8), (0.4, 128)])
+def test_a_level_elbo_is_not_the_top_while_margins_jump_and_batches_can_grow(moves, pairs):
+    ascent = ascent_on(lambda x: (-x @ x / 2, -x))
+    level = progress([0, 0, 0], moves, deficit=3, gradients=10**7)
+    ascent._next_progress = lambda: level
+    ascent.converge()
+    assert level.has_converged and ascent._schedule.pairs == pairs
+
+
 def test_margins_that_go_back_and_forth_get_an_allowance():
     assert progress([0, 0, 0], moves=0.06).has_converged
     assert not progress([0, 0], moves=0.06).has_converged
