@@ -64,10 +64,13 @@ def total_seconds(text: str) -> float:
 
 
 def holds_draws(path: Path) -> bool:
-    """As against a run's other CSV files: its momenta and gradients, its ELBOs, or its profile."""
+    """As against a run's other CSV files: momenta and gradients, ELBOs, a profile or a mode."""
     if path.suffix.lower() != ".csv":
         return path.suffix.lower() not in (".txt", ".json")
-    header = next((x for x in read_text(path).split("\n") if x.strip() and not is_comment(x)), "")
+    text = read_text(path)
+    if re.search(r"(?m)^#\s*method = optimize\b", text):
+        return False
+    header = next((x for x in text.split("\n") if x.strip() and not is_comment(x)), "")
     names = [name for name in header.strip().split(",") if not name.endswith("__")]
     own = names[: len(names) // 3]
     is_diagnostic = names == [prefix + name for prefix in ("", "p_", "g_") for name in own]

@@ -101,6 +101,14 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
         assert stanvi.compare(fit, reference).worst_error == pytest.approx(report.worst_error)
 
 
+def test_the_mode_beside_laplaces_draws_is_no_chain(prophet, tmp_path):
+    _, executable, data, fit = prophet
+    compiled = cmdstanpy.CmdStanModel(exe_file=executable)
+    compiled.laplace_sample(data=data, seed=1, output_dir=tmp_path)
+    assert len(list(tmp_path.glob("*.csv"))) == 2
+    assert stanvi.compare(tmp_path, fit).overall.loc["Laplace", "draws"] == 1000
+
+
 def test_generate_quantities_accepts_our_csv(prophet, tmp_path):
     model, executable, _, fit = prophet
     fit.write_csv(tmp_path / "fit.csv")
