@@ -30,11 +30,39 @@ def no_toolchain(tmp_path, monkeypatch):
         "model {\n y ~ normal(b * y[g], 1); }",
         "model {\n y ~ normal(b * y[1 : M], 1); }",
         "generated quantities {\n real p = normal_lcdf(y | b * u, 1); }",
+        "model {\n y ~ normal_id_glm(rep_matrix(y, 2), u, [b, b]', 1); }",
+        "model {\n u ~ normal_id_glm(rep_matrix(y, 2), b, [b, b]', 1); }",
+        "model {\n target += poisson_log_glm_lpmf({1, 2, 3} | rep_matrix(y, 2), u, [b, b]'); }",
+        "model {\n g[{1, 1, 1}] ~ binomial_logit_glm({2, 2, 2}, rep_matrix(y, 2), u, [b, b]'); }",
+        "model {\n target += ordered_probit_lpmf({1, 2, 1} | b * u, y); }",
+        "model {\n target += sum(fma(y, y, b * u)); }",
     ],
 )
 def test_a_vector_of_length_one_is_not_a_number(rest):
-    with pytest.raises(StanVIError, match=r"line 2: in \w+, .* has size [13] and .* has size [13]"):
+    with pytest.raises(
+        StanVIError, match=r"line 2: in \w+, .* has (size )?[13].* has (size )?[13]"
+    ):
         stanvi.Model(code=SIZES + rest, data=SIZES_DATA)
+
+
+SCALED = """functions {{ matrix f(vector tau, matrix L) {{ return diag_pre_multiply(tau, L); }} }}
+data {{ int K; }} parameters {{ vector<lower=0>[K] tau; cholesky_factor_corr[3] L; }}
+model {{ target += sum({}); }}"""
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("diag_pre_multiply(tau, L)", "line 3: .*, tau has size 2 and L has 3 rows"),
+        ("diag_post_multiply(L, tau')", "line 3: .*, L has 3 columns and tau' has size 2"),
+        ("quad_form_diag(L * L', tau)", "line 3: .* has 3 (rows|columns) and tau has size 2"),
+        ("f(tau, L)", "line 1: in diag_pre_multiply, tau has size 2 and L has 3 rows"),
+    ],
+)
+def test_a_matrix_is_scaled_only_by_a_vector_of_its_size(call, message):
+    assert stanvi.Model(code=SCALED.format(call), data={"K": 3}).dimension == 6
+    with pytest.raises(StanVIError, match=message):
+        stanvi.Model(code=SCALED.format(call), data={"K": 2})
 
 
 def test_but_its_element_is_and_two_of_that_length_match():
