@@ -149,6 +149,8 @@ FORMULAS = {
     "gp_periodic_cov(P[ : , 1], P[ : , 2], 2, 3, 1.5)": 4
     * np.exp(-2 * np.sin(np.pi * R1 / 1.5) ** 2 / 9),
     "gp_dot_prod_cov(P, 2)": 4 + A @ A.T,
+    "student_t_lccdf(P[ : , 1] | 3, A[ : , 2], 2)": stats.t.logsf(A[:, 0], 3, A[:, 1], 2).sum(),
+    "student_t_lccdf(norm1(rho) | 3, {1, 2}, rho)": stats.t.logsf(1, 3, [1, 2], RHO).sum(),
 }
 
 
@@ -178,6 +180,7 @@ def test_to_int_of_a_draw():
         ("hmm_marginal(2 * x * A', Gamma, rho)", FORMULAS["hmm_marginal(A', Gamma, rho)"]),
         ("gaussian_dlm_obs_lupdf(A' | S, Gamma, 2 * x * S, S, rho, S)", dlm(S)),
         ("sum(gp_exponential_cov(P, 4 * x, {2 * x, 2}))", 4 * np.exp(-R).sum()),
+        ("student_t_lccdf(rho | 3, 0, 1) < -2 ? x : 0", 0.5),
     ],
 )
 def test_densities_and_their_gradients(term, exact):

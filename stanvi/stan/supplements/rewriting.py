@@ -14,6 +14,7 @@ from stanvi.stan.supplements.catalogue import PREFIX, definitions, is_supplied, 
 FATAL = "fatal_error: "  # begins the message of a rejection that stands for one
 _CALL = re.compile(r"\b([A-Za-z]\w*)\s*\(")
 _WITH_SCALES = re.compile(r"\b(gp_(?:exp_quad|exponential|matern32|matern52)_cov)\s*\(")
+_UPPER_TAIL = re.compile(r"\bstudent_t_lccdf\s*\(")
 _ARRAYS = re.compile(
     r"\barray\s*\[[^;{]*?\]\s*(?:real|int)\b(?:\s*<[^;]*?>)?((?:\s*\w+\s*,)*\s*\w+)"
 )
@@ -53,9 +54,10 @@ class Rewriter:
 
     def program(self) -> Program:
         names = {*self._blocks, *self._misread.values()}
-        if not names:
+        edits = [*_mirrored_tails(self._program.bare), *self._edits()]
+        if not edits:
             return self._program
-        return self._program.edited(self._edits(), definitions(filter(is_supplied, names)))
+        return self._program.edited(edits, definitions(filter(is_supplied, names)))
 
     def _edits(self) -> Iterator[tuple[slice, str]]:
         bare = self._program.bare
@@ -112,3 +114,22 @@ def _is_misread(name: str) -> bool:
         return not model.param_constrain(np.ones(1), include_tp=True)[1] < 1e-9
     except RuntimeError:
         return True
+
+
+def _mirrored_tails(bare: str) -> Iterator[tuple[slice, str]]:
+    """While it loads, the engine may take Student's upper tail of the first element alone."""
+    for call in _UPPER_TAIL.finditer(bare):
+        given = arguments(bare, call.end() - 1)
+        if re.search(r"[A-Za-z\[{]", bare[call.end() : given[-1].stop]) and _is_tail_misread():
+            yield slice(*call.span()), "student_t_lcdf("
+            for part in given[::2]:
+                yield slice(part.start, part.start), "-("
+                yield slice(part.stop, part.stop), ")"
+
+
+@cache
+def _is_tail_misread() -> bool:
+    gap = "student_t_lccdf([1, 2] | 3, 0, 1) - student_t_lcdf([-1, -2] | 3, 0, 1)"
+    code = f"transformed data {{ real gap = {gap}; }} parameters {{ real x; }}"
+    model = interpreted(Program("probe", f"{code} model {{ target += gap; }}"), {})
+    return bool(abs(model.log_density(np.zeros(1))) > 1e-9)
