@@ -11,10 +11,14 @@ from stanvi.optimize.schedule import Schedule
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.start.climb import evaluate
 from stanvi.optimize.start.lockstep import together
-from stanvi.optimize.start.mean_field import _best_along
+from stanvi.optimize.start.mean_field import _best_along, _relax
+from stanvi.optimize.start.search import find_starts
+from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
+from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.steps.misfit import Misfit
+from stanvi.optimize.steps.stepper import Stepper
 from stanvi.optimize.stopping import ROUGH, Monitor
-from stanvi.optimize.structure import growth
+from stanvi.optimize.structure import growth, layering
 from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.recentring import recentred
@@ -36,22 +40,11 @@ def ascent_on(log_density, size=3, at=0.0):
 
 def progress(elbos, moves=0.0, deficit=0.0, gradients=100, size=2):
     """After windows with these ELBOs, whose margins go back and forth by `moves`."""
-    odd = np.full((4, 2), deficit**0.5)
-    misfit = Misfit(FullCorrelation.independent(2), 0 * odd, odd, 0 * odd)
-    windows = [
-        Window(
-            None,
-            elbo,
-            2.0,
-            20.0,
-            misfit,
-            np.zeros(size) + k % 2 * moves,
-            np.full(size, 0.8),
-            100,
-            1.0,
-        )
-        for k, elbo in enumerate(elbos)
-    ]
+    windows = []
+    for k, (elbo, own) in enumerate(np.broadcast(elbos, deficit)):
+        odd, means = np.full((4, 2), own**0.5), np.zeros(size) + k % 2 * moves
+        misfit = Misfit(FullCorrelation.independent(2), 0 * odd, odd, 0 * odd)
+        windows.append(Window(None, elbo, 2.0, 20.0, misfit, means, np.full(size, 0.8), 100, 1.0))
     monitor = Monitor(windows[0], 100)
     return [monitor.read(window, 100 * k, gradients) for k, window in enumerate(windows[1:], 2)][-1]
 
@@ -70,7 +63,7 @@ def test_a_creep_that_never_ends_is_given_up_in_time():
 def test_a_level_elbo_is_not_the_top_while_margins_jump_and_batches_can_grow(moves, pairs):
     ascent = ascent_on(lambda x: (-x @ x / 2, -x))
     level = progress([0, 0, 0], moves, deficit=3, gradients=10**7)
-    ascent._next_progress = lambda: level
+    ascent._next_progress = iter([level] * 9).__next__
     ascent.converge()
     assert level.has_converged and ascent._schedule.pairs == pairs
 
@@ -85,6 +78,10 @@ def test_the_tolerance_loosens_with_effort_and_with_what_q_cannot_match():
     assert progress([0, 0, 0], moves=0.3, deficit=2, gradients=10**6).has_converged
     assert not progress([0, 0, 0], moves=0.3, gradients=10**6).has_converged
     assert progress([0, 0, 0], moves=0.3, gradients=10**8).has_converged
+
+
+def test_a_deficit_that_only_noise_brought_does_not_loosen_it():
+    assert not progress([0, 0, 0], moves=0.3, deficit=[0, 0, 2], gradients=10**6).has_converged
 
 
 def test_a_few_of_thousands_of_poor_margins_may_keep_moving():
@@ -130,9 +127,46 @@ def test_clipping_keeps_one_wild_gradient_from_moving_q():
     np.testing.assert_allclose(member.copula.margins.location, 0, atol=0.04)
 
 
-def test_the_trust_region_bounds_a_step_towards_a_far_mode():
-    ascent = ascent_on(lambda x: (-x @ x / 2, -x), at=1e4)
-    assert (ascent.advance().average.copula.margins.location > 1e4 - 1e3).all()
+def first_step(log_density, size):
+    """The margins after it, from standard ones."""
+    ascent, stepper = ascent_on(log_density, size), Stepper()
+    member, rng = ascent.best, ascent.rng
+    stepper.refresh(member, rng)
+    batch = evaluate_batch(Frame(ascent.target), member, mirrored_noise(member.copula, 8, rng))
+    return stepper.step(member, batch, 0.5).copula.margins
+
+
+@pytest.mark.parametrize(("far", "length"), [(1, 2), (90, 10**0.5)])
+def test_the_trust_region_bounds_a_step_towards_a_far_mode_in_one_direction_or_in_all(far, length):
+    mode = 1e4 * (np.arange(90) < far)
+    margins = first_step(lambda x: (-np.sum((x - mode) ** 2) / 2, mode - x), 90)
+    assert np.linalg.norm(margins.location) == pytest.approx(length, rel=0.3)
+
+
+def test_the_trust_region_bounds_a_change_of_shape():
+    margins = first_step(lambda x: (np.sum(x - np.exp(3 * x)), 1 - 3 * np.exp(3 * x)), 2)
+    assert np.abs(margins.shape).max() == pytest.approx(0.2)
+
+
+def test_rejected_draws_keep_q_from_crossing_a_wall_that_no_gradient_shows():
+    ascent = ascent_on(lambda x: (-((x[0] - 3) ** 2) / 2 if x[0] < 0 else -np.inf, 3 - x), 1, -1.0)
+    assert min(ascent.advance().accepted_share for _ in range(8)) > 0.2
+    assert ascent._schedule.step_size == 0.5  # so no rollback did it
+
+
+def test_a_window_whose_elbo_fell_far_is_run_again_with_smaller_steps():
+    calls = iter(range(1, 10**6))
+    ascent = ascent_on(lambda x: (-x @ x / 2, -x + 30 * (160 < next(calls) <= 320)))
+    assert ascent.advance().elbo == pytest.approx(ascent.advance().elbo, abs=0.01)
+    assert ascent._schedule.step_size == 0.5 / 1.5
+
+
+def test_a_window_that_broke_down_in_single_precision_is_run_again_in_double(monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("stanvi.optimize.ascent.frame_for", broken)
+    assert ascent_on(lambda x: (-x @ x / 2, -x), 60).advance().spread < 1e-6
 
 
 def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
@@ -159,6 +193,51 @@ def test_a_start_walks_back_out_of_a_funnels_neck():
     assert together(target, [search])[0].location[0] > -15
 
 
+def relaxed(log_density, size, scale=1.0):
+    """A mean-field start from zero, and the gradients that it took."""
+    target, start = metered(log_density, size), Start(np.zeros(size), np.full(size, scale), -1e3)
+    (found,) = together(target, [_relax(target, start, np.random.default_rng(0))])
+    return found, target.gradient_evaluations
+
+
+def test_a_start_that_overshoots_into_a_wall_backs_off_without_losing_a_round():
+    def log_density(x):
+        return -np.sum((x - [4, 40]) ** 2) / 2 if x[0] < 5.5 else -np.inf, [4, 40] - x
+
+    found, gradients = relaxed(log_density, 2)
+    assert found.location == pytest.approx([4, 40], abs=0.1) and gradients < 300
+
+
+def test_a_start_goes_back_on_a_round_that_threw_it_far():
+    calls = iter(range(1, 10**6))
+
+    def log_density(x):
+        """After its first round, the gradient leads away from the peak."""
+        return -1e3 * x @ x, -2e3 * x if next(calls) <= 40 else 1e3 - 2e3 * (x - x.round(0))
+
+    assert abs(relaxed(log_density, 1, scale=0.5)[0].location[0]) < 0.2
+
+
+def test_a_start_stops_on_a_ridge_that_is_all_but_level():
+    def log_density(x):
+        return 0.02 * x.sum() - (x[0] - x[1]) ** 2 / 2, 0.02 + x[::-1] - x
+
+    assert relaxed(log_density, 2)[1] < 300
+
+
+@pytest.mark.parametrize(("middle", "peak"), [(-np.inf, -3), (100, 0)])
+def test_climbs_from_the_mirror_image_and_from_near_zero_find_what_the_first_misses(middle, peak):
+    """The first is at 3, and there are too many parameters for scouts."""
+
+    def log_density(x):
+        if abs(x[0]) < 1:
+            return middle - 20 * x @ x, -40 * x
+        return -np.sum((x - 3 * np.sign(x[0])) ** 2), -2 * (x - 3 * np.sign(x[0]))
+
+    starts = find_starts(metered(log_density, 60), np.random.default_rng(0), np.full(60, 3.0))
+    assert peak in [round(start.location[0]) for start in starts]
+
+
 def test_a_cold_start_rescues_climbs_that_all_ended_on_a_poor_peak(monkeypatch):
     def two_peaks(x):
         if x[0] < 5:
@@ -172,12 +251,28 @@ def test_a_cold_start_rescues_climbs_that_all_ended_on_a_poor_peak(monkeypatch):
     np.testing.assert_allclose(outcome.member.copula.margins.location, 0, atol=0.1)
 
 
-def test_a_poor_layer_loses_its_race(schools, monkeypatch):
-    """This one is another posterior's."""
+@pytest.fixture(scope="module")
+def wrong(schools):
+    """A q whose layer is another posterior's."""
     other = stanvi.Model(
         code=opened(schools).program.code, data={"J": 8, "y": np.arange(8) * 9, "sigma": [3] * 8}
     )
-    wrong = stanvi.fit(other, seed=1)._record.member
+    return stanvi.fit(other, seed=1)._record.member
+
+
+def test_a_layer_whose_elbo_is_clearly_lower_is_not_taken(schools, schools_fit, wrong, monkeypatch):
+    plain = Ascent(
+        MeteredTarget(opened(schools).backend),
+        schools_fit._record.member,
+        Settings(),
+        np.random.default_rng(0),
+    )
+    plain.advance()
+    monkeypatch.setattr(layering, "layered_members", lambda *_: [wrong, plain.result])
+    assert auto._with_gaussian_layer(plain).curvature is plain.curvature
+
+
+def test_a_poor_layer_loses_its_race(schools, wrong, monkeypatch):
     monkeypatch.setattr(auto, "_with_gaussian_layer", lambda plain: plain.another(wrong))
     monkeypatch.setattr(auto, "_POOR", 0.0)
     assert fit_quietly(schools)._record.member.curvature is None
@@ -229,3 +324,7 @@ def test_shares_are_drivers_and_effects_whose_data_sum_to_zero_are_not(count):
     center, unit = np.full((2, model.dimension), 0.4)
     found = find_drivers(MeteredTarget(opened(model).backend), center, unit, rng)
     assert sorted(found) == list(range(count + 1))
+
+
+def test_a_fit_that_is_cut_short_has_the_rank_that_was_asked_for():
+    assert fit_quietly(gaussian(np.zeros(5), np.eye(5)), rank=3, max_steps=2).info.rank == 3
