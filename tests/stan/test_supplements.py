@@ -180,6 +180,10 @@ def test_to_int_of_a_draw():
         ("hmm_marginal(2 * x * A', Gamma, rho)", FORMULAS["hmm_marginal(A', Gamma, rho)"]),
         ("gaussian_dlm_obs_lupdf(A' | S, Gamma, 2 * x * S, S, rho, S)", dlm(S)),
         ("sum(gp_exponential_cov(P, 4 * x, {2 * x, 2}))", 4 * np.exp(-R).sum()),
+        ("sum(gp_exponential_cov({2 * x * P[1], P[2], P[3]}, 2, {1, 2}))", 4 * np.exp(-R).sum()),
+        ("sum(gp_exp_quad_cov({x, 1}, {2 * x}, 1, x))", 1 + np.exp(-0.5)),
+        ("sum(gp_dot_prod_cov({x * rho}, P, 1))", 3 + (A @ RHO).sum() / 2),
+        ("prod({x, 3}) + prod(x * S) + prod(x * rho) + prod({2, 3}) + prod(S[1])", 8.805),
         ("student_t_lccdf(rho | 3, 0, 1) < -2 ? x : 0", 0.5),
     ],
 )

@@ -70,6 +70,18 @@ array[] real stanvi_quantile(vector x, array[] real p) {
   return found;
 }
 
+real stanvi_prod(vector x) {
+  return prod(append_row(x, 1));
+}
+
+real stanvi_prod(matrix x) {
+  return prod(append_row(to_vector(x), 1));
+}
+
+int stanvi_prod(array[] int x) {
+  return prod(x);
+}
+
 real stanvi_norm1(vector x) {
   return sum(abs(x));
 }

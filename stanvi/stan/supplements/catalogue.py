@@ -13,7 +13,7 @@ PREFIX = "stanvi_"
 _WRITTEN, _PLAIN = f"{PREFIX}written_", f"{PREFIX}plain_"
 _SEQUENCES = "vector", "row_vector", "array[] real"
 _OF_ANY_SEQUENCE = re.compile(
-    r"add_jacobian|log_mix|quantile|^norm|distance$|multi_student_t|glm_rng"
+    r"add_jacobian|log_mix|quantile|^norm|^prod|distance$|multi_student_t|glm_rng"
 )
 
 

@@ -1,10 +1,14 @@
 // Gaussian processes' covariances. The forms for one set of points, for points that are numbers
 // and for a single length scale are generated.
 
+// Sizes are named first, or the engine would take their comparison to depend on the parameters.
 matrix stanvi_squared_distances(array[] vector a, array[] vector b, array[] real scales) {
   matrix[size(a), size(b)] squares = rep_matrix(0, size(a), size(b));
-  if (size(scales) != rows(a[1]) || rows(b[1]) != rows(a[1])) reject("a covariance's points and length scales must match in size");
-  for (d in 1 : size(scales)) {
+  int D = rows(a[1]);
+  int other = rows(b[1]);
+  int count = size(scales);
+  if (count != D || other != D) reject("a covariance's points and length scales must match in size");
+  for (d in 1 : D) {
     if (!(scales[d] > 0)) reject("a covariance's length scale is ", scales[d], ", but must be positive");
     squares += square(rep_matrix(to_vector(a[ : , d]), size(b)) - rep_matrix(to_row_vector(b[ : , d]), size(a))) / square(scales[d]);
   }
@@ -46,6 +50,9 @@ matrix stanvi_gp_periodic_cov(array[] vector a, array[] vector b, real sigma, re
 
 matrix stanvi_gp_dot_prod_cov(array[] vector a, array[] vector b, real sigma) {
   matrix[size(a), size(b)] products = rep_matrix(square(sigma), size(a), size(b));
-  for (d in 1 : rows(a[1])) products += to_vector(a[ : , d]) * to_row_vector(b[ : , d]);
+  int D = rows(a[1]);
+  int other = rows(b[1]);
+  if (other != D) reject("a covariance's points must match in size");
+  for (d in 1 : D) products += to_vector(a[ : , d]) * to_row_vector(b[ : , d]);
   return products;
 }

@@ -41,7 +41,7 @@ class Rewriter:
         """Whether there is anything more to try. A function is first replaced only in the block
         that lacks it, since the engine may have a quicker one for the density."""
         names = {_STATEMENTS.get(word) or _supplement(word) for word in NAME.findall(complaint)}
-        is_missing = re.search("unsupported|runtime-control|op holds", complaint)
+        is_missing = re.search("unsupported|runtime-control|op holds|needs a nonempty", complaint)
         for name in sorted(names) if is_missing else ():
             is_known = name in _STATEMENTS.values() or (name in self._called and is_supplied(name))
             if not is_known or self._blocks.get(name) == self._everywhere:
