@@ -4,6 +4,7 @@ import argparse
 import json
 import multiprocessing
 import platform
+import resource
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -35,6 +36,13 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     """With its CPU time."""
     started = time.process_time()
     return work(), time.process_time() - started
+
+
+def timed_children(work: Callable[[], object]) -> float:
+    """The CPU time of the processes that it runs."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    work()
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def isolated(work: Callable[[], Record], limit: float) -> Record:

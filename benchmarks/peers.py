@@ -1,14 +1,18 @@
-"""Other algorithms on the same engine. Some of this reaches into stanli's private C interface."""
+"""Other algorithms on the same engine, and CmdStan. This reaches into stanli's C interface."""
 
 import ctypes
+import subprocess
+import tempfile
 from ctypes import c_double, c_int, c_uint32, c_void_p
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import stanli
 
 import stanvi
-from benchmarks.harness import timed
+from benchmarks.harness import timed, timed_children
+from stanvi.reference import runs
 from stanvi.stan.engines import interpreter
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.model import opened
@@ -56,6 +60,25 @@ def nuts(model: stanvi.Model, seed: int) -> Draws:
     result, seconds = timed(lambda: sampler.sample(seed=seed, parallel_chains=1, refresh=0))
     facts = {"seconds": seconds, "gradients": 2 * int(result["n_leapfrog__"].sum())}
     return result.names, result.draws().reshape(DRAWS, -1), facts
+
+
+def cmdstan_seconds(model: stanvi.Model, seed: int, installation: str) -> float:
+    """Four chains at its defaults. Writing their files is timed, and compiling is not."""
+    executable = runs.compile_cmdstan(opened(model).program, installation)
+    command = [
+        executable,
+        "sample",
+        "num_chains=4",
+        "data",
+        "file=data.json",
+        "random",
+        f"seed={seed}",
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "data.json").write_bytes(encode(opened(model).data))
+        return timed_children(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        )
 
 
 def nutpie_seconds(model: stanvi.Model, seed: int, low_rank: bool) -> float:

@@ -1,4 +1,4 @@
-"""A whole `fit` and `sample` against Stan's NUTS and nutpie, on one model in one process."""
+"""A whole `fit` and `sample` against Stan's NUTS, nutpie and any CmdStan, on one model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,11 +9,13 @@ import numpy as np
 import stanvi
 from benchmarks import peers
 from benchmarks.harness import Record, isolated, markdown, timed
+from stanvi.reference.runs import installed_cmdstan
 
 _SEEDS = (1, 2, 3)
 _NUTPIE_LIMIT, _SLOW_NUTS = 120.0, 5.0  # seconds
 _LARGE = 2000  # parameters
-_TIMES = "fit", "sample", "nuts", "nutpie", "nutpie_low_rank"
+_NUTPIES = "nutpie", "nutpie_low_rank"
+_TIMES = "fit", "sample", "nuts", "cmdstan", *_NUTPIES
 
 
 def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -> Record:
@@ -33,14 +35,16 @@ def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -
     facts = cached or peers.nuts(model, 1)[2]
     record |= {"nuts": facts["seconds"], "nuts_gradients": facts["gradients"]}
     record["slowest_sample"] = max(cost[1] for cost in costs)
-    for name in _TIMES[3 : 4 if model.dimension > _LARGE else None] if find_spec("nutpie") else ():
+    if installation := installed_cmdstan():
+        record["cmdstan"] = peers.cmdstan_seconds(model, 1, installation)
+    for name in _NUTPIES[: 1 if model.dimension > _LARGE else None] if find_spec("nutpie") else ():
         work = partial(peers.nutpie_seconds, model, 1, low_rank=name != "nutpie")
         # In a fork, as it aborts where generated quantities throw.
         found = isolated(
             lambda name=name, work=work: {name: work()}, max(_NUTPIE_LIMIT, record["nuts"])
         )
         record |= {} if "failure" in found else found
-    if times := [record[name] for name in _TIMES[3:] if name in record]:
+    if times := [record[name] for name in _NUTPIES if name in record]:
         record["quicker_nutpie"] = min(times)
     return record
 

@@ -1,6 +1,5 @@
 """Speed, as ratios measured side by side. Run it with nothing else on the machine."""
 
-import resource
 import subprocess
 import sys
 from functools import partial
@@ -57,13 +56,8 @@ def cached_cost(problem: problems.Problem, folder: Path) -> Record | None:
 
 def imports() -> Record:
     def fastest(*arguments: str) -> float:
-        timings = []
-        for _ in range(3):
-            before = resource.getrusage(resource.RUSAGE_CHILDREN)
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-            after = resource.getrusage(resource.RUSAGE_CHILDREN)
-            timings.append(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
-        return min(timings)
+        run = partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
+        return min(harness.timed_children(run) for _ in range(3))
 
     arviz = fastest("-c", "import arviz")
     return {
