@@ -56,10 +56,11 @@ model {{ target += sum({}); }}"""
         ("diag_pre_multiply(tau, L)", "line 3: .*, tau has size 2 and L has 3 rows"),
         ("diag_post_multiply(L, tau')", "line 3: .*, L has 3 columns and tau' has size 2"),
         ("quad_form_diag(L * L', tau)", "line 3: .* has 3 (rows|columns) and tau has size 2"),
+        ("[weibull_lccdf(tau | 2, L[3] + 2)]", "line 3: .*, tau has size 2 and L.* has size 3"),
         ("f(tau, L)", "line 1: in diag_pre_multiply, tau has size 2 and L has 3 rows"),
     ],
 )
-def test_a_matrix_is_scaled_only_by_a_vector_of_its_size(call, message):
+def test_sizes_must_match_where_the_engine_would_take_any(call, message):
     assert stanvi.Model(code=SCALED.format(call), data={"K": 3}).dimension == 6
     with pytest.raises(StanVIError, match=message):
         stanvi.Model(code=SCALED.format(call), data={"K": 2})

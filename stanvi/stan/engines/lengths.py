@@ -1,8 +1,8 @@
 """Checks the lengths of arguments that must match.
 
-The embedded engine takes a vector of length one for a number, and scales a matrix by a vector of
-any length. In Stan both are mistakes. Where a program may make one, a copy of it is run in which
-each such call compares the lengths.
+The embedded engine takes a vector of length one for a number. In scaling a matrix, and in some
+distribution functions, it takes any length at all. Where a program may make such a mistake, a copy
+of it is run in which each such call compares the lengths.
 """
 
 import re
@@ -74,6 +74,7 @@ class _Call(NamedTuple):
     name: str
     arguments: list[slice]
     stand_in: str  # in the copy, where the comparisons are added to it
+    takes_any_length: bool = False
 
 
 def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
@@ -82,7 +83,7 @@ def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
         lengths = _lengths(program, call)
         if len(lengths) < 2 or (edits and call.place.start < edits[-1][0].stop):
             continue
-        if call.name in _SCALINGS and _match_as_declared(program, data, call, lengths):
+        if _match_as_declared(program, data, call, lengths):
             continue
         terms = [call.stand_in]
         for pair in combinations(lengths, 2):
@@ -91,8 +92,8 @@ def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
             pairs.append((call, *pair))
         total = " + ".join(terms)
         edits.append((call.place, total if total.startswith("target +=") else f"({total})"))
-    is_scaled = any(call.name in _SCALINGS for call, _, _ in pairs)
-    if not (is_scaled or (edits and _may_have_length_one(program, data))):
+    is_unchecked = any(call.takes_any_length for call, _, _ in pairs)
+    if not (is_unchecked or (edits and _may_have_length_one(program, data))):
         return
     try:
         model = interpreted(program.edited(edits, _CHECKS), data, seed)
@@ -116,7 +117,7 @@ def _calls(program: Program) -> Iterator[_Call]:
         parts = arguments(bare, match.end() - 1)
         place = slice(match.start(), parts[-1].stop + 1)
         stand_in = "-0.5" if match.re is _DENSITY else " ".join(bare[place].split())
-        yield _Call(place, match[1], parts, stand_in)
+        yield _Call(place, match[1], parts, stand_in, match[1] in _SCALINGS or "cdf" in match[0])
     bodies = [program.blocks.get("model", slice(0, 0))]
     for header in re.compile(r"_lp\s*\([^(){};]*\)\s*\{").finditer(bare):
         bodies.append(arguments(bare, header.end() - 1)[0])
