@@ -194,6 +194,12 @@ def test_densities_and_their_gradients(term, exact):
     assert gradients[0, 0] == pytest.approx((values[2] - values[1]) / 2e-6, rel=1e-5)
 
 
+def test_a_programs_own_overload_is_left_as_it_is():
+    own = "functions { real student_t_lccdf(real y, real nu) { return y - nu; } }"
+    code = f"{own} parameters {{ real x; }} model {{ target += student_t_lccdf(x | 3); }}"
+    assert opened(stanvi.Model(code=code)).backend.log_density(np.ones((1, 1))) == -2
+
+
 def test_jacobian_statements_in_a_block_and_in_a_function():
     code = """
         functions { vector positive_jacobian(vector x) { jacobian += x; return exp(x); } }

@@ -54,8 +54,8 @@ class Rewriter:
 
     def program(self) -> Program:
         names = {*self._blocks, *self._misread.values()}
-        edits = [*_mirrored_tails(self._program.bare), *self._edits()]
-        if not edits:
+        tails = () if "student_t_lccdf" in self._own else _mirrored_tails(self._program.bare)
+        if not (edits := [*tails, *self._edits()]):
             return self._program
         return self._program.edited(edits, definitions(filter(is_supplied, names)))
 
