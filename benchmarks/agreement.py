@@ -71,12 +71,11 @@ class Call(NamedTuple):
         ]
 
     def expression(self, free: range) -> str:
-        first, *rest = self.names(free) or [""]
+        names = self.names(free)
         if self.name in _OPERATORS.values():
-            call = f"({first} {self.name} {rest[0]})"
+            call = f"({names[0]} {self.name} {names[1]})"
         else:
-            bar = rest and re.search(r"_(lpdf|lpmf|cdf|lcdf|lccdf)$", self.name)
-            call = f"{self.name}({first}{' | ' if bar else ', ' * bool(rest)}{', '.join(rest)})"
+            call = coverage.written_call(self.name, names)
         call += "[1]" * bool(re.match(r"array\[\] (vector|row|matrix)", self.result))
         return call if self.result in ("real", "int") else f"weigh(to_vector({call}))"
 

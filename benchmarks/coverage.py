@@ -59,14 +59,17 @@ def representatives(own: list[tuple[list[str], str]]) -> list[tuple[list[str], s
     return chosen
 
 
+def written_call(name: str, values: list[str]) -> str:
+    """A distribution's function takes a bar after its first argument."""
+    if re.search(r"_(lpdf|lpmf|cdf|lcdf|lccdf)$", name) and len(values) > 1:
+        return f"{name}({values[0]} | {', '.join(values[1:])})"
+    return f"{name}({', '.join(values)})"
+
+
 def statement(name: str, arguments: list[str], result: str, block: str) -> str:
     values = [_VALUES[kind.removeprefix("array[] ")] for kind in arguments]
     values = [f"{{{v}, {v}}}" if "[]" in k else v for v, k in zip(values, arguments, strict=True)]
-    bar = re.search(r"_(lpdf|lpmf|cdf|lcdf|lccdf)$", name) and len(values) > 1
-    call = (
-        f"{name}({values[0]} | {', '.join(values[1:])})" if bar else f"{name}({', '.join(values)})"
-    )
-    call += "[1]" * ("[]" in result)
+    call = written_call(name, values) + "[1]" * ("[]" in result)
     number = f"sum({call})" if re.search("vector|matrix", result) else call
     return {"model": "target +=", "transformed data": "real out ="}.get(
         block, "out ="
