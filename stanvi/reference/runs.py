@@ -59,8 +59,10 @@ def run_embedded(recipe: Recipe, program: Program, plan: Plan) -> Run:
     try:
         with limited_prints():
             data = encode(recipe.data).decode()
-            with warnings.catch_warnings(action="ignore"):  # of its slower paths, as `fit` ignores
-                sampler = stanli.Model(mir=compiled(program), data=data, seed=recipe.seed)
+            # The engine warns this module of its slower paths. The filter is narrow and stays:
+            # `catch_warnings` in two threads can leave one's filters in place of the user's.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=rf"{__name__}\Z")
+            sampler = stanli.Model(mir=compiled(program), data=data, seed=recipe.seed)
             result = sampler.sample(
                 seed=plan.seed,
                 chains=plan.chains,
