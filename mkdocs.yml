@@ -12,6 +12,7 @@ nav:
       - from-cmdstanpy-or-brms.md
   - Using:
       - options.md
+      - tables.md
       - results.md
       - diagnostics.md
       - sampling.md

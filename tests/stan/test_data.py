@@ -203,7 +203,9 @@ def test_values_that_stan_has_no_form_for(value, message):
         ("a.R", b"y <- " + b"c(" * 100_000, "nested"),
         ("a.R", b"y <- 1:1e12", "at most"),
         ("a.R", b"X <- structure(1:5, .Dim = c(2, 3))", "do not fill"),
-        ("a.txt", b"N,y\n1,2", "neither JSON nor R dump"),
+        ("a.R", b"N,y\n1,2", "neither JSON nor R dump"),
+        ("a.txt", b"N <- 3\ny <- c(1 2)", "line 2, variable y"),
+        ("a.txt", b"N,y\n1,2", r"k is missing \(the columns are N, y\)"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

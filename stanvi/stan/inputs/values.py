@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray
-from stanvi.errors import StanVIError
+from stanvi.errors import StanVIError, listing
 from stanvi.stan.inputs import stan_json
 from stanvi.stan.inputs.rdump import RScalar, parse_rdump
 from stanvi.stan.inputs.stan_json import MAX_DEPTH
@@ -18,7 +18,9 @@ from stanvi.support.text import PathLike, read_text, tidy
 _MAX_ELEMENTS = 2**28
 _INT_LIMIT = 2**31
 _NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
-_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
+_TEXT_SUFFIXES = (".txt", ".tab", ".dat", ".prn")  # which may hold any of the formats
+_R_ASSIGNMENT = re.compile(r"<-\s|\w\s*(<-|=)\s*\w+\(")
 
 
 class Values(NamedTuple):
@@ -39,14 +41,7 @@ def read_values(given: Any, role: str) -> Values:
     if isinstance(given, Values):
         return given
     if isinstance(given, str | os.PathLike):
-        if str(given).lower().endswith(_TABLE_SUFFIXES):
-            from stanvi.stan.inputs.text_table import Columns  # pandas is slow to import
-
-            return Values(Columns(given), str(given), is_table=True)
-        text, source = read_text(given), str(given)
-        if text.lstrip()[:1] in ("{", "[") or source.lower().endswith(".json"):
-            return Values(stan_json.parse(text, source), source)
-        return Values(parse_rdump(text, source), source)
+        return _read_file(given)
     if hasattr(given, "columns") and hasattr(given, "__getitem__"):  # of pandas or of polars
         return Values({str(name): given[name] for name in given.columns}, role, is_table=True)
     if hasattr(given, "keys") and hasattr(given, "__getitem__"):  # an .npz file too
@@ -55,6 +50,22 @@ def read_values(given: Any, role: str) -> Values:
         f"{role} must be a dict, a DataFrame, or the path of a JSON, R dump or CSV file, "
         f"not {type(given).__name__}"
     )
+
+
+def _read_file(path: PathLike) -> Values:
+    source = str(path)
+    if not source.lower().endswith(_TABLE_SUFFIXES):
+        text = read_text(path)
+        if text.lstrip()[:1] in ("{", "[") or source.lower().endswith(".json"):
+            return Values(stan_json.parse(text, source), source)
+        try:
+            return Values(parse_rdump(text, source), source)
+        except StanVIError:
+            if not source.lower().endswith(_TEXT_SUFFIXES) or _R_ASSIGNMENT.search(text):
+                raise
+    from stanvi.stan.inputs.text_table import Columns  # pandas is slow to import
+
+    return Values(Columns(path), source, is_table=True)
 
 
 def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[str, Any]:
@@ -95,6 +106,8 @@ def missing_variable(name: str, values: Values) -> StanVIError:
     hint = (
         f" (there is {similar[0]!r}, but names must match exactly, in case too)" if similar else ""
     )
+    if values.is_table and not hint:
+        hint = f" (the columns are {listing(values.by_name, 20)})"
     return StanVIError(f"{values.source}: variable {name} is missing{hint}")
 
 
