@@ -4,7 +4,8 @@ import inspect
 import math
 import warnings
 from collections.abc import Collection, Iterable
-from numbers import Integral
+from numbers import Integral, Real
+from typing import Any
 
 
 class StanVIError(Exception):
@@ -30,13 +31,12 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + rest
 
 
-def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
-    """An option's value, checked."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """An option's value, checked. It may be a float, as R's numbers are."""
+    is_whole = isinstance(value, Integral) or (
+        isinstance(value, Real) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not is_whole or not least <= int(value) <= most:
         bounds = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
         raise StanVIError(f"{name} must be a whole number {bounds}, not {value!r}")
     return int(value)
