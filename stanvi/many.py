@@ -19,6 +19,8 @@ from stanvi.stan.inputs.values import DataLike, Values, read_values
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.model import Model, opened
 from stanvi.stan.recipe import Recipe, read_source
+from stanvi.stan.threads import usable_cores
+from stanvi.support.runtime import exit_after
 from stanvi.support.seeds import generator_for
 from stanvi.support.text import PathLike
 
@@ -158,13 +160,17 @@ def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result
 
 def _run_locally(jobs: Sequence[_Job | BaseException], alone: bool = False) -> list[_Result]:
     """Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script."""
+    from multiprocessing import Pipe
+
     import loky
 
-    pool = loky.ProcessPoolExecutor(max(1, min(len(jobs), loky.cpu_count())))
-    try:
-        results = _run_on(pool, jobs)
-    finally:
-        pool.shutdown(kill_workers=True)
+    workers, (theirs, ours) = max(1, min(len(jobs), usable_cores())), Pipe(duplex=False)
+    with theirs, ours:
+        pool = loky.ProcessPoolExecutor(workers, initializer=exit_after, initargs=(theirs.recv,))
+        try:
+            results = _run_on(pool, jobs)
+        finally:
+            pool.shutdown(kill_workers=True)
     # A worker that dies takes every unfinished job with it. Alone, only the culprit fails again.
     return [
         _run_locally([job], alone=True)[0]

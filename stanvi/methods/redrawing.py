@@ -14,10 +14,12 @@ from stanvi.results.quantities import predictor_of
 from stanvi.results.records import FitRecord
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.stan.session import session
+from stanvi.support.memory import explaining_lack_of_memory
 
 _FEWEST_EFFECTIVE = 100
 
 
+@explaining_lack_of_memory()
 def redrawn(
     fit: FitRecord, whole: Loaded, count: int, variables: Variables, rng: np.random.Generator
 ) -> tuple[FitRecord, list[str]]:
@@ -35,6 +37,7 @@ def redrawn(
     return again, sample.notes
 
 
+@explaining_lack_of_memory()
 def resampled(fit: FitRecord, count: int, rng: np.random.Generator) -> tuple[FitRecord, list[str]]:
     if fit.info.resampled:
         raise StanVIError("these draws are already resampled; resample the original fit")

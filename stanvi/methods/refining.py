@@ -19,6 +19,7 @@ from stanvi.results.measures import worst_error
 from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord
 from stanvi.stan.language.names import bracketed
 from stanvi.stan.loaded import Loaded, Variables
+from stanvi.support.memory import explaining_lack_of_memory
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
@@ -93,6 +94,7 @@ def _asks_for_another_fit(options: Options) -> bool:
     return options.inits is not None or any(changed)
 
 
+@explaining_lack_of_memory()
 def _climb(fit: FitRecord, model: Loaded, request: Request) -> _Noted:
     began, found = time.perf_counter(), fit.diagnostics
     # No sampler can mend an improper posterior, and NUTS would take long to fail.

@@ -24,6 +24,7 @@ from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import no_start
 from stanvi.stan.session import session
 from stanvi.support.arrays import TINY
+from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.progress import progress_bar
 from stanvi.support.runtime import on_first_interrupt
 
@@ -32,6 +33,7 @@ _LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the time
 _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at most that share
 
 
+@explaining_lack_of_memory()
 def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
     """The fit, and what went wrong with its draws."""
     started, timeout = time.monotonic(), check_timeout(options.timeout)

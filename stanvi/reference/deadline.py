@@ -12,10 +12,12 @@ from stanvi.errors import StanVIError
 
 _Result = TypeVar("_Result")
 _CHILD = """
-import pathlib, pickle, signal, sys
+import os, pathlib, pickle, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.path[:] = sys.argv[2:]
 from stanvi.errors import StanVIError
+from stanvi.support.runtime import exit_after
+exit_after(lambda: os.read(0, 1))
 file = pathlib.Path(sys.argv[1])
 try:
     outcome = pickle.loads(file.read_bytes())()
@@ -31,10 +33,13 @@ def call_within(seconds: float, work: Callable[[], _Result]) -> _Result:
         file = Path(folder) / "call"
         file.write_bytes(pickle.dumps(work))
         command = [sys.executable, "-c", _CHILD, str(file), *sys.path]
-        try:
-            status = subprocess.run(command, timeout=seconds, check=False).returncode
-        except subprocess.TimeoutExpired:
-            raise TimeoutError from None
+        with subprocess.Popen(command, stdin=subprocess.PIPE) as child:
+            try:
+                status = child.wait(seconds)
+            except subprocess.TimeoutExpired:
+                raise TimeoutError from None
+            finally:
+                child.kill()
         if status:
             raise StanVIError(f"the sampler's process ended with status {status}")
         outcome = pickle.loads(file.read_bytes())

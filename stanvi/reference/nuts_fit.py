@@ -19,6 +19,7 @@ from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
 from stanvi.stan.threads import usable_cores
+from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.text import PathLike
 
 _WARMUP, _ADAPT_DELTA = 1000, 0.8
@@ -117,7 +118,8 @@ def nuts(
     if warmup is not None:
         plan = replace(plan, warmup=whole_number("warmup", warmup, 0))
     plan = replace(plan, adapt_delta=adapt_delta or plan.adapt_delta)
-    return NutsFit(run_nuts(loaded, plan, sampler, executable))
+    with explaining_lack_of_memory():
+        return NutsFit(run_nuts(loaded, plan, sampler, executable))
 
 
 def _starting_points(inits: Any, model: Loaded, plan: Plan) -> Array:

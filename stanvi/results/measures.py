@@ -1,7 +1,5 @@
 """Moments and quantiles of draws, and how far one set of draws is from another."""
 
-import warnings
-
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
@@ -92,11 +90,16 @@ def noise_floor(effective_sizes: Array, draws: int) -> float:
 
 def moments(values: Array) -> tuple[Array, Array, Array]:
     """Each column's mean, sd and skew, leaving out NaNs. A constant has no skew."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
-        constant = np.nanmax(values, axis=0) == np.nanmin(values, axis=0)
-        standardized = (values - mean) / sd
-        skew = np.nanmean(standardized * standardized * standardized, axis=0)
+    # NumPy's own nanmean warns of empty columns, and to silence that isn't thread-safe.
+    present = ~np.isnan(values)
+    counts = present.sum(axis=0)
+    with np.errstate(all="ignore"):
+        mean = np.where(present, values, 0).sum(axis=0) / counts
+        deviations = np.where(present, values - mean, 0)
+        sd = np.sqrt((deviations * deviations).sum(axis=0) / np.maximum(counts - 1, 0))
+        constant = np.fmax.reduce(values, axis=0) == np.fmin.reduce(values, axis=0)
+        standardized = deviations / sd
+        skew = (standardized * standardized * standardized).sum(axis=0) / counts
     return mean, np.where(constant, 0.0, sd), np.where(constant, 0.0, skew)
 
 

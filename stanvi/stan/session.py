@@ -8,7 +8,7 @@ import numpy as np
 from stanvi.stan.backend import Backend
 from stanvi.stan.engines.printing import limited_prints
 from stanvi.stan.threads import ThreadedTarget
-from stanvi.support.runtime import one_blas_thread
+from stanvi.support.blas import one_blas_thread
 
 
 @contextmanager

@@ -1,9 +1,9 @@
 """Spreads a batch of evaluations over threads. Each row's result is the same on any of them."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,11 +17,13 @@ _WORTH_A_THREAD = 150e-6  # seconds of work; handing it over costs a good part o
 _PIECES_A_THREAD = 16
 _CHEAP_CALL = 20e-6  # threads would spend their time queueing for Python's lock
 _DEAR_CALL = 150e-6  # from here on they gain enough to be used unasked
-_LINGER = 5e-3  # seconds
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within the process's affinity and its container's CPU quota."""
+    import loky  # slow to import
+
+    return int(loky.cpu_count())
 
 
 class ThreadedTarget:
@@ -29,25 +31,24 @@ class ThreadedTarget:
         """Without a number, it uses every core where that pays. A Python function gets one, as
         only its author knows whether it bears more."""
         self._least_seconds = _DEAR_CALL if threads is None else _CHEAP_CALL
-        threads = threads or (1 if isinstance(backend, FunctionCalls) else usable_cores())
         self.dimension = backend.dimension
         self.seconds_per_call = 0.0
         self._backend = backend
-        self._threads = threads if backend.thread_safe else 1
-        self._pool = ThreadPoolExecutor(self._threads - 1) if self._threads > 1 else None
-        self._linger = _LINGER if self._threads <= usable_cores() else 0.0
-        self._batches, self._busy = 0, False
+        is_alone = not backend.thread_safe or (not threads and isinstance(backend, FunctionCalls))
+        self._asked = 1 if is_alone else threads
+        self._pool: ThreadPoolExecutor | None = None
+        self._busy = False
+
+    @cached_property
+    def _threads(self) -> int:
+        """The cores are counted only once there is work to share."""
+        return self._asked or usable_cores()
 
     @property
     def are_worthwhile(self) -> bool:
-        return (
-            self._pool is not None
-            and not self._busy
-            and self.seconds_per_call >= self._least_seconds
-        )
+        return self.seconds_per_call >= self._least_seconds and not self._busy and self._threads > 1
 
     def close(self) -> None:
-        self._batches += 1
         if self._pool:
             self._pool.shutdown()
 
@@ -63,9 +64,10 @@ class ThreadedTarget:
 
     def map(self, function: Callable[[Any], _Result], items: Sequence[Any]) -> list[_Result]:
         """In order. The calling thread takes a share itself."""
-        count = min(self._threads, len(items))
-        if self._pool is None or count < 2 or not self.are_worthwhile:
+        if len(items) < 2 or not self.are_worthwhile:
             return [function(item) for item in items]
+        count = min(self._threads, len(items))
+        self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
 
         # Each thread takes the next item when it is free, so a slow core doesn't hold up the rest.
         queue, results = iter(list(enumerate(items))), dict[int, _Result]()
@@ -77,36 +79,25 @@ class ThreadedTarget:
 
         self._busy = True  # so an item's own evaluations stay on its thread
         others = [self._pool.submit(work) for _ in range(1, count)]
-        self._batches = batch = self._batches + 1
-        for _ in others:
-            self._pool.submit(self._stay_awake, lambda: self._batches != batch)
         try:
             work()
             others = [other for other in others if not other.cancel()]
-            self._stay_awake(lambda: all(other.done() for other in others))
             for other in others:
                 other.result()
         finally:
             self._busy = False
         return [results[place] for place in range(len(items))]
 
-    def _stay_awake(self, until: Callable[[], bool]) -> None:
-        """A core that goes idle between batches can take milliseconds to come back, above all in
-        a virtual machine. So a thread first waits by working, on something that needs no lock."""
-        deadline, scratch = time.perf_counter() + self._linger, np.empty(10_000)
-        while not until() and time.perf_counter() < deadline:
-            np.cos(1.0, out=scratch)
-
     def _split(self, function: Callable[[Array], _Result], points: Array) -> list[_Result]:
         worth = int(len(points) * self.seconds_per_call / _WORTH_A_THREAD)
-        count = min(_PIECES_A_THREAD * self._threads, len(points), worth)
-        count = count if self.are_worthwhile else 1
+        threads = self._threads if self.are_worthwhile else 1
+        count = min(_PIECES_A_THREAD * threads, len(points), worth) if threads > 1 else 1
         started = time.perf_counter()
         parts = (
             self.map(function, np.array_split(points, count)) if count > 1 else [function(points)]
         )
         if len(points):
-            seconds = (time.perf_counter() - started) * min(len(parts), self._threads) / len(points)
+            seconds = (time.perf_counter() - started) * min(len(parts), threads) / len(points)
             weight = 0.3 if self.seconds_per_call else 1
             self.seconds_per_call += weight * (seconds - self.seconds_per_call)
         return parts

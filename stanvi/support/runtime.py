@@ -1,30 +1,11 @@
-"""Process-wide settings that a fit changes while it runs, and puts back."""
+"""Stopping: at Ctrl-C, and when the process that wanted the work is gone."""
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
 from typing import Any
-
-from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-_controller = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """A step's matrices are small: BLAS threads would spin, and make results vary by machine."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if outermost := _limits.pop():
-                outermost.restore_original_limits()
 
 
 @contextmanager
@@ -44,3 +25,17 @@ def on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def exit_after(wait: Callable[[], object]) -> None:
+    """Ends this process when `wait` returns or fails.
+
+    A worker waits on a pipe that its parent holds open, as that closes however the parent ends.
+    """
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            wait()
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    threading.Thread(target=watch, daemon=True).start()
