@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 
 import stanvi
@@ -145,3 +146,22 @@ def test_sample_then_summary_and_compare(capsys):
     assert as_json(capsys, "compare", "result.nc", "--adapt-delta", "0.95")["worst_error"] < 0.1
     assert main(["sample", *SCHOOLS]) == 0
     assert "4000 draws from the variational fit" in capsys.readouterr().out
+
+
+def test_whole_numbers_as_r_writes_them(capsys):
+    info = as_json(capsys, "fit", *SCHOOLS, "--seed", "1e+05", "--rank", "2.0")["info"]
+    assert (info["seed"], info["rank"]) == (100_000, 2)
+
+
+@pytest.mark.parametrize("command", [["fit"], ["sample"], ["sample", "--exact"]], ids=" ".join)
+def test_an_output_named_csv_holds_the_draws(capsys, command):
+    record = as_json(capsys, *command, *SCHOOLS, "--variables", "mu", "--output", "draws.CSV")
+    draws = pd.read_csv("draws.CSV", comment="#")
+    assert [name for name in draws if not name.endswith("__")] == ["mu"]
+    assert draws["mu"].mean() == pytest.approx(record["summary"]["mu"]["mean"])
+    assert ("chain__" in draws) == ("--exact" in command)
+
+
+def test_an_output_named_as_another_format_gets_a_warning(capsys):
+    assert "will be netCDF" in as_json(capsys, "fit", *SCHOOLS, "--output", "f.xlsx")["warnings"][0]
+    assert stanvi.load("f.xlsx").info.seed == 1

@@ -26,10 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = build_parser().parse_args(words)
         from stanvi.cli import commands
+        from stanvi.support.memory import explaining_lack_of_memory
 
         # Under --json, nothing that the Stan program prints may reach standard output.
         chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
-        with warnings.catch_warnings(), chatter:
+        # The command has the process to itself, so no other thread swaps the warning filters.
+        with warnings.catch_warnings(), chatter, explaining_lack_of_memory():
             warnings.showwarning = show
             output = getattr(commands, options.command)(options)
         print(

@@ -1,6 +1,7 @@
 """The command's options. Their values are checked by the functions that they are passed to."""
 
 import argparse
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import stanvi
@@ -25,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     sample = commands.add_parser("sample", help="fit a Stan program, and refine the fit if need be")
     _add_fit_options(sample)
-    sample.add_argument(*_names("effective_size"), type=int, help="where the chains stop (600)")
+    sample.add_argument(*_names("effective_size"), type=_whole, help="where the chains stop (600)")
     sample.add_argument("--exact", action="store_true", help="run chains even if the fit is good")
 
     fit = commands.add_parser("fit", help="fit a Stan program and print a summary")
@@ -56,22 +57,38 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL.stan", help="a Stan program, a BridgeStan library, or a saved fit")
     add("--data", metavar="FILE", help="Stan JSON, R dump, or a CSV or Excel table")
-    add("--output", metavar="FIT.nc", help="save the fit, as netCDF that ArviZ opens")
-    add("--seed", type=int, help="the same seed gives the same draws")
-    add("--draws", type=int, help="how many to make (4000)")
+    add("--output", metavar="FIT.nc", help="save the fit as netCDF, or its draws as .csv")
+    add("--seed", type=_whole, help="the same seed gives the same draws")
+    add("--draws", type=_whole, help="how many to make (4000)")
     add("--copula", help="gaussian (default), t, laplace or exp_power")
     add("--transform", nargs="+", help="yj (default), identity, igh, double_yj; several compose")
-    add("--rank", help="auto (default), full, or a number of factors")
+    add("--rank", type=_rank, help="auto (default), full, or a number of factors")
     add("--conditional", nargs="+", metavar="NAME", help="auto (default), false, or the drivers")
     add("--optimizer", help="auto (default), or adadelta for the paper's algorithm")
     add("--inits", metavar="FILE", help="initial values of some or all parameters, or a saved fit")
     add("--variables", nargs="+", metavar="NAME", help="the variables to keep")
-    add(*_names("max_steps"), type=int, help="stop after this many steps")
+    add(*_names("max_steps"), type=_whole, help="stop after this many steps")
     add("--timeout", type=float, metavar="SECONDS", help="stop after this long")
-    add("--threads", type=int, help="threads to share the model's evaluations (all cores)")
+    add("--threads", type=_whole, help="threads to share the model's evaluations (all cores)")
     add("--engine", help="auto (default), embedded or native")
     add(*_names("include_paths"), nargs="+", default=(), metavar="FOLDER", help="for #include")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: only in a terminal")
+
+
+def _whole(text: str) -> int:
+    """R writes 100000 as 1e+05."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise argparse.ArgumentTypeError(f"invalid int value: {text!r}")
+
+
+def _rank(text: str) -> int | str:
+    with suppress(argparse.ArgumentTypeError):
+        return _whole(text)
+    return text
 
 
 def _names(python_name: str) -> tuple[str, str]:

@@ -6,6 +6,7 @@ import re
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,13 +17,16 @@ from stanvi.errors import StanVIError, warn
 from stanvi.fits import Fit, Posterior
 from stanvi.methods.options import Options
 from stanvi.reference.nuts_fit import NutsFit
+from stanvi.results.draws import record_of
 from stanvi.results.saving.files import check_writable
+from stanvi.results.saving.stan_csv import write_draws
 from stanvi.stan.inputs.values import read_values
 from stanvi.stan.loaded import load
 from stanvi.stan.model import Model, wrapped
 from stanvi.stan.recipe import Recipe, read_source
 
 _PRINTED_ROWS = 100
+_OTHER_FORMATS = ".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".parquet", ".rds", ".gz"
 _Result = TypeVar("_Result", Fit, Posterior)
 
 
@@ -108,8 +112,6 @@ def _run(
     if given["conditional"] and len(given["conditional"]) == 1:
         word = given["conditional"][0]
         given["conditional"] = False if word.lower() == "false" else word
-    if options.rank and options.rank.lstrip("-").isdecimal():
-        given["rank"] = int(options.rank)
     start = (opened, None) if isinstance(opened, Model) else (_fit_of(opened), options.data)
     result = method(*start, **{k: v for k, v in given.items() if v is not None}, **further)
     if options.output:
@@ -117,13 +119,14 @@ def _run(
     return result
 
 
-def _save(result: Fit | Posterior, path: str) -> None:
+def _save(result: _Result, path: str) -> None:
+    write = partial(write_draws, record_of(result)) if _is_csv(path) else result.save
     try:
-        result.save(path)
+        write(path)
     except StanVIError as error:
         rescue = Path(tempfile.mkdtemp(prefix="stanvi-")) / Path(path).name
         try:
-            result.save(rescue)
+            write(rescue)
         except StanVIError:
             warn(f"The fit could not be saved. Its summary:\n{_described(result, None).text}")
             raise error from None
@@ -142,6 +145,14 @@ def _check_outputs(options: Namespace, *names: str) -> None:
             raise StanVIError(f"cannot write {path}: this command also reads or writes it")
         taken.add(Path(path).resolve())
         check_writable(path)
+    for name in ("output", "save_reference"):
+        path = getattr(options, name, None) or ""
+        if path.lower().endswith(_OTHER_FORMATS) and not (name == "output" and _is_csv(path)):
+            warn(f"{path} will be netCDF, whatever its name. Only --output can write a .csv file.")
+
+
+def _is_csv(path: str) -> bool:
+    return path.lower().endswith(".csv")
 
 
 def _interrupted(result: Fit | Posterior) -> bool:

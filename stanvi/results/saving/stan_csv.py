@@ -1,10 +1,11 @@
-"""A fit's draws as a Stan CSV file."""
+"""Draws as a Stan CSV file."""
 
 import numpy as np
 
+from stanvi._typing import AnyArray
 from stanvi._version import __version__
 from stanvi.errors import StanVIError, listing
-from stanvi.results.records import FitRecord
+from stanvi.results.records import FitRecord, Record
 from stanvi.results.saving.files import replacing
 from stanvi.support.text import PathLike
 
@@ -18,16 +19,28 @@ def write_csv(fit: FitRecord, path: PathLike) -> None:
             f"CmdStan needs every parameter, and this fit did not keep {listing(missing)}; "
             "redraw() makes draws of them all"
         )
-    comments = [
-        f"{SIGNATURE} {__version__}. Not MCMC.",
-        "log_p__ is the model's log density and log_g__ the approximation's, both unconstrained.",
-        *str(fit.account()).splitlines(),
-    ]
-    header = ",".join(["lp__", "log_p__", "log_g__", *table.columns])
-    log_p, log_q = fit.statistics["log_p"], fit.statistics["log_q"]
+    write_draws(fit, path)
+
+
+def write_draws(record: Record, path: PathLike) -> None:
+    """Whatever variables were kept. Chains follow each other, with their number in a column."""
+    table, statistics = record.table, record.statistics
+    own: dict[str, AnyArray]
+    if record.has_chains:
+        comments = [f"Draws from Markov chains by stanvi {__version__}."]
+        chain = np.repeat(np.arange(table.chains) + 1, len(table.values) // table.chains)
+        own = {"lp__": statistics["lp"], "chain__": chain, "divergent__": statistics["diverging"]}
+    else:
+        comments = [
+            f"{SIGNATURE} {__version__}. Not MCMC.",
+            "log_p__ is the model's log density and log_g__ the approximation's, both "
+            "unconstrained.",
+        ]
+        log_p = statistics["log_p"]
+        own = {"lp__": log_p, "log_p__": log_p, "log_g__": statistics["log_q"]}
+    comments += str(record.account()).splitlines()
+    header = ",".join([*own, *table.columns])
     with replacing(path) as stream:
         stream.write("".join([*(f"# {line}\n" for line in comments), header, "\n"]).encode())
-        for densities, row in zip(
-            np.column_stack([log_p, log_p, log_q]), table.values, strict=True
-        ):
-            stream.write(f"{','.join(map(repr, densities.tolist() + row.tolist()))}\n".encode())
+        for first, row in zip(np.column_stack(list(own.values())), table.values, strict=True):
+            stream.write(f"{','.join(map(repr, first.tolist() + row.tolist()))}\n".encode())
