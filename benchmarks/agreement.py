@@ -20,7 +20,7 @@ import stanvi
 from benchmarks import coverage, harness
 from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
-from stanvi.stan.engines import interpreter, native
+from stanvi.stan.engines import native
 from stanvi.stan.engines.loading import open_model
 from stanvi.stan.language.program import Program
 from stanvi.stan.model import opened
@@ -101,7 +101,8 @@ def is_valid(call: Call) -> bool:
     """Some take only data, or belong in another block."""
     with contextlib.suppress(stanvi.StanVIError):
         code = program(_PLACES["model"][1].format(call.expression(_ALL)))
-        return bool(interpreter.compiled(Program("call", code)))
+        Program("call", code).check()
+        return True
     return False
 
 

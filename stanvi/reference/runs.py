@@ -17,12 +17,12 @@ import stanli
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.interpreter import compiled
 from stanvi.stan.engines.native import build_settings, cached_build
 from stanvi.stan.engines.printing import limited_prints
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.language.names import dotted, from_cmdstanpy
 from stanvi.stan.language.program import Program
+from stanvi.stan.language.stanc import intermediate
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.recipe import Recipe
 
@@ -62,7 +62,7 @@ def run_embedded(recipe: Recipe, program: Program, plan: Plan) -> Run:
             # The engine warns this module of its slower paths. The filter is narrow and stays:
             # `catch_warnings` in two threads can leave one's filters in place of the user's.
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=rf"{__name__}\Z")
-            sampler = stanli.Model(mir=compiled(program), data=data, seed=recipe.seed)
+            sampler = stanli.Model(mir=intermediate(program.code), data=data, seed=recipe.seed)
             result = sampler.sample(
                 seed=plan.seed,
                 chains=plan.chains,

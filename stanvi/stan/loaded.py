@@ -13,7 +13,6 @@ from stanvi.stan.calls import StanCalls
 from stanvi.stan.engines import native
 from stanvi.stan.engines.complaints import UnsupportedProgramError, explained
 from stanvi.stan.engines.embedded import build_embedded
-from stanvi.stan.engines.interpreter import compiled
 from stanvi.stan.engines.lengths import check_lengths
 from stanvi.stan.engines.shapes import check_shapes
 from stanvi.stan.inputs.values import Values
@@ -75,13 +74,15 @@ class Loaded:
 
 def load(recipe: Recipe, values: Values | None = None, variables: Variables = None) -> Loaded:
     """With `values` in place of the recipe's data, and only the outputs that `variables` need."""
+    if recipe.program:
+        recipe.program.check()
     recipe = recipe if values is None else recipe.with_data(values)
     source = _sliced(recipe, variables)
     try:
         engine, calls, running = _constructed(recipe, source)
-        if values and running and engine == "embedded":
-            check_shapes(running, recipe.data, values.source)
-            check_lengths(running, recipe.data, recipe.seed)
+        if values and isinstance(source, Program) and engine == "embedded":
+            check_shapes(source, recipe.data, values.source)
+            check_lengths(source, recipe.data, recipe.seed)
     except RuntimeError as error:
         given = values or Values(recipe.data, "the data")
         raise explained(str(error), recipe.program, recipe.data, given) from None
@@ -95,7 +96,6 @@ def _sliced(recipe: Recipe, variables: Variables) -> Program | Path:
     program = recipe.program
     if variables is None or program is None or recipe.engine == "native":
         return recipe.source
-    compiled(program)
     is_known = set(as_list(variables)) <= set(program.declared_in(*OUTPUT_BLOCKS))
     return keeping(program, as_list(variables)) if is_known else program
 
@@ -114,7 +114,6 @@ def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls
             shorter = source.without_quantities()
             calls = StanCalls(model, running, data, lambda: build_embedded(shorter, data, seed)[0])
             return "embedded", calls, running
-    compiled(source)
     model = native.load_library(native.build_library(source), data, seed)
     return "native", StanCalls(model, source, data), source
 

@@ -1,6 +1,5 @@
 """Why the model refused points: a rejection, which Stan allows, or a mistake, which stops it."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,9 @@ from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
 from stanvi.stan.engines.complaints import MISTAKE, mistake
 from stanvi.stan.inputs.values import first_of
+from stanvi.stan.language import tree as t
 from stanvi.stan.language.names import as_declared
+from stanvi.stan.language.program import Program
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.supplements.rewriting import FATAL
 
@@ -58,12 +59,19 @@ def _raise_if_mistake(model: Loaded, said: str) -> None:
     if FATAL in said:
         raise StanVIError(f"{model.name} called {said[said.index(FATAL) :]}")
     found = MISTAKE.search(said) if model.engine != "python" else None
-    own_words = re.findall(r'"([^"\n]*)"', program.code if program else "")
-    if found and not any(found[0] in text for text in own_words):
+    if found and not any(found[0] in text for text in _messages(program, "reject")):
         raise mistake(said, model.name, program, model.data)
-    for text in re.findall(r'\bfatal_error\s*\(\s*"([^"\n]{4,})"', program.code if program else ""):
-        if text in said:  # as a compiled model passes it on
-            raise StanVIError(f"{model.name} called {FATAL}{said}")
+    if any(len(text) > 3 and text in said for text in _messages(program, "fatal_error")):
+        raise StanVIError(f"{model.name} called {FATAL}{said}")  # as a compiled model passes it on
+
+
+def _messages(program: Program | None, statement: str) -> list[str]:
+    calls = (
+        [own for own in t.found_in(t.Call, program.tree) if own.name == statement]
+        if program
+        else []
+    )
+    return [own.text[1:-1] for own in t.found_in(t.Literal, *calls) if own.text.startswith('"')]
 
 
 def _values_that(test: np.ufunc, model: Loaded) -> list[str]:

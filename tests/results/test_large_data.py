@@ -10,8 +10,10 @@ import stanli
 import stanvi
 from stanvi.stan import threads
 from stanvi.stan.calls import StanCalls
+from stanvi.stan.language.parsing import parse
 from stanvi.stan.language.program import Program
 from stanvi.stan.language.slicing import keeping
+from stanvi.stan.language.tree import Declare, found_in
 from stanvi.stan.model import opened
 from tests.support import REGRESSION, fit_quietly, regression_data
 
@@ -92,7 +94,8 @@ def test_a_slice_keeps_what_its_variables_depend_on(wanted, kept):
         real h; { real t = a; h = t * e; } }"""
     program = keeping(Program("m", code), [wanted])
     assert "".join(program.declared_in("generated quantities")) == kept
-    assert program.code.count("\n") == code.count("\n")
+    lines = {own.name: own.line for own in found_in(Declare, Program("m", code).tree)}
+    assert all(lines[own.name] == own.line for own in found_in(Declare, parse(program.code)))
     assert stanli.stan_to_mir(program.code)
 
 

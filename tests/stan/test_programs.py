@@ -8,7 +8,7 @@ import stanli
 
 import stanvi
 from stanvi import StanVIError
-from stanvi.stan.language.declarations import read_declarations
+from stanvi.stan.language.program import Program
 from tests.stan.test_data import ENCODINGS
 from tests.support import fit_quietly
 
@@ -60,7 +60,7 @@ def test_an_edited_program_or_include_is_read_again(tmp_path):
             r"a\.stan, line 2",
         ),
         ("#include b.stan\nmodel {}", "parameters {\n reel x;\n}", r"b\.stan, line 2"),
-        ("parameters { real x[3]; }", "", r"(?s)a\.stan, line 1.*array\[3\] real x"),
+        ("parameters {\n real x; }\nmodel { x ~ normal(y, 1); }", "", r'(?s)a\.stan, line 3.*"y"'),
         ("\n#include absent.stan", "", r"a\.stan, line 2: cannot find .*absent\.stan"),
         ("model {\n target += \x1b1; }", "", r"a\.stan, line 2, column 11"),
         ("#include b.stan", "#include b.stan", "includes itself"),
@@ -77,7 +77,9 @@ def test_errors_point_at_the_users_own_file_and_line(tmp_path, main, included, m
 
 
 def test_declarations_are_found_among_statements():
-    found = read_declarations("""
+    found = Program(
+        "m",
+        """
         functions { real f(real x) { real hidden; return x; } }
         data { int<lower=0, upper=(2 > 1)> N, M; array[N, max({1, 2})] vector<lower=0>[M] v; }
         transformed data { int other = 1; }
@@ -85,7 +87,8 @@ def test_declarations_are_found_among_statements():
         generated quantities {
           for (n in 1:N) { real local; } array[2] int k = {1, 2}, j; print("real s;");
           if (N > 1) k[1] = 2; else { k[2] = 1; } complex_matrix[2, 2] z; real w = N > 1 ? 1 : 2;
-        }""")
+        }""",
+    ).declarations
     assert {name: (d.kind, d.rank) for name, d in found.items()} == {
         **dict.fromkeys("NM", ("int", 0)), "v": ("real", 3), "L": ("real", 2), "t": ("tuple", 0),
         **dict.fromkeys("kj", ("int", 1)), "z": ("complex", 2), "w": ("real", 0),

@@ -8,8 +8,8 @@ from scipy import linalg, special, stats
 
 import stanvi
 from stanvi import StanVIError
+from stanvi.stan.language.tree import Call, found_in
 from stanvi.stan.model import opened
-from stanvi.stan.supplements import catalogue, rewriting
 from tests.support import fit_quietly
 
 DRAWS = 3000
@@ -229,14 +229,11 @@ def test_fatal_error_stops_the_fit_only_if_it_is_reached():
         fit_quietly(stanvi.Model(code=code % 2))
 
 
-def test_lines_keep_their_numbers_and_the_engines_own_version_wins(monkeypatch):
-    code = (
-        f"{SETUP}\nmodel {{ target += sum(gp_exp_quad_cov(P, 1, x)); }}\ngenerated quantities {{\n"
-    )
-    code += "matrix[3, 3] K = gp_exp_quad_cov(P, P, 1, exp(x));\nreal y = normal_rng(x, 1); }"
-    monkeypatch.setattr(
-        rewriting, "is_supplied", lambda n: n == "normal_rng" or catalogue.is_supplied(n)
-    )
-    monkeypatch.setattr(rewriting, "signature", lambda _: catalogue.signature("pareto_rng"))
-    lines = opened(stanvi.Model(code=code, data=VALUES)).running.code.split("\n")
-    assert ["stanvi_" in line for line in lines] == [True, False, False, True, False]
+def test_the_engines_own_version_is_used_where_it_is_right():
+    code = f"""{SETUP} model {{ target += sum(gp_exp_quad_cov(P, 1, x)); }} generated quantities {{
+        matrix[3, 3] K = gp_exp_quad_cov(P, P, 1, exp(x)); real y = normal_rng(x, 1); }}"""
+    tree = opened(stanvi.Model(code=code, data=VALUES)).running.tree
+    blocks = tree.block("model"), tree.block("generated quantities")
+    called = [{call.name for call in found_in(Call, *block)} for block in blocks]
+    assert "gp_exp_quad_cov" in called[0] - called[1]
+    assert "normal_rng" in called[1]

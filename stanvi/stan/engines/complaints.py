@@ -8,8 +8,9 @@ import numpy as np
 
 from stanvi.errors import StanVIError, listing
 from stanvi.stan.inputs.values import Values, first_of, missing_variable
+from stanvi.stan.language import tree as t
 from stanvi.stan.language.program import Program
-from stanvi.stan.language.syntax import NAME, closing, line_of
+from stanvi.stan.language.writing import written
 
 # BridgeStan passes on an exception's text, but not its type.
 MISTAKE = re.compile(
@@ -131,17 +132,19 @@ def _suspects(
     program: Program, data: Mapping[str, Any], index: int, size: int
 ) -> Iterator[tuple[int, int, str]]:
     """Indexed variables that may have this size, each with a doubt and a line to sort them by."""
-    for match in re.finditer(r"\b([A-Za-z]\w*)\s*\[", program.bare):
-        name, end = match[1], closing(program.bare, match.end() - 1)
-        shape = declared_shape(program, data, name) if name in program.declarations else [None]
-        if re.search(r"array|vector|matrix|simplex", name) or not {size, None} & set(shape):
+    for node in t.found_in(t.Indexed, program.tree):
+        if not isinstance(node.base, t.Name):
             continue
-        inside, line = program.bare[match.end() : end], line_of(program.bare, end)
-        text = f"{' '.join(program.code[match.start() : end + 1].split())} ({program.place(line)})"
-        held = [n for n in NAME.findall(inside) if n in data and np.any(data[n] == index)]
+        name, line = node.base.name, node.base.line
+        shape = declared_shape(program, data, name) if name in program.declarations else [None]
+        if not {size, None} & set(shape):
+            continue
+        text = f"{written(node)} ({program.place(line)})"
+        used = (own.name for own in t.found_in(t.Name, *node.indices))
+        held = [n for n in used if n in data and np.any(data[n] == index)]
         if held:
             text += f", where {held[0]} has {first_of(data[held[0]], data[held[0]] == index)}"
-        is_shifted = re.search(r"[-+*]", inside) or inside.strip() == str(index)
+        is_shifted = any(t.found_in(t.Binary, node)) or str(index) in map(written, node.indices)
         yield 3 * (size not in shape) + (0 if held else 2 if is_shifted else 4), line, text
 
 

@@ -1,4 +1,4 @@
-"""The default engine: the interpreter, with what it lacks supplied and what it misses checked."""
+"""The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,33 +6,50 @@ from typing import Any
 import bridgestan
 
 from stanvi.stan.engines.complaints import UnsupportedProgramError, missing_feature
-from stanvi.stan.engines.interpreter import OutputsError, compiled, interpreted
+from stanvi.stan.engines.interpreter import OutputsError, interpreted
+from stanvi.stan.engines.vetting import check_sizing
+from stanvi.stan.language import stanc
+from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.program import Program
-from stanvi.stan.supplements.rewriting import Rewriter
+from stanvi.stan.passes.lowering import Effort, lowered, prepared
+from stanvi.stan.passes.naming import as_written, start_numbering
+from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
 
 
 def build_embedded(
-    program: Program, data: Mapping[str, Any], seed: int
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool = False
 ) -> tuple[bridgestan.StanModel, Program]:
     """With the program as it is run. A RuntimeError blames the data, or an index or a size."""
-    compiled(program)
     for name, own in program.declarations.items():
         if own.kind == "tuple" or (own.kind == "complex" and own.block in OUTPUT_BLOCKS):
             in_outputs = own.block == "generated quantities"
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
-    rewriter, first = Rewriter(program), None
+    lacking: Lacking = {}
+    effort = Effort.NEEDED
     while True:
-        running = rewriter.program()
+        running = _lowered(program, lacking, effort)
         try:
-            return interpreted(running, data, seed, quiet=False), running
+            return interpreted(running, data, seed, quiet), running
         except RuntimeError as error:
-            in_outputs = isinstance(error, OutputsError)
-            if rewriter.answer(str(error), in_outputs):
-                first = error
-                continue
-            # Stan's parser objects if a supplement lacks the signature that was called.
-            said = str(first if first and "Semantic error" in str(error) else error)
-            if feature := missing_feature(said, in_outputs):
-                raise UnsupportedProgramError(feature, in_outputs) from None
-            raise
+            said, in_outputs = as_written(str(error)), isinstance(error, OutputsError)
+        if more := with_more_lacking(running.tree, lacking, said, in_outputs):
+            lacking = more
+        elif effort < max(Effort):
+            effort = Effort(effort + 1)
+        elif feature := missing_feature(said, in_outputs):
+            raise UnsupportedProgramError(feature, in_outputs)
+        else:
+            raise RuntimeError(said)
+
+
+def _lowered(program: Program, lacking: Lacking, effort: Effort) -> Program:
+    start_numbering(program.code)
+    with t.deep_recursion():
+        tree = supplemented(prepared(program.tree), lacking)
+        for is_inlined in (True, False):
+            running = program.with_tree(lowered(tree, effort, is_inlined))
+            if not is_inlined or stanc.is_inlined(running.code):
+                break
+        check_sizing(running, is_inlined)
+    return running

@@ -3,7 +3,7 @@
 import ctypes
 import re
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -11,24 +11,16 @@ from typing import Any
 import bridgestan
 import stanli
 
-from stanvi.errors import StanVIError
 from stanvi.stan.engines.loading import open_model
 from stanvi.stan.engines.printing import captured_prints, route_prints
 from stanvi.stan.language.program import Program
+from stanvi.stan.language.stanc import intermediate
 
 _MOST_LINES = 20
 
 
 class OutputsError(RuntimeError):
     """The density loaded, but not the transformed parameters and generated quantities."""
-
-
-def compiled(program: Program) -> str:
-    """In stanc's intermediate form. It raises Stan's own message for a program that is wrong."""
-    try:
-        return _compiled(program.code)
-    except RuntimeError as error:
-        raise StanVIError(program.locate(str(error))) from None
 
 
 def interpreted(
@@ -57,15 +49,14 @@ def interpreted(
 
 def with_manifest(program: Program, data: Mapping[str, Any]) -> dict[str, Any]:
     """As `stanli.bridgestan_model` has it, which itself would parse and write the data again."""
-    manifest = {"build_id": stanli.build_id(), "mir": _compiled(program.code), "name": program.name}
+    manifest = {
+        "build_id": stanli.build_id(),
+        "mir": intermediate(program.code),
+        "name": program.name,
+    }
     return {**data, "__stanli": manifest}
 
 
 @cache
 def library() -> Path:
     return next(Path(str(files("stanli") / "_bin")).glob("*stanli.*"))
-
-
-@lru_cache(maxsize=4)
-def _compiled(code: str) -> str:
-    return str(stanli.stan_to_mir(code))

@@ -6,17 +6,24 @@ of it is run in which each such call compares the lengths.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.complaints import declared_shape
-from stanvi.stan.engines.interpreter import interpreted
+from stanvi.stan.engines.complaints import UnsupportedProgramError, declared_shape
+from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import sizes_of
+from stanvi.stan.language.kinds import Kinds
 from stanvi.stan.language.program import Program
-from stanvi.stan.language.syntax import NAME, arguments, line_of, simple_statements
+from stanvi.stan.language.writing import CONDITIONED, written
+from stanvi.stan.passes import building as b
+from stanvi.stan.passes.lowering import prepared
+from stanvi.stan.passes.naming import as_written, start_numbering
 
 _UNIVARIATE = (
     r"bernoulli(?:_logit)?|beta(?:_binomial|_neg_binomial|_proportion)?|binomial(?:_logit)?"
@@ -41,127 +48,118 @@ _SCALINGS = {
     "quad_form_diag": ((0, "rows"), (0, "columns"), (1, "size")),
 }
 _MEASURES = _DISTRIBUTIONS | _SCALINGS | {"fma": _SIZES}
-_DENSITY = re.compile(rf"\b({'|'.join(_DISTRIBUTIONS)})_(?:lu?p[dm]f|l?cdf|lccdf)\s*\(")
-_TILDE = re.compile(rf"~\s*({'|'.join(_DISTRIBUTIONS)})\s*\(")
-_FUNCTION = re.compile(rf"\b({'|'.join(_SCALINGS)}|fma)\s*\(")
-_CONTAINERS = "vector", "row_vector", "array[] real", "matrix"
-_CHECKS = (
-    "".join(f"int stanvi_size({kind} x) {{ return size(x); }}" for kind in _CONTAINERS)
-    + """
-int stanvi_size(real x) { return -1; }
-int stanvi_rows(row_vector x) { return -1; }
-int stanvi_rows(matrix x) { return rows(x); }
-int stanvi_columns(matrix x) { return cols(x); }
-real stanvi_agree(int pair, int a, int b) {
-  if (a >= 0 && b >= 0 && a != b) reject("stanvi_lengths ", pair, " ", a, " ", b);
+_FAILED = re.compile(r"stanvi_lengths (\d+) (\d+) (\d+)")
+_AGREE = """real stanvi_agree(int pair, int a, int b) {
+  if (a != b) reject("stanvi_lengths ", pair, " ", a, " ", b);
   return 0;
 }"""
-)
 
 
 class _Length(NamedTuple):
-    of: str  # an expression
+    of: t.Expression
     measure: str
 
+    def counted(self) -> t.Call:
+        return b.call({"columns": "cols"}.get(self.measure, self.measure), self.of)
+
     def said(self, count: str) -> str:
+        name = as_written(written(self.of))
         if self.measure == "size":
-            return f"{self.of} has size {count}"
-        return f"{self.of} has {count} {self.measure[: -1 if count == '1' else None]}"
-
-
-class _Call(NamedTuple):
-    place: slice
-    name: str
-    arguments: list[slice]
-    stand_in: str  # in the copy, where the comparisons are added to it
-    takes_any_length: bool = False
+            return f"{name} has size {count}"
+        return f"{name} has {count} {self.measure[: -1 if count == '1' else None]}"
 
 
 def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
-    pairs, edits = list[tuple[_Call, _Length, _Length]](), list[tuple[slice, str]]()
-    for call in sorted(_calls(program), key=lambda call: call.place.start):
-        lengths = _lengths(program, call)
-        if len(lengths) < 2 or (edits and call.place.start < edits[-1][0].stop):
-            continue
-        if _match_as_declared(program, data, call, lengths):
-            continue
-        terms = [call.stand_in]
-        for pair in combinations(lengths, 2):
-            counts = ", ".join(f"stanvi_{each.measure}({each.of})" for each in pair)
-            terms.append(f"stanvi_agree({len(pairs)}, {counts})")
-            pairs.append((call, *pair))
-        total = " + ".join(terms)
-        edits.append((call.place, total if total.startswith("target +=") else f"({total})"))
-    is_unchecked = any(call.takes_any_length for call, _, _ in pairs)
-    if not (is_unchecked or (edits and _may_have_length_one(program, data))):
+    start_numbering(program.code)
+    with t.deep_recursion():
+        tree = prepared(program.tree)
+    kinds, pairs = Kinds(tree), list[tuple[t.Call, _Length, _Length]]()
+
+    def compared(call: t.Call, stand_in: t.Expression) -> t.Expression | None:
+        lengths = _lengths(call, kinds)
+        if len(lengths) < 2 or _match_as_declared(program, data, lengths):
+            return None
+        for one, other in combinations(lengths, 2):
+            check = b.call(
+                "stanvi_agree", t.Literal(str(len(pairs))), one.counted(), other.counted()
+            )
+            stand_in = t.Binary(stand_in, "+", check)
+            pairs.append((call, one, other))
+        return stand_in
+
+    def visit(node: t.Node) -> t.Node:
+        match node:
+            case t.Tilde(name, arguments):
+                terms = compared(t.Call(name, arguments, line=node.line), b.ZERO)
+                return t.Assign(t.Name("target"), "+=", terms) if terms else node
+            case t.Call(name):
+                # A log probability's stand-in is negative, since its complement may be taken.
+                if terms := compared(
+                    node, t.Literal("-0.5") if name.endswith(CONDITIONED) else node
+                ):
+                    return terms
+        return t.with_children(node, visit)
+
+    with t.deep_recursion():
+        copy = b.with_functions(visit(tree), b.parsed(_AGREE))
+    takes_any = any(call.name in _SCALINGS or "cdf" in call.name for call, _, _ in pairs)
+    if not (takes_any or (pairs and _may_have_length_one(program, data))):
         return
     try:
-        model = interpreted(program.edited(edits, _CHECKS), data, seed)
+        model = build_embedded(program.with_tree(copy), data, seed, quiet=True)[0]
         point = np.full(model.param_unc_num(), 0.1)
         model.log_density(point)
         model.param_constrain(point, include_tp=True, include_gq=True, rng=model.new_rng(0))
-    except RuntimeError as error:  # any other is the copy's own, and says nothing of the lengths
-        if found := re.search(r"stanvi_lengths (\d+) (\d+) (\d+)", str(error)):
+    except (RuntimeError, UnsupportedProgramError) as error:
+        if found := _FAILED.search(str(error)):  # any other is the copy's own
             call, one, other = pairs[int(found[1])]
             raise StanVIError(
-                f"{program.place(line_of(program.bare, call.place.stop))}: in {call.name}, "
+                f"{program.place(call.line)}: in {_family(call.name)}, "
                 f"{one.said(found[2])} and {other.said(found[3])}, but they must match in size. "
                 "Stan would stop here."
             ) from None
 
 
-def _calls(program: Program) -> Iterator[_Call]:
-    """A log probability's stand-in is negative, since the program may take its complement."""
-    bare = program.bare
-    for match in (*_DENSITY.finditer(bare), *_FUNCTION.finditer(bare)):
-        parts = arguments(bare, match.end() - 1)
-        place = slice(match.start(), parts[-1].stop + 1)
-        stand_in = "-0.5" if match.re is _DENSITY else " ".join(bare[place].split())
-        yield _Call(place, match[1], parts, stand_in, match[1] in _SCALINGS or "cdf" in match[0])
-    bodies = [program.blocks.get("model", slice(0, 0))]
-    for header in re.compile(r"_lp\s*\([^(){};]*\)\s*\{").finditer(bare):
-        bodies.append(arguments(bare, header.end() - 1)[0])
-    for statement in (each for body in bodies for each in simple_statements(bare, body)):
-        if tilde := _TILDE.search(bare, statement.start, statement.stop):
-            start = statement.stop - len(bare[statement].lstrip())
-            parts = [slice(start, tilde.start()), *arguments(bare, tilde.end() - 1)]
-            yield _Call(slice(start, statement.stop), tilde[1], parts, "target += 0")
+def _family(name: str) -> str:
+    return name.rpartition("_")[0] if name.endswith(CONDITIONED) else name
 
 
-def _lengths(program: Program, call: _Call) -> list[_Length]:
-    """Of those arguments that aren't plainly numbers."""
-    scalars = {name for name, own in program.declarations.items() if not own.rank}
-    texts = [" ".join(program.bare[part].split()) for part in call.arguments]
-    measures = next(own for names, own in _MEASURES.items() if re.fullmatch(names, call.name))
-    lengths = (_Length(texts[k], measure) for k, measure in measures if k < len(texts))
-    return [
-        each for each in lengths if set(re.findall(rf"{NAME.pattern}|[\[{{]", each.of)) - scalars
-    ]
+def _lengths(call: t.Call, kinds: Kinds) -> list[_Length]:
+    """Of those arguments that aren't numbers, or one row that stands for all."""
+    name = _family(call.name)
+    measures = next((own for names, own in _MEASURES.items() if re.fullmatch(names, name)), ())
+    lengths = (
+        _Length(call.arguments[k], measure) for k, measure in measures if k < len(call.arguments)
+    )
+    return [each for each in lengths if kinds.of(each.of).rank > (each.measure != "size")]
 
 
-def _match_as_declared(
-    program: Program, data: Mapping[str, Any], call: _Call, lengths: list[_Length]
-) -> bool:
-    """Which spares most programs the copy. A function's arguments may reuse any name."""
-    is_global = call.place.start > program.blocks.get("functions", slice(0, 0)).stop
-    if not (is_global and all(each.of in program.declarations for each in lengths)):
-        return False
-    counts = {
-        declared_shape(program, data, each.of)[-1 if each.measure == "columns" else 0]
-        for each in lengths
-    }
+def _match_as_declared(program: Program, data: Mapping[str, Any], lengths: list[_Length]) -> bool:
+    """Which spares most programs the copy."""
+    counts = set[int | None]()
+    for each in lengths:
+        name = each.of.name if isinstance(each.of, t.Name) else ""
+        shape = declared_shape(program, data, name) if name in program.declarations else [None]
+        is_plain = each.measure != "size" or len(shape) == 1
+        counts.add(shape[-1 if each.measure == "columns" else 0] if is_plain else None)
     return len(counts) == 1 and None not in counts
 
 
 def _may_have_length_one(program: Program, data: Mapping[str, Any]) -> bool:
-    """Whether a variable of that length is used whole, or a local one is declared so."""
-    ones = ["1", *(name for name, value in data.items() if not value.ndim and value == 1)]
-    rest = program.bare[program.blocks.get("data", slice(0, 0)).stop :]
-    if re.search(rf"(vector|array)\[\s*({'|'.join(ones)})\s*\]|:\s*({'|'.join(ones)})\s*\]", rest):
-        return True
-    for name in program.declarations:
-        shape = data[name].shape if name in data else declared_shape(program, data, name)
-        uses = re.findall(rf"\b{name}\b(?!\s*[\[;])|[*/|(,+-]\s*{name}\s*;", rest)
-        if 1 in shape and uses:
-            return True
+    """Whether a variable of that length is used whole, or a slice may have it."""
+    ones = {"1", *(name for name, value in data.items() if not value.ndim and value == 1)}
+    short = {name for name, value in data.items() if 1 in value.shape}
+    bases = {own.base for own in t.found_in(t.Indexed, program.tree)}
+    for node in t.walk(program.tree):
+        match node:
+            case t.Declare(declared, name) if ones.intersection(map(written, sizes_of(declared))):
+                short.add(name)
+            case t.Indexed(_, indices):
+                if any(
+                    isinstance(own, t.Range) and own.last and written(own.last) in ones
+                    for own in indices
+                ):
+                    return True
+            case t.Name(name) if name in short and node not in bases:
+                return True
     return False

@@ -16,6 +16,7 @@ from bridgestan.download import CURRENT_BRIDGESTAN
 from stanvi.errors import StanVIError
 from stanvi.stan.engines.loading import add_dll_folders, open_model
 from stanvi.stan.language.program import Program
+from stanvi.support.cache import cache_folder
 from stanvi.support.text import read_bytes
 
 SET_UP = (
@@ -96,14 +97,6 @@ def load_library(path: Path, data: dict[str, Any], seed: int) -> bridgestan.Stan
             f"package here is {bridgestan.__version__}; rebuild it with that version"
         )
     return open_model(library, data, seed)
-
-
-def cache_folder() -> Path:
-    from platformdirs import user_cache_path
-
-    folder = Path(os.environ.get("STANVI_CACHE") or user_cache_path("stanvi"))
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
 
 
 _loaded: dict[Path, str] = {}

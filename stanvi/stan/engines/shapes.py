@@ -2,21 +2,24 @@
 a transposed one without complaint."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stanvi.stan.engines.complaints import wrong_shape
 from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.program import Program
+from stanvi.stan.language.writing import written
 
 
 def check_shapes(program: Program, data: Mapping[str, Any], source: str) -> None:
     doubtful = {
-        name: program.declarations[name].sizes
-        for name, value in data.items()
-        if value.size and (value.ndim > 1 or program.declarations[name].rank != 1)
+        own.name: sizes_of(own.type)
+        for own in program.tree.block("data")
+        if isinstance(own, t.Declare) and (value := data.get(own.name)) is not None
+        if value.size and (value.ndim > 1 or program.declarations[own.name].rank != 1)
     }
     sizes = iter(_evaluate(program, data, [size for sizes in doubtful.values() for size in sizes]))
     for name, expressions in doubtful.items():
@@ -26,12 +29,15 @@ def check_shapes(program: Program, data: Mapping[str, Any], source: str) -> None
             raise wrong_shape(source, name, *(",".join(map(str, s)) for s in (declared, found)))
 
 
-def _evaluate(program: Program, data: Mapping[str, Any], expressions: list[str]) -> list[int]:
+def _evaluate(program: Program, data: Mapping[str, Any], sizes: list[t.Expression]) -> list[int]:
     """Stan itself works out any size that isn't just a number or a name."""
-    if all(text.isdecimal() or text in data for text in expressions):
-        return [int(data.get(text, text)) for text in expressions]
-    outputs = f"array[{len(expressions)}] int stanvi_sizes = {{{', '.join(expressions)}}};"
-    code = f"{program.code[: program.blocks['data'].stop]}}} generated quantities {{ {outputs} }}"
-    model = build_embedded(replace(program, code=code), data, seed=0)[0]
+    texts = list(map(written, sizes))
+    if all(text.isdecimal() or text in data for text in texts):
+        return [int(data.get(text, text)) for text in texts]
+    outputs = tuple(
+        t.Declare(t.Type("int"), f"stanvi_size{k}", size) for k, size in enumerate(sizes)
+    )
+    blocks = {title: () for title in t.TITLES[2:]} | {"generated quantities": outputs}
+    model = build_embedded(program.with_tree(program.tree.with_blocks(blocks)), data, seed=0)[0]
     values = model.param_constrain(np.zeros(0), include_gq=True, rng=model.new_rng(0))
     return [int(value) for value in values]

@@ -1,39 +1,25 @@
 """A program with only those generated quantities that some variables need."""
 
-import re
 from collections.abc import Collection
-from dataclasses import replace
 
-from stanvi.stan.language.declarations import declared_by
+from stanvi.stan.language import tree as t
 from stanvi.stan.language.program import Program
-from stanvi.stan.language.syntax import NAME, blanked, statements
 
-_ASSIGNED = re.compile(r"(\w+|\))(?:\.\d+)*\s*(?:[-+*/]|\.[*/])?=(?!=)")
+_BLOCK = "generated quantities"
 
 
 def keeping(program: Program, variables: Collection[str]) -> Program:
-    """The block's other statements are blanked, so the lines keep their numbers."""
-    if not (block := program.blocks.get("generated quantities")):
-        return program
-    spans = list(statements(program.bare, block))
-    texts = {place: program.bare[span] for place, span in enumerate(spans)}
-    dropped = {place: _written(text) for place, text in texts.items()}
-    quantities = set(program.declared_in("generated quantities"))
+    statements = program.tree.block(_BLOCK)
+    dropped = {own: _written(own) for own in statements}
+    quantities = set(program.declared_in(_BLOCK))
     needed = quantities.intersection(variables)
-    while kept := [place for place, written in dropped.items() if written & needed]:
-        for place in kept:
-            del dropped[place]
-            needed |= quantities.intersection(NAME.findall(texts[place]))
-    code = program.code
-    for span in (spans[place] for place in dropped):
-        code = code[: span.start] + blanked(code[span]) + code[span.stop :]
-    return replace(program, code=code)
+    while kept := [own for own, names in dropped.items() if names & needed]:
+        for own in kept:
+            del dropped[own]
+            needed |= quantities & t.names_in(own)
+    rest = tuple(own for own in statements if own not in dropped)
+    return program.with_tree(program.tree.with_blocks({_BLOCK: rest}) if dropped else program.tree)
 
 
-def _written(statement: str) -> set[str]:
-    """The names that it declares or assigns to, and perhaps a few more."""
-    declared, count = set(declared_by(statement)), 1
-    while count:
-        statement, count = re.subn(r"\[[^\[\]]*\]", "", statement)
-    assigned = set(_ASSIGNED.findall(statement))
-    return declared | (set(NAME.findall(statement)) if ")" in assigned else assigned)
+def _written(statement: t.Statement) -> set[str]:
+    return {statement.name} if isinstance(statement, t.Declare) else t.assigned_in(statement)

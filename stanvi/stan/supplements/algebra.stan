@@ -58,10 +58,15 @@ real stanvi_log_mix(vector theta, array[] row_vector lambda) {
   return total;
 }
 
+// The element that has no weight is left out, since it may be infinite.
 real stanvi_quantile(vector x, real p) {
   vector[rows(x)] gaps = linspaced_vector(rows(x), 0, rows(x) - 1) - (rows(x) - 1) * p;
+  vector[rows(x)] weights = fmax(1 - abs(gaps), 0);
+  vector[rows(x)] sorted = sort_asc(x);
+  real total = 0;
   if (!(p >= 0 && p <= 1)) reject("quantile: p is ", p, ", but must lie between 0 and 1");
-  return dot_product(sort_asc(x), fmax(1 - abs(gaps), 0));
+  for (k in 1 : rows(x)) total += weights[k] > 0 ? weights[k] * sorted[k] : 0;
+  return total;
 }
 
 array[] real stanvi_quantile(vector x, array[] real p) {
@@ -80,6 +85,18 @@ real stanvi_prod(matrix x) {
 
 int stanvi_prod(array[] int x) {
   return prod(x);
+}
+
+int stanvi_max(array[] int x) {
+  int most = -2147483647 - 1;
+  for (each in x) most = each > most ? each : most;
+  return most;
+}
+
+int stanvi_min(array[] int x) {
+  int least = x[1];
+  for (each in x) least = each < least ? each : least;
+  return least;
 }
 
 real stanvi_norm1(vector x) {

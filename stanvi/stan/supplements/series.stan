@@ -5,9 +5,8 @@ matrix stanvi_hmm_filter(matrix log_omega, matrix Gamma, vector rho) {
   int K = rows(log_omega);
   matrix[K + 1, cols(log_omega)] filtered;
   vector[K] expected = rho;
-  if (!(max(abs(Gamma * rep_vector(1, K) - 1)) < 1e-8 && abs(sum(rho) - 1) < 1e-8 && min(Gamma) >= 0 && min(rho) >= 0)) {
-    reject("a hidden Markov model's rho, and each row of its Gamma, must be a simplex");
-  }
+  real excess = sum(abs(Gamma * rep_vector(1, K) - 1)) + abs(sum(rho) - 1) + sum(abs(Gamma) - Gamma) + sum(abs(rho) - rho);
+  if (!(excess < 1e-8 * K)) reject("a hidden Markov model's rho, and each row of its Gamma, must be a simplex");
   for (n in 1 : cols(log_omega)) {
     real level = log_sum_exp(log_omega[ : , n]);
     vector[K] joint = expected .* exp(log_omega[ : , n] - level);
@@ -31,14 +30,17 @@ matrix stanvi_hmm_hidden_state_prob(matrix log_omega, matrix Gamma, vector rho) 
   return smoothed;
 }
 
+// The next state's column of Gamma is picked by a product, which the engine runs far faster than an index.
 array[] int stanvi_hmm_latent_rng(matrix log_omega, matrix Gamma, vector rho) {
   int N = cols(log_omega);
-  matrix[rows(rho), N] filtered = stanvi_hmm_filter(log_omega, Gamma, rho)[1 : rows(rho)];
+  int K = rows(rho);
+  matrix[K, N] filtered = stanvi_hmm_filter(log_omega, Gamma, rho)[1 : K];
+  vector[K] reaching = rep_vector(1, K);
   array[N] int states;
-  states[N] = categorical_rng(filtered[ : , N]);
-  for (back in 1 : N - 1) {
-    vector[rows(rho)] joint = filtered[ : , N - back] .* Gamma[ : , states[N - back + 1]];
+  for (back in 0 : N - 1) {
+    vector[K] joint = filtered[ : , N - back] .* reaching;
     states[N - back] = categorical_rng(joint / sum(joint));
+    reaching = Gamma * fmax(1 - abs(linspaced_vector(K, 1, K) - states[N - back]), 0);
   }
   return states;
 }

@@ -1,0 +1,1 @@
+"""The embedded engine against programs that CmdStan's compiler and library have built."""

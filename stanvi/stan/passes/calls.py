@@ -1,0 +1,191 @@
+"""Makes calls of the program's own functions mean what they do in compiled Stan."""
+
+from dataclasses import replace
+from typing import Any
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import sizes_of
+from stanvi.stan.language.kinds import EFFECTS, Kind, Kinds, normalised
+from stanvi.stan.passes import building as b
+from stanvi.stan.passes.dependence import MEASURES
+from stanvi.stan.passes.functions import (
+    has_effects,
+    reached_from,
+    recursive,
+    renamed,
+    unnormalised,
+    with_calls,
+)
+from stanvi.stan.passes.naming import fresh, with_fresh_names
+
+
+def without_voids(tree: t.Tree) -> t.Tree:
+    """The engine runs a void function only if it has been inlined, so each now returns 0."""
+    voids = {own.name for own in tree.functions if own.result.name == "void"}
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Function(t.Type("void"), body=t.Block(statements)):
+                kept = [own for own in statements if not isinstance(own, t.Jump)]
+                return b.with_body(
+                    replace(node, result=t.Type("real")), *kept, t.Jump("return", b.ZERO)
+                )
+            case t.Evaluate(call) if call.name in voids and call.name.endswith(EFFECTS):
+                return b.block(t.Declare(t.Type("real"), fresh("unused"), call, line=node.line))
+            case t.Evaluate(call) if call.name in voids:
+                # It may reject, so it mustn't be dropped as a call whose result isn't needed.
+                return replace(b.reject_if(t.Binary(call, "!=", b.ZERO)), line=node.line)
+        return node
+
+    return t.rewritten(tree, rule) if voids else tree
+
+
+def builtins_by_value(tree: t.Tree) -> t.Tree:
+    """Puts two kinds of call in a function, which `by_value` then gives its arguments' values.
+
+    In a condition the engine guesses an expression's sizes, and takes those of `X * b` for those
+    of `b`. And it may evaluate a random function's arguments twice, which shifts later draws.
+    """
+    kinds, own, helpers = Kinds(tree), _unambiguous(tree), list[t.Function]()
+    outer_types = {
+        each.type for title in t.TITLES for each in tree.block(title) if isinstance(each, t.Declare)
+    }
+
+    def is_misread(call: t.Call) -> bool:
+        if call.name in MEASURES:
+            return not t.variable_in(call.arguments[0])
+        return call.name.endswith("_rng") and any(map(has_effects, call.arguments))
+
+    def visit(node: t.Node) -> Any:
+        if node in outer_types:
+            return node
+        changed: Any = t.with_children(node, visit)
+        if not (isinstance(node, t.Call) and node.name not in own and is_misread(node)):
+            return changed
+        given = {f"x{k}": kinds.of(argument) for k, argument in enumerate(node.arguments)}
+        listed, name = ", ".join(f"{kind} {x}" for x, kind in given.items()), fresh(node.name)
+        helpers.extend(
+            b.parsed(
+                f"{kinds.of(node)} {name}({listed}) {{ return {node.name}({', '.join(given)}); }}"
+            )
+        )
+        return replace(changed, name=name)
+
+    return b.with_functions(visit(tree), helpers)
+
+
+def by_value(tree: t.Tree) -> t.Tree:
+    """Inlining puts an argument's expression at each of its uses, and so may draw a random number
+    twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
+    cyclic = recursive(tree)
+    own = _unambiguous(tree)
+    wrappers = list[t.Function]()
+
+    def wrap(call: t.Call) -> t.Call:
+        if not (callee := own.get(normalised(call.name))) or len(callee.parameters) != len(
+            call.arguments
+        ):
+            return call
+        parameters = [replace(each, name=fresh(each.name)) for each in callee.parameters]
+        passed, body = [each.name for each in parameters], list[t.Statement]()
+        for k, (parameter, argument) in enumerate(zip(parameters, call.arguments, strict=True)):
+            kind = Kind.of(parameter.type)
+            is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
+            if not parameter.type.is_data and (is_dear or has_effects(argument)):
+                passed[k] = fresh(parameter.name)
+                body += b.temporary(kind, passed[k], t.Name(parameter.name))
+                body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)
+        if not body:
+            return call
+        body.append(t.Jump("return", b.call(unnormalised(callee.name), *map(t.Name, passed))))
+        wrappers.append(
+            t.Function(callee.result, fresh(callee.name), tuple(parameters), b.block(*body))
+        )
+        return renamed(call, wrappers[-1].name)
+
+    return b.with_functions(with_calls(tree, wrap), wrappers)
+
+
+def recursion_by_arrays(tree: t.Tree) -> t.Tree:
+    """A vector or matrix goes to a recursive function in an array of one. Stan's compiler would
+    otherwise wrap it in a call of C++'s `eval`, which the engine lacks."""
+    cyclic = recursive(tree)
+    boxing = {
+        name: (fresh(name), places)
+        for name, own in _unambiguous(tree).items()
+        if (places := _matrix_places(own)) and name in cyclic
+    }
+
+    def box(call: t.Call) -> t.Call:
+        name, places = boxing.get(normalised(call.name), (call.name, ()))
+        boxed = (
+            t.Container("{}", (a,)) if k in places else a for k, a in enumerate(call.arguments)
+        )
+        return renamed(replace(call, arguments=tuple(boxed)), name) if places else call
+
+    if not boxing:
+        return tree
+    tree, functions = with_calls(tree, box), []
+    for own in tree.functions:
+        if own.name in boxing:
+            functions.append(_taking_arrays(own, *boxing[own.name]))
+            entry = box(b.call(unnormalised(own.name), *(t.Name(p.name) for p in own.parameters)))
+            own = b.with_body(own, t.Jump("return", entry))  # for a solver that is given its name
+        functions.append(own)
+    return tree.with_blocks({"functions": tuple(functions)})
+
+
+def _taking_arrays(own: t.Function, name: str, places: list[int]) -> t.Function:
+    parameters, opening = list(own.parameters), list[t.Statement]()
+    for k in places:
+        plain = parameters[k]
+        parameters[k] = t.Declare(replace(plain.type, dimensions=(None,)), fresh(plain.name))
+        opening += b.temporary(
+            Kind.of(plain.type), plain.name, t.Indexed(t.Name(parameters[k].name), (b.ONE,))
+        )
+    assert own.body
+    return t.Function(own.result, name, tuple(parameters), b.block(*opening, *own.body.statements))
+
+
+def _matrix_places(own: t.Function) -> list[int]:
+    kinds = [Kind.of(each.type) for each in own.parameters]
+    return [k for k, kind in enumerate(kinds) if kind.rank and not kind.array_rank]
+
+
+def _unambiguous(tree: t.Tree) -> dict[str, t.Function]:
+    names = [own.name for own in tree.functions]
+    return {own.name: own for own in tree.functions if names.count(own.name) == 1}
+
+
+def target_in_model(tree: t.Tree) -> t.Tree:
+    """The engine can't always compute outputs from transformed parameters that add to the target.
+    So they call functions that don't, and the model repeats the block for its effects."""
+    statements = tree.block("transformed parameters")
+    called = reached_from(tree, *statements)
+    plain = {name: fresh(name) for name in sorted(called) if name.endswith("_lp")}
+    calls = t.found_in(t.Call, *statements, *(own for own in tree.functions if own.name in called))
+    if not plain or any(own.name.endswith(("jacobian", "target")) for own in calls):
+        return tree
+
+    def silenced(node: t.Node) -> t.Node | list[t.Node]:
+        match node:
+            case t.Tilde() | t.Assign(t.Name("target")):
+                return []
+            case t.Call(name) | t.Function(name=name) if name in plain:
+                return replace(node, name=plain[name])
+        return node
+
+    def unconstrained(own: t.Statement) -> t.Statement:
+        return (
+            replace(own, type=Kind.of(own.type).sized(sizes_of(own.type)))
+            if isinstance(own, t.Declare)
+            else own
+        )
+
+    again = with_fresh_names(b.block(*map(unconstrained, statements)))
+    blocks = {
+        "transformed parameters": t.rewritten(b.block(*statements), silenced).statements,
+        "model": (again, *tree.block("model")),
+    }
+    copies = (t.rewritten(own, silenced) for own in tree.functions if own.name in plain)
+    return b.with_functions(tree.with_blocks(blocks), copies)

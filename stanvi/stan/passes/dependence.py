@@ -1,0 +1,137 @@
+"""Which expressions vary from one evaluation to the next, with the parameters or with a draw.
+
+The engine works out the rest once, when it loads. No two of the tree's variables may share a name.
+"""
+
+from collections.abc import Iterator
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.kinds import normalised
+from stanvi.stan.passes.functions import reached_from
+
+MEASURES = "size", "rows", "cols", "num_elements", "dims"
+
+
+class Dependence:
+    def __init__(self, tree: t.Tree, counting_reals: bool = False) -> None:
+        """The engine may also take any real that isn't data to vary, whatever it holds."""
+        self._tree = tree
+        self._functions = {own.name: own for own in tree.functions}
+        flows = dict[str, list[tuple[t.Expression, ...]]]()  # each value, and what decides on it
+        for section in tree.sections:
+            if section.title not in ("data", "transformed data", "parameters"):
+                for name, *sources in self._flows(section, (), ""):
+                    flows.setdefault(name, []).append(tuple(sources))
+        parameters = {own.name for own in tree.block("parameters") if isinstance(own, t.Declare)}
+        self._may, self._must = set(parameters), parameters | set(flows)
+        if counting_reals:
+            titles = "functions", "transformed parameters", "model"
+            declared = t.found_in(
+                t.Declare, *(own for title in titles for own in tree.block(title))
+            )
+            given = {each for own in tree.functions for each in own.parameters}
+            self._may |= {
+                own.name for own in declared if own.type.name != "int" and own not in given
+            }
+        while more := [
+            name
+            for name, own in flows.items()
+            if name not in self._may and any(self.may_vary(each) for flow in own for each in flow)
+        ]:
+            self._may.update(more)
+        self._must &= self._may
+        while fewer := [
+            name
+            for name in self._must - parameters
+            if not all(self.must_vary(value) for value, *_ in flows[name])
+        ]:
+            self._must.difference_update(fewer)
+
+    def may_vary(self, node: t.Node) -> bool:
+        match node:
+            case t.Name(name):
+                return name in self._may
+            case t.Call(name) if normalised(name) in self._functions:
+                return normalised(name) in self._may
+            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
+                return name not in MEASURES
+        return any([self.may_vary(child) for child in t.children(node)])  # noqa: C419
+
+    def must_vary(self, node: t.Node) -> bool:
+        """Whether it does so wherever it is reached, and in every element."""
+        match node:
+            case t.Name(name):
+                return name in self._must
+            case t.Call(name) if normalised(name) in self._functions:
+                return normalised(name) in self._must
+            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
+                return name not in MEASURES
+            case t.Conditional(first) | t.Binary(first, "&&" | "||"):
+                return self.must_vary(first)
+        parts = [self.must_vary(child) for child in t.children(node)]
+        return all(parts) if isinstance(node, t.Container) else any(parts)
+
+    def branches(self, node: t.Node) -> bool:
+        """Whether it holds a condition that may vary."""
+        return any(map(self.may_vary, conditions_in(node)))
+
+    def under_conditions(self) -> set[t.Node]:
+        """All that is under a condition that may vary or in a loop that may end early, and all that
+        it calls."""
+        tops = list[t.Node]()
+        waiting: list[t.Node] = [
+            own for own in self._tree.sections if own.title != "transformed data"
+        ]
+        while waiting:
+            node = waiting.pop()
+            condition = _condition_of(node)
+            is_top = is_kept_whole(node) or (condition and self.may_vary(condition))
+            tops += [node] if is_top else []
+            waiting += [] if is_top else t.children(node)
+        called = reached_from(self._tree, *tops)
+        return set(t.walk(*tops, *(own for own in self._tree.functions if own.name in called)))
+
+    def _flows(
+        self, node: t.Node, deciding: tuple[t.Expression, ...], function: str
+    ) -> Iterator[tuple[str, *tuple[t.Expression, ...]]]:
+        """A function's name stands for its result."""
+        match node:
+            case t.Function(name=function):
+                pass
+            case t.Declare(_, name, value) if value:
+                yield name, value
+            case t.Assign(target, _, value):
+                yield from ((name, value, target, *deciding) for name in t.assigned_in(node))
+            case t.Jump(_, value) if value:
+                yield function, value, *deciding
+            case t.For(name, over):
+                yield name, over
+                deciding = (*deciding, over)
+            case t.If(condition) | t.While(condition):
+                deciding = (*deciding, condition)
+            case t.Call(name, arguments) | t.Tilde(name, arguments):
+                for end in ("",) if isinstance(node, t.Call) else ("_lpdf", "_lpmf"):
+                    if callee := self._functions.get(normalised(name) + end):
+                        yield from zip((p.name for p in callee.parameters), arguments, strict=False)
+        for child in t.children(node):
+            yield from self._flows(child, deciding, function)
+
+
+def is_kept_whole(node: t.Node) -> bool:
+    match node:
+        case t.For(body=t.Block((*_, t.If(then=t.Block((t.Jump(),)))))):
+            return True
+    return isinstance(node, t.While)
+
+
+def conditions_in(node: t.Node) -> Iterator[t.Expression]:
+    return filter(None, map(_condition_of, t.walk(node)))
+
+
+def _condition_of(node: t.Node) -> t.Expression | None:
+    match node:
+        case t.If(condition) | t.While(condition) | t.Conditional(condition):
+            return condition
+        case t.For(_, condition) | t.Binary(condition, "&&" | "||"):
+            return condition
+    return None

@@ -1,0 +1,27 @@
+"""Keeps every random draw, used or not, so that those after it are the same as in compiled Stan.
+
+It matters in transformed data, which a fit and CmdStan's NUTS must make alike from one seed.
+"""
+
+from dataclasses import replace
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.passes import building as b
+
+
+def kept_draws(tree: t.Tree) -> t.Tree:
+    def rule(node: t.Node) -> t.Node | list[t.Node]:
+        match node:
+            case t.Declare(_, name, value) if _is_random(value):
+                return [node, b.pretend_use(t.Name(name))]
+            case t.Assign(value=value) if _is_random(value):
+                return [node, b.pretend_use(*map(t.Name, t.assigned_in(node)))]
+            case t.If(condition, then) if _is_random(condition):
+                return replace(node, then=b.block(*then.statements, b.pretend_use(b.ZERO)))
+        return node
+
+    return t.rewritten(tree, rule) if _is_random(tree) else tree
+
+
+def _is_random(node: t.Node | None) -> bool:
+    return bool(node and any(own.name.endswith("_rng") for own in t.found_in(t.Call, node)))

@@ -1,0 +1,127 @@
+"""Which of a program's own functions are reached, and which one each call means."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from graphlib import TopologicalSorter
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.kinds import EFFECTS, Kinds, normalised
+from stanvi.stan.passes.naming import fresh
+
+_DENSITIES = "_lpdf", "_lpmf"
+_TAILS = "_lcdf", "_lccdf"
+
+
+def mentioned_in(*nodes: t.Node) -> Iterator[str]:
+    """Every name that may be a function's: called, given to a solver, or implied by `~`."""
+    for node in t.walk(*nodes):
+        match node:
+            case t.Call(name) | t.Name(name):
+                yield normalised(name)
+            case t.Tilde(name, _, truncation):
+                yield from (name + end for end in (*_DENSITIES, *_TAILS * bool(truncation)))
+
+
+def has_effects(node: t.Node) -> bool:
+    """Whether it matters how often, or when, it is evaluated."""
+    return any(own.name.endswith((*EFFECTS, "target")) for own in t.found_in(t.Call, node))
+
+
+def reached_from(tree: t.Tree, *nodes: t.Node) -> set[str]:
+    """The names of the functions that these may call, directly or not."""
+    waiting, reached = dict[str, list[t.Function]](), set[str]()
+    for own in tree.functions:
+        waiting.setdefault(own.name, []).append(own)
+    while names := waiting.keys() & set(mentioned_in(*nodes)):
+        reached |= names
+        nodes = tuple(own for name in names for own in waiting.pop(name))
+    return reached
+
+
+def recursive(tree: t.Tree) -> set[str]:
+    callees, found = _callees(tree), set[str]()
+    for name, own in callees.items():
+        reached, last = set(own), own
+        while last := {further for each in last for further in callees[each]} - reached:
+            reached |= last
+        found |= {name} & reached
+    return found
+
+
+def in_calling_order(tree: t.Tree) -> t.Tree:
+    """Stan's compiler inlines a function only into those after it, and not at all if it has a
+    forward declaration. Those that recurse are given one."""
+    cyclic = recursive(tree)
+    order = TopologicalSorter({name: sorted(own - cyclic) for name, own in _callees(tree).items()})
+    places = {name: place for place, name in enumerate(order.static_order())}
+    declared = [replace(own, body=None) for own in tree.functions if own.name in cyclic]
+    functions = [*declared, *sorted(tree.functions, key=lambda own: places[own.name])]
+    return (
+        tree if functions == tree.functions else tree.with_blocks({"functions": tuple(functions)})
+    )
+
+
+def _callees(tree: t.Tree) -> dict[str, set[str]]:
+    found = {own.name: set[str]() for own in tree.functions}
+    for own in tree.functions:
+        found[own.name] |= found.keys() & set(mentioned_in(own))
+    return found
+
+
+def only_reached(tree: t.Tree) -> t.Tree:
+    """Without unused functions, which may hold anything, or forward declarations."""
+    reached = reached_from(tree, *(own for own in tree.sections if own.title != "functions"))
+    kept = [own for own in tree.functions if own.name in reached and own.body]
+    return tree if kept == tree.functions else tree.with_blocks({"functions": tuple(kept)})
+
+
+def with_calls(tree: t.Tree, change: Callable[[t.Call], t.Call]) -> t.Tree:
+    """Changes each call of the program's own functions. A `~` statement counts as one."""
+    names = {own.name for own in tree.functions}
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Call(name) if normalised(name) in names:
+                return change(node)
+            case t.Tilde(name, arguments, None):
+                for density in names.intersection(name + end for end in _DENSITIES):
+                    new = change(t.Call(density, arguments))
+                    return replace(
+                        node, distribution=new.name.rpartition("_")[0], arguments=new.arguments
+                    )
+        return node
+
+    return t.rewritten(tree, rule) if names else tree
+
+
+def renamed(call: t.Call, name: str) -> t.Call:
+    """It stays unnormalised, if it was."""
+    return replace(call, name=name if call.name == normalised(call.name) else unnormalised(name))
+
+
+def unnormalised(name: str) -> str:
+    return f"{name[:-3]}u{name[-3:]}" if name.endswith(_DENSITIES) else name
+
+
+def without_overloads(tree: t.Tree) -> t.Tree:
+    """Stan's compiler takes a call of another overload for recursion, and inlines none of them."""
+    names = [own.name for own in tree.functions]
+    kinds, fixed = Kinds(tree), t.names_in(tree)
+    for own in t.found_in(t.Tilde, tree):  # a truncation finds its functions by their names
+        fixed |= {own.distribution + end for end in (*_DENSITIES, *_TAILS) if own.truncation}
+    overloaded = {name for name in names if names.count(name) > 1} - set(map(normalised, fixed))
+    new = {own: fresh(own.name) for own in tree.functions if own.name in overloaded}
+
+    def resolve(call: t.Call) -> t.Call:
+        if normalised(call.name) in overloaded and (own := kinds.overload(call)):
+            return renamed(call, new[own])
+        return call
+
+    if not new:
+        return tree
+    for own, name in new.items():
+        kinds.define(replace(own, name=name))
+    resolved = with_calls(tree, resolve)
+    pairs = zip(tree.functions, resolved.functions, strict=True)
+    functions = tuple(replace(after, name=new.get(before, after.name)) for before, after in pairs)
+    return only_reached(resolved.with_blocks({"functions": functions}))

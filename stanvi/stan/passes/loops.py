@@ -1,0 +1,60 @@
+"""Loops, in the forms that the engine runs rightly."""
+
+from dataclasses import replace
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.kinds import Kinds
+from stanvi.stan.passes import building as b
+from stanvi.stan.passes.dependence import Dependence, is_kept_whole
+from stanvi.stan.passes.functions import has_effects
+from stanvi.stan.passes.naming import fresh
+
+
+def counted_loops(tree: t.Tree) -> t.Tree:
+    """The engine misreads some loops over a container's elements."""
+    kinds = Kinds(tree)
+
+    def rule(loop: t.Node) -> t.Node:
+        if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
+            return loop
+        over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
+        # Stan evaluates the container at every step, which shows only if the loop changes it.
+        if not (isinstance(over, t.Name) or t.names_in(over) & t.assigned_in(loop.body)):
+            over = t.Name(fresh("over"))
+            before = b.temporary(kind, over.name, loop.over)
+        step = t.Name(fresh("step"))
+        indices: tuple[t.Expression, ...] = (step,)
+        if kind.rank == 2 and not kind.array_rank:  # a matrix goes column by column
+            done, rows = t.Binary(step, "-", b.ONE), b.call("rows", over)
+            indices = tuple(t.Binary(t.Binary(done, how, rows), "+", b.ONE) for how in ("%", "%/%"))
+        element = b.temporary(kinds.element(loop.over), loop.name, t.Indexed(over, indices))
+        steps = t.Range(b.ONE, b.call("size" if kind.array_rank else "num_elements", over))
+        body = b.block(*element, *loop.body.statements)
+        return b.block(*before, replace(loop, name=step.name, over=steps, body=body))
+
+    return t.rewritten(tree, rule)
+
+
+def guarded_loops(tree: t.Tree) -> t.Tree:
+    """Where each step adds the same density, Stan's optimiser multiplies it by the number of steps.
+    It lets that be negative, and under a condition that varies the product is cut to an integer."""
+    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+
+    def visit(node: t.Node) -> t.Node:
+        loop = t.with_children(node, visit)
+        match loop:
+            case t.For(name, t.Range(first, last), body) if first and last:
+                if is_kept_whole(loop) or not _adds_to_target(body):
+                    return loop
+                if node in uncertain or has_effects(loop.over):
+                    always = t.Binary(t.Name(name), "==", t.Name(name))
+                    return replace(loop, body=b.block(t.If(always, body)))
+                return t.If(t.Binary(last, ">=", first), b.block(loop), line=loop.line)
+        return loop
+
+    return visit(tree)
+
+
+def _adds_to_target(body: t.Block) -> bool:
+    is_added = any(t.found_in(t.Tilde, body)) or "target" in t.assigned_in(body)
+    return is_added or any(own.name.endswith("_lp") for own in t.found_in(t.Call, body))

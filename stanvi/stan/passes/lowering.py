@@ -1,0 +1,55 @@
+"""The passes, in their order."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import partial
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.passes import branches, calls, draws, functions, indexing, jumps, loops, naming
+
+Pass = Callable[[t.Tree], t.Tree]
+
+
+class Effort(IntEnum):
+    """The later rewrites may slow a program, and so wait until the engine has refused it."""
+
+    NEEDED = 0
+    SPELLED_OUT = 1
+    WITNESSED = 2
+    REPEATED = 3
+
+
+def prepared(tree: t.Tree) -> t.Tree:
+    """As every other pass takes it."""
+    return naming.unique_names(functions.only_reached(tree))
+
+
+def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
+    """Stan's compiler inlines a program's functions, unless that would make it very large."""
+    is_spelled_out = effort >= Effort.SPELLED_OUT
+    passes: list[tuple[bool, Pass]] = [
+        (True, functions.without_overloads),
+        (True, loops.counted_loops),
+        (True, indexing.plain_indices),
+        (True, partial(indexing.indices_by_loops, everywhere=is_spelled_out)),
+        (True, branches.choices_by_branches),
+        (is_spelled_out, indexing.plain_integers),
+        (is_spelled_out, indexing.plain_assignments),
+        (True, calls.builtins_by_value),
+        (True, jumps.without_jumps),
+        (True, calls.without_voids),
+        (effort >= Effort.REPEATED, calls.target_in_model),
+        (True, calls.recursion_by_arrays),
+        (is_inlined, calls.by_value),
+        (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
+        (True, branches.steady_branches),
+        (True, branches.whole_loops),
+        (True, loops.guarded_loops),
+        (True, draws.kept_draws),
+        (effort >= Effort.WITNESSED, branches.witnessed_branches),
+        (True, functions.only_reached),
+        (True, functions.in_calling_order),
+    ]
+    for is_wanted, rewrite in passes:
+        tree = rewrite(tree) if is_wanted else tree
+    return tree
