@@ -1,7 +1,7 @@
 """Whether the embedded engine agrees with compiled Stan, function by function.
 
 Each call is tried in each block, at a point where Stan accepts it, for its value and gradient; and
-then with one argument of another size. It needs the native engine, whose builds take minutes.
+then with one argument of another size. It needs CmdStan.
 """
 
 import contextlib
@@ -11,17 +11,14 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import stanvi
 from benchmarks import coverage, harness
+from benchmarks.differential import compiled
 from stanvi.stan.backend import Backend
-from stanvi.stan.calls import StanCalls
-from stanvi.stan.engines import native
-from stanvi.stan.engines.loading import open_model
 from stanvi.stan.language.program import Program
 from stanvi.stan.model import opened
 
@@ -80,6 +77,24 @@ class Call(NamedTuple):
         return call if self.result in ("real", "int") else f"weigh(to_vector({call}))"
 
 
+class Built:
+    """Compiled Stan, with as much of a `Backend` as `evaluated` needs."""
+
+    def __init__(self, entry: compiled.Entry, source: Program, data: Data) -> None:
+        self._entry, self._data, self.coordinates = entry, data, []
+        for name, own in source.declared_in("parameters").items():
+            shape = [int(data[size]) for size in own.sizes]
+            places = sorted(np.ndindex(*shape), key=lambda i: i if own.array_rank else i[::-1])
+            self.coordinates += [".".join([name, *(str(k + 1) for k in i)]) for i in places]
+
+    def log_density_gradient(self, points: np.ndarray) -> tuple[list[float], list[list[float]]]:
+        row = None
+        with contextlib.suppress(ChildProcessError):
+            row = compiled.answers(self._entry, self._data, 0, lambda _: points)[0].gradient
+        value, *slopes = row or [np.nan] * (1 + len(self.coordinates))
+        return [value], [slopes]
+
+
 def calls() -> Iterator[Call]:
     for name, own in sorted(coverage.signatures().items()):
         own = [s for s in own if set(s[0]) <= set(_KINDS) and 0 < len(s[0]) <= _MOST_ARGUMENTS]
@@ -134,7 +149,7 @@ def values(shapes: np.ndarray, rng: np.random.Generator) -> Data:
     return found
 
 
-def evaluated(backend: Backend, data: Data, is_generated: bool = False) -> Figures | None:
+def evaluated(backend: Backend | Built, data: Data, is_generated: bool = False) -> Figures | None:
     """The value and each slope, with parameters set to the data. None if it is refused."""
     point = [
         data[f"d{name[1:]}"][tuple(int(i) - 1 for i in index)] if name != "unused" else 0
@@ -164,7 +179,7 @@ def resized(call: Call, shapes: np.ndarray) -> Iterator[np.ndarray]:
                 yield other
 
 
-def trials(call: Call, compiled) -> list[tuple[Data, Figures | None]]:
+def trials(call: Call, truth_at) -> list[tuple[Data, Figures | None]]:
     """Data, with what Stan makes of them. The first are accepted."""
     rng = np.random.default_rng(0)
     for attempt in range(_ATTEMPTS):
@@ -172,9 +187,9 @@ def trials(call: Call, compiled) -> list[tuple[Data, Figures | None]]:
         if attempt > _ATTEMPTS / 2:
             shapes -= rng.random(shapes.shape) < 0.25
         data = values(shapes, np.random.default_rng(attempt))
-        if (truth := compiled(data)) and np.isfinite(list(truth.values())).all():
+        if (truth := truth_at(data)) and np.isfinite(list(truth.values())).all():
             others = [values(s, np.random.default_rng(attempt)) for s in resized(call, shapes)]
-            return [(data, truth), *((other, compiled(other)) for other in others)]
+            return [(data, truth), *((other, truth_at(other)) for other in others)]
     return []
 
 
@@ -192,14 +207,11 @@ def disagreement(ours: Figures | None, truth: Figures | None) -> str | None:
     return None if np.allclose(*pairs.T, rtol=1e-4, atol=1e-7) else "differs"
 
 
-def compared(call: Call, source: Program, library: Path, which: int) -> harness.Record:
-    def compiled(data: Data) -> Figures | None:
-        with contextlib.suppress(stanvi.StanVIError):
-            model = open_model(library, data | {"which": which}, 0)
-            return evaluated(StanCalls(model, source), data)
-        return None
+def compared(call: Call, source: Program, entry: compiled.Entry, which: int) -> harness.Record:
+    def truth_at(data: Data) -> Figures | None:
+        return evaluated(Built(entry, source, data | {"which": which}), data)
 
-    cases, found = trials(call, compiled), []
+    cases, found = trials(call, truth_at), []
     for place, (free, blocks) in _PLACES.items():
         code = program(blocks.format(call.expression(free)))
         for k, (data, truth) in enumerate(cases):
@@ -235,10 +247,10 @@ def main() -> None:
         batch = list(enumerate(every[first : first + _CALLS_IN_A_BUILD]))
         lines = (f"if (which == {k}) target += {call.expression(_ALL)};\n" for k, call in batch)
         source = Program("calls", program(f"model {{\n{''.join(lines)}}}"))
-        library = native.build_library(source)
+        (entry,) = compiled.build([source.code], options.results / "builds")
         for k, call in batch:
             key = f"{call.name}({', '.join(call.kinds)})"
-            records[key] = journal.get(key, partial(compared, call, source, library, k), 60)
+            records[key] = journal.get(key, partial(compared, call, source, entry, k), 60)
     print(summary(records))
 
 

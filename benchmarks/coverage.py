@@ -1,6 +1,6 @@
 """Which of Stan's functions the embedded engine lacks, found by loading a program for each.
 
-The signatures come from the Stan compiler in Prophet's wheel. Those with complex numbers or tuples
+The signatures come from CmdStan's compiler. Those with complex numbers or tuples
 are left out, since the engine has neither.
 """
 
@@ -11,9 +11,9 @@ import subprocess
 import textwrap
 from collections import defaultdict
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
+import cmdstanpy
 import numpy as np
 
 import stanvi
@@ -36,8 +36,7 @@ _LACKING = re.compile(r"it calls|unsupported|not supported")
 
 
 def signatures() -> dict[str, list[tuple[list[str], str]]]:
-    folder = Path(find_spec("prophet").origin).parent
-    command = [next(folder.rglob("stanc")), "--dump-stan-math-signatures"]
+    command = [Path(cmdstanpy.cmdstan_path()) / "bin" / "stanc", "--dump-stan-math-signatures"]
     found = defaultdict(list)
     for line in subprocess.run(command, capture_output=True, text=True).stdout.splitlines():
         name, arguments, result = re.fullmatch(r"(\w+)\((.*)\) => (.*)", line).groups()

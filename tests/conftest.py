@@ -7,9 +7,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import stanvi
+from stanvi.reference import runs
 from tests.support import REGRESSION, ROOT, regression_data
 
 os.environ["MPLBACKEND"] = "Agg"
+CMDSTAN = runs.installed_cmdstan()
+os.environ.pop("CMDSTAN", None)  # or every run of NUTS would first compile its model
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -24,6 +27,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("STANVI_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture
+def cmdstan(monkeypatch):
+    if CMDSTAN is None:
+        pytest.skip("needs CmdStan; set CMDSTAN to its folder")
+    monkeypatch.setenv("CMDSTAN", CMDSTAN)
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@
 
 `cases` compares generated programs, and `corpora` published ones. `speed` times the gradients of
 the latter beside an optimised build. `keep` rewrites the compiled values that the tests check.
-All need CmdStan. Clang builds several times faster than GCC does.
+These need CmdStan, and Clang builds several times faster than GCC does. `cliffs` needs neither.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import numpy as np
 
 import stanvi
 from benchmarks import harness
-from benchmarks.differential import comparison, compiled, corpora, kept
+from benchmarks.differential import cliffs, comparison, compiled, corpora, kept
 from benchmarks.differential.generator import generated
 from stanvi.stan.inputs.values import read_values
 from stanvi.stan.language.program import Program
@@ -117,7 +117,7 @@ def speed(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("part", choices=["cases", "corpora", "speed", "keep"])
+    parser.add_argument("part", choices=["cases", "corpora", "speed", "cliffs", "keep"])
     parser.add_argument("--first", type=int, default=100_000, help="the first seed")
     parser.add_argument("--count", type=int, default=2100)
     parser.add_argument("--posteriordb", type=Path, default=Path("../posteriordb"))
@@ -127,6 +127,8 @@ def main() -> None:
     if options.part == "keep":
         return kept.rewrite(options.results / "builds")
     stanvi.Model(code="model {}")  # so that each fork has the compiler loaded
+    if options.part == "cliffs":
+        return print(cliffs.table())
     records = {}
     for name, record in {"cases": cases, "corpora": published, "speed": speed}[options.part](
         options

@@ -121,7 +121,11 @@ class Expressions:
         for place, (size, kept) in enumerate(pairs):
             if place:
                 text += "][" if is_single and self.chance(0.4) else ", "
-            text += self.index(scope, size) if kept is None else self._several(scope, size, kept)
+            text += (
+                self.index(scope, size)
+                if kept is None
+                else self._several(scope, size, kept, place < len(shape.outer))
+            )
             is_single &= kept is None
         (size, kept), *rest = pairs
         if is_read and not rest and (kept or 1) <= size and self.chance(0.1):  # a slice of a slice
@@ -143,9 +147,10 @@ class Expressions:
             (0.2 * is_free, lambda: f"1 + abs({self.of(scope, INT, 0)}) % {size}"),
         )
 
-    def _several(self, scope: Scope, size: int, kept: int) -> str:
+    def _several(self, scope: Scope, size: int, kept: int, in_array: bool = False) -> str:
         """A range or a multiple index, which keeps so many of `size` elements."""
         fits = kept <= size
+        last = "" if kept or in_array else size  # only an array may be read from beyond its end
         first = self.rng.randint(1, max(1, size - kept + 1))
         tables = [v.name for v in scope.variables
                   if v.shape == Shape("int", (kept,)) and v.most and (v.most <= size or not kept)]  # fmt: skip
@@ -157,7 +162,7 @@ class Expressions:
             (4 * (kept == size), lambda: " : "),
             (3 * fits, lambda: f"{first} : {self.size(scope, first + kept - 1)}"),
             (1 * fits, lambda: f" : {self.size(scope, kept)}"),
-            (1 * fits, lambda: f"{size - kept + 1} : "),
+            (1 * fits, lambda: f"{size - kept + 1} : {last}"),
             (2, lambda: self.recent(tables)),
             (1.5 * bool(kept), listed),
         )

@@ -8,7 +8,7 @@ from benchmarks.differential import comparison, compiled
 from benchmarks.differential.generator import Case, generated
 
 FILE = Path(__file__).parents[2] / "tests" / "files" / "compiled-values.json.gz"
-WRITTEN = FILE.with_name("programs")  # each has its data, if any, in a JSON file beside it
+_WRITTEN = Path(__file__).with_name("written.stan")
 _SEEDS, _IN_A_BUILD = 300, 100
 
 
@@ -17,13 +17,8 @@ def read() -> dict[str, dict]:
 
 
 def written() -> dict[str, Case]:
-    found = {}
-    for file in sorted(WRITTEN.glob("*.stan")):
-        data = file.with_suffix(".json")
-        found[file.stem] = Case(
-            file.read_text(), json.loads(data.read_text()) if data.exists() else {}
-        )
-    return found
+    parts = (part.split("\n", 1) for part in _WRITTEN.read_text().split("// case: ")[1:])
+    return {name: Case(code.strip(), {}) for name, code in parts}
 
 
 def rewrite(folder: Path) -> None:

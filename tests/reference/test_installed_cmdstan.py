@@ -12,7 +12,7 @@ from stanvi.reference import runs
 from stanvi.stan.engines import native
 from stanvi.stan.model import opened
 
-pytestmark = pytest.mark.skipif(runs.installed_cmdstan() is None, reason="needs CmdStan")
+pytestmark = pytest.mark.usefixtures("cmdstan")
 
 CODE = """
     data { matrix[2, 3] X; }
@@ -45,7 +45,7 @@ def test_nuts_compiles_once_and_keeps_each_element_in_its_place(fit, cache):
         assert run.sampler == "cmdstan"
         for name in ("rows", "M"):
             np.testing.assert_allclose(run.stan_variable(name).mean(axis=0), DATA["X"], atol=0.02)
-    assert len(list(cache.iterdir())) == 2  # the executable and the lock
+    assert len(list(cache.glob("*.bin"))) == 1
 
 
 def test_cmdstan_generates_our_own_quantities_from_our_csv(fit, executable, tmp_path):

@@ -82,7 +82,7 @@ def test_left_out_quantities_are_not_computed(capsys):
 
 @pytest.mark.parametrize(
     ("wanted", "kept"),
-    [("x", ""), ("a", "a"), ("b", "ab"), ("c", "abcd"), ("e", "e"), ("f", "fg"), ("h", "aeh")],
+    [("x", ""), ("a", "a"), ("b", "ab"), ("c", "abc"), ("e", "e"), ("f", "fg"), ("h", "aeh")],
 )
 def test_a_slice_keeps_what_its_variables_depend_on(wanted, kept):
     code = """parameters { real x; } generated quantities {

@@ -18,6 +18,9 @@ MISTAKE = re.compile(
     r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
 )
 _FEATURES = {
+    r"inlining too deep": "it has a recursion that is very deep, or as deep as a parameter says",
+    r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
+    r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
     r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",
     r"(\w+) takes \d+ arguments and an op holds": r"it calls \1",
     r"slice needs": "it has a slice or a size that depends on a parameter",

@@ -1,13 +1,14 @@
 """The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import bridgestan
 
-from stanvi.stan.engines.complaints import UnsupportedProgramError, missing_feature
+from stanvi.stan.engines.complaints import MISTAKE, UnsupportedProgramError, missing_feature
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
-from stanvi.stan.engines.vetting import check_sizing
+from stanvi.stan.engines.vetting import vet
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
@@ -28,28 +29,30 @@ def build_embedded(
     lacking: Lacking = {}
     effort = Effort.NEEDED
     while True:
-        running = _lowered(program, lacking, effort)
+        running = _lowered(program, tuple(lacking.items()), effort)
         try:
             return interpreted(running, data, seed, quiet), running
         except RuntimeError as error:
             said, in_outputs = as_written(str(error)), isinstance(error, OutputsError)
+        feature = missing_feature(said, in_outputs)
         if more := with_more_lacking(running.tree, lacking, said, in_outputs):
             lacking = more
-        elif effort < max(Effort):
+        elif (feature or MISTAKE.search(said)) and effort < max(Effort):  # the engine errs on sizes
             effort = Effort(effort + 1)
-        elif feature := missing_feature(said, in_outputs):
-            raise UnsupportedProgramError(feature, in_outputs)
         else:
-            raise RuntimeError(said)
+            raise UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
 
 
-def _lowered(program: Program, lacking: Lacking, effort: Effort) -> Program:
+@lru_cache(maxsize=8)
+def _lowered(
+    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort
+) -> Program:
     start_numbering(program.code)
     with t.deep_recursion():
-        tree = supplemented(prepared(program.tree), lacking)
+        tree = supplemented(prepared(program.tree), dict(lacking))
         for is_inlined in (True, False):
             running = program.with_tree(lowered(tree, effort, is_inlined))
             if not is_inlined or stanc.is_inlined(running.code):
                 break
-        check_sizing(running, is_inlined)
+        vet(running, is_inlined)
     return running

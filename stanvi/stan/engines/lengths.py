@@ -103,7 +103,7 @@ def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
     with t.deep_recursion():
         copy = b.with_functions(visit(tree), b.parsed(_AGREE))
     takes_any = any(call.name in _SCALINGS or "cdf" in call.name for call, _, _ in pairs)
-    if not (takes_any or (pairs and _may_have_length_one(program, data))):
+    if not (takes_any or (pairs and _may_be_short(program, data))):
         return
     try:
         model = build_embedded(program.with_tree(copy), data, seed, quiet=True)[0]
@@ -145,10 +145,10 @@ def _match_as_declared(program: Program, data: Mapping[str, Any], lengths: list[
     return len(counts) == 1 and None not in counts
 
 
-def _may_have_length_one(program: Program, data: Mapping[str, Any]) -> bool:
-    """Whether a variable of that length is used whole, or a slice may have it."""
-    ones = {"1", *(name for name, value in data.items() if not value.ndim and value == 1)}
-    short = {name for name, value in data.items() if 1 in value.shape}
+def _may_be_short(program: Program, data: Mapping[str, Any]) -> bool:
+    """Whether a variable of length 0 or 1 is used whole, or a slice may have such a length."""
+    ones = {"0", "1", *(name for name, value in data.items() if not value.ndim and value in (0, 1))}
+    short = {name for name, value in data.items() if min(value.shape, default=2) < 2}
     bases = {own.base for own in t.found_in(t.Indexed, program.tree)}
     for node in t.walk(program.tree):
         match node:

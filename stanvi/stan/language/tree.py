@@ -197,13 +197,15 @@ TITLES = (
 
 
 def children(node: Node) -> list[Node]:
-    found: list[Node] = []
-    for value in vars(node).values():
-        if isinstance(value, Node):
-            found.append(value)
-        elif isinstance(value, tuple):
-            found += filter(None, value)
-    return found
+    """The list is kept, since every pass walks the tree again."""
+    fields = vars(node)
+    if "children" not in fields:
+        found: list[Node] = []
+        for value in fields.values():
+            if isinstance(value, Node | tuple):
+                found += [value] if isinstance(value, Node) else filter(None, value)
+        fields["children"] = found
+    return fields["children"]
 
 
 def walk(*nodes: Node) -> Iterator[Node]:
@@ -221,7 +223,7 @@ def found_in(kind: type[AnyNode], *nodes: Node) -> Iterator[AnyNode]:
 def with_children(node: AnyNode, change: Callable[[Any], Any]) -> AnyNode:
     """The node itself if nothing changes. In a sequence, a child may become a list of nodes."""
     changes: dict[str, Any] = {}
-    for name, value in vars(node).items():
+    for name, value in list(vars(node).items()) if children(node) else ():
         if isinstance(value, Node):
             if (new := change(value)) is not value:
                 changes[name] = new

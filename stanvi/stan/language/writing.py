@@ -49,6 +49,9 @@ def _statement(node: t.Node) -> list[t.Node | str]:
             return [f"profile({profile}) {{" if profile else "{", *statements, "}"]
         case t.If(condition, then, otherwise):
             head = f"if ({_expression(condition)})"
+            match otherwise:
+                case t.Block((t.If() as chained,), None):  # the engine limits how deep they nest
+                    return [head, then, "else", chained]
             return [head, then, "else", otherwise] if otherwise else [head, then]
         case t.While(condition, body):
             return [f"while ({_expression(condition)})", body]

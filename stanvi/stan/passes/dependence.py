@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import normalised
-from stanvi.stan.passes.functions import reached_from
+from stanvi.stan.passes.functions import run_within
 
 MEASURES = "size", "rows", "cols", "num_elements", "dims"
 
@@ -75,21 +75,17 @@ class Dependence:
         """Whether it holds a condition that may vary."""
         return any(map(self.may_vary, conditions_in(node)))
 
-    def under_conditions(self) -> set[t.Node]:
-        """All that is under a condition that may vary or in a loop that may end early, and all that
-        it calls."""
-        tops = list[t.Node]()
-        waiting: list[t.Node] = [
-            own for own in self._tree.sections if own.title != "transformed data"
-        ]
-        while waiting:
-            node = waiting.pop()
+    def under_conditions(self, in_whole_loops: bool = True) -> set[t.Node]:
+        """All that runs under a condition that may vary, or in a loop that isn't unrolled."""
+
+        def is_top(node: t.Node) -> bool:
             condition = _condition_of(node)
-            is_top = is_kept_whole(node) or (condition and self.may_vary(condition))
-            tops += [node] if is_top else []
-            waiting += [] if is_top else t.children(node)
-        called = reached_from(self._tree, *tops)
-        return set(t.walk(*tops, *(own for own in self._tree.functions if own.name in called)))
+            return (in_whole_loops and is_kept_whole(node)) or bool(
+                condition and self.may_vary(condition)
+            )
+
+        sections = (own for own in self._tree.sections if own.title != "transformed data")
+        return run_within(self._tree, *filter(is_top, t.walk(*sections)))
 
     def _flows(
         self, node: t.Node, deciding: tuple[t.Expression, ...], function: str

@@ -10,8 +10,12 @@ from stanvi.stan.passes import building as b
 
 
 def kept_draws(tree: t.Tree) -> t.Tree:
+    outputs = {own.name for own in tree.block("generated quantities") if isinstance(own, t.Declare)}
+
     def rule(node: t.Node) -> t.Node | list[t.Node]:
         match node:
+            case t.Assign(t.Indexed(t.Name(name))) if name in outputs:
+                return node  # most draws are these, and they are used
             case t.Declare(_, name, value) if _is_random(value):
                 return [node, b.pretend_use(t.Name(name))]
             case t.Assign(value=value) if _is_random(value):

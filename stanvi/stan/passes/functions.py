@@ -38,6 +38,14 @@ def reached_from(tree: t.Tree, *nodes: t.Node) -> set[str]:
     return reached
 
 
+def run_within(tree: t.Tree, *nodes: t.Node) -> set[t.Node]:
+    """These, the functions that they may call, and all that is in either."""
+    called, found = reached_from(tree, *nodes), set[t.Node]()
+    for node in (*nodes, *(own for own in tree.functions if own.name in called)):
+        found.update(() if node in found else t.walk(node))
+    return found
+
+
 def recursive(tree: t.Tree) -> set[str]:
     callees, found = _callees(tree), set[str]()
     for name, own in callees.items():

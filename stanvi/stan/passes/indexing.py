@@ -1,10 +1,10 @@
 """Writes indices in the forms that the engine runs rightly and quickly."""
 
 from dataclasses import replace
-from typing import TypeGuard
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kind, Kinds
+from stanvi.stan.language.kinds import INT, Kind, Kinds, normalised
+from stanvi.stan.language.writing import CONDITIONED
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import Dependence
 from stanvi.stan.passes.functions import has_effects
@@ -22,35 +22,61 @@ def plain_indices(tree: t.Tree) -> t.Tree:
         return node
 
     def closed(node: t.Node) -> t.Node:
-        """`a[k : ]` gets its end, or the engine would refuse to read it where it is empty."""
+        """An array's `a[k : ]` gets its end, or the engine would refuse to read it where it is empty."""
         match node:
             case t.Assign(t.Indexed() as target, _, value):
                 return replace(node, target=t.with_children(target, closed), value=closed(value))
-            case t.Indexed(base, indices) if any(map(_is_open, indices)):
-                measures = ("rows", "cols") if kinds.of(base) == Kind("matrix") else ("size",)
-                ended = [
-                    replace(index, last=b.call(measure, base)) if _is_open(index) else index
-                    for index, measure in zip(indices, measures, strict=False)
-                ]
-                node = t.Indexed(base, (*ended, *indices[len(ended) :]))
+            case t.Indexed(base, (t.Range(first, None), *rest)) if first:
+                if kinds.of(base).array_rank:
+                    node = t.Indexed(base, (t.Range(first, b.call("size", base)), *rest))
         return t.with_children(node, closed)
 
     return closed(t.rewritten(tree, joined))
 
 
-def _is_open(index: t.Expression) -> TypeGuard[t.Range]:
-    return isinstance(index, t.Range) and bool(index.first) and not index.last
-
-
 def plain_integers(tree: t.Tree) -> t.Tree:
-    """Where a parameter's size is among the operands, the engine lacks `%` and `!`."""
+    """Where it needs an integer as it loads, the engine lacks three indices at once, and it lacks
+    `%` and `!` of a parameter's size."""
+    kinds = Kinds(tree)
 
     def rule(node: t.Node) -> t.Node:
         match node:
+            case t.Assign(t.Indexed(t.Indexed(base, first), second)):  # which was split just now
+                return replace(node, target=t.Indexed(base, first + second))
+            case t.Indexed(base, indices) if len(indices) > 2 and kinds.of(node) == INT:
+                return t.Indexed(t.Indexed(base, indices[:-1]), indices[-1:])
             case t.Unary("!", operand):
                 return t.Binary(operand, "==", b.ZERO)
             case t.Binary(left, "%", right) if not has_effects(node):
                 return t.Binary(left, "-", t.Binary(t.Binary(left, "%/%", right), "*", right))
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def guarded_outcomes(tree: t.Tree) -> t.Tree:
+    """The engine takes an empty array of integers for one of reals, and refuses it as an outcome."""
+    kinds, own = Kinds(tree), {function.name for function in tree.functions}
+
+    def has_outcomes(name: str, arguments: tuple[t.Expression, ...]) -> t.Expression | None:
+        if (
+            normalised(name) in own
+            or has_effects(arguments[0])
+            or kinds.of(arguments[0]) != Kind("int", 1)
+        ):
+            return None
+        return t.Binary(b.call("size", arguments[0]), ">", b.ZERO)
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Tilde(name, arguments) if f"{name}_lpdf" not in own:
+                if condition := has_outcomes(f"{name}_lpmf", arguments):
+                    return t.If(condition, b.block(node), line=node.line)
+            case t.Call(name, arguments) if name.endswith(CONDITIONED):
+                if condition := has_outcomes(name, arguments):
+                    return t.Conditional(
+                        condition, node, t.Literal("1.0" if name.endswith("_cdf") else "0.0")
+                    )
         return node
 
     return t.rewritten(tree, rule)

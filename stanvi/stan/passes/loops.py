@@ -22,15 +22,18 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         if not (isinstance(over, t.Name) or t.names_in(over) & t.assigned_in(loop.body)):
             over = t.Name(fresh("over"))
             before = b.temporary(kind, over.name, loop.over)
-        step = t.Name(fresh("step"))
-        indices: tuple[t.Expression, ...] = (step,)
-        if kind.rank == 2 and not kind.array_rank:  # a matrix goes column by column
-            done, rows = t.Binary(step, "-", b.ONE), b.call("rows", over)
-            indices = tuple(t.Binary(t.Binary(done, how, rows), "+", b.ONE) for how in ("%", "%/%"))
-        element = b.temporary(kinds.element(loop.over), loop.name, t.Indexed(over, indices))
-        steps = t.Range(b.ONE, b.call("size" if kind.array_rank else "num_elements", over))
-        body = b.block(*element, *loop.body.statements)
-        return b.block(*before, replace(loop, name=step.name, over=steps, body=body))
+        # Compiled Stan goes through a matrix row by row, in two loops.
+        is_matrix = kind.rank == 2 and not kind.array_rank
+        steps = {
+            fresh("step"): measure for measure in (("rows", "cols") if is_matrix else ("size",))
+        }
+        element = t.Indexed(over, tuple(map(t.Name, steps)))
+        body = (*b.temporary(kinds.element(loop.over), loop.name, element), *loop.body.statements)
+        for step, measure in reversed(steps.items()):
+            body = (
+                t.For(step, t.Range(b.ONE, b.call(measure, over)), b.block(*body), line=loop.line),
+            )
+        return b.block(*before, *body)
 
     return t.rewritten(tree, rule)
 

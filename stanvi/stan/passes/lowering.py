@@ -35,6 +35,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, branches.choices_by_branches),
         (is_spelled_out, indexing.plain_integers),
         (is_spelled_out, indexing.plain_assignments),
+        (is_spelled_out, indexing.guarded_outcomes),
         (True, calls.builtins_by_value),
         (True, jumps.without_jumps),
         (True, calls.without_voids),

@@ -1,4 +1,4 @@
-"""Gives every variable a name of its own, so that later passes need know nothing of scopes."""
+"""New names. Every variable gets one of its own, so that later passes need know nothing of scopes."""
 
 import re
 from collections.abc import Callable, Iterator

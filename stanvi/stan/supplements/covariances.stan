@@ -4,10 +4,10 @@
 // Sizes are named first, or the engine would take their comparison to depend on the parameters.
 matrix stanvi_squared_distances(array[] vector a, array[] vector b, array[] real scales) {
   matrix[size(a), size(b)] squares = rep_matrix(0, size(a), size(b));
-  int D = rows(a[1]);
-  int other = rows(b[1]);
-  int count = size(scales);
-  if (count != D || other != D) reject("a covariance's points and length scales must match in size");
+  int D = size(scales);
+  int count = num_elements(a) + num_elements(b);
+  int expected = D * (size(a) + size(b));
+  if (count != expected) reject("a covariance's points and length scales must match in size");
   for (d in 1 : D) {
     if (!(scales[d] > 0)) reject("a covariance's length scale is ", scales[d], ", but must be positive");
     squares += square(rep_matrix(to_vector(a[ : , d]), size(b)) - rep_matrix(to_row_vector(b[ : , d]), size(a))) / square(scales[d]);

@@ -1,0 +1,336 @@
+// Programs for what the generator doesn't write. Each begins at a line that names it.
+
+// case: sizes of expressions in conditions
+functions { real f(vector v) { if (rows(v) == 2) return v[1]; return 0; } }
+transformed data { matrix[2, 3] X = [[1, 2, 3], [4, 5, 7]]; }
+parameters { vector[3] b; }
+model {
+  if (size(X * b) == 2) target += b[1];
+  if (cols((X * b)') != 2) target += b[2];
+  target += (dims(X' * X * b)[1] == 3 ? b[3] : 0) + f(X * b) + (rows(X' * (X * b)) > 2) * b[1];
+}
+
+// case: loops that repeat one term
+transformed data { int none = 0; int less = -2; }
+parameters { real m; }
+model {
+  for (t in 3 : none) target += normal_lpdf(m | 0, 2);
+  for (t in 1 : less) m ~ normal(1, 2);
+  if (m > 0) for (t in 1 : 2) m ~ normal(0, 2);
+}
+
+// case: a branch that is known in a loop's first step only
+parameters { real m; }
+model {
+  int left = 0;
+  real total = 0;
+  for (i in 1 : 3) if (!left) { real b = 2 * m; if (m > 0) left = 1; target += b * m; }
+  for (i in 1 : 2) if (total == 0) { real b = 3 * m; int k = 0; while (k < 2) k += 1; total = b * k; }
+  target += total;
+}
+
+// case: arrays chosen by a parameter
+functions {
+  array[] vector f(real m, vector v) { if (m > 0) return {v, 2 * v}; return {3 * v, v + 1}; }
+}
+parameters { real m; vector[3] v; }
+transformed parameters { array[2] vector[3] a = reverse(f(m, v)); }
+model {
+  array[2, 2] int k = {{1, 1}, {1, 1}};
+  if (m < 0) k[1, 2] += 1;
+  target += m * k[1 : 1, 1 : 2][1, 2] + a[1, 2];
+}
+generated quantities { array[2] vector[3] b = reverse(m > 0 ? {v, 2 * v} : {3 * v, v + 1}); }
+
+// case: random arguments are drawn once
+functions {
+  real twice(real x) { return x - x; }
+  real ignored(real x) { return 1; }
+  vector repeated(int n, real x) { if (n < 2) return [x, x]'; vector[2] r = repeated(n - 1, x); return r + x; }
+}
+transformed data {
+  real unused = normal_rng(0, 1);
+  vector[4] nested;
+  real a = twice(normal_rng(0, 1)) + 2;
+  real b = ignored(normal_rng(0, 1));
+  vector[2] c = repeated(2, normal_rng(0, 1));
+  for (n in 1 : 4) nested[n] = binomial_rng(100, inv_logit(normal_rng(0, 1)));
+  real d = fmax(normal_rng(0, 1), -9);
+  real e = sum(normal_rng(nested, 1));
+  real f = nested[categorical_rng([0.1, 0.2, 0.3, 0.4]')];
+  vector[2] g = rep_vector(normal_rng(0, 1), 2);
+  real h = mean(exp(to_vector(normal_rng({0, 1}, 1))));
+  real last = normal_rng(0, 1);
+}
+parameters { real m; }
+generated quantities {
+  vector[15] early = append_row(append_row(nested, append_row(c, g)), [a, b, d, e, f, h, last]');
+  real zero = twice(normal_rng(m, 1));
+  array[3] int y;
+  for (n in 1 : 3) y[n] = m > 0 ? 0 : binomial_rng(100, inv_logit(normal_rng(m, 1)));
+  real after = normal_rng(0, 1);
+}
+
+// case: random numbers
+parameters { real m; real<lower=0> s; simplex[3] p; }
+generated quantities {
+  array[11] int k;
+  vector[15] x;
+  k[1] = bernoulli_rng(p[1]); k[2] = bernoulli_logit_rng(m); k[3] = binomial_rng(30, p[2]);
+  k[4] = beta_binomial_rng(20, s, 2); k[5] = categorical_rng(p); k[6] = categorical_logit_rng(3 * p);
+  k[7] = neg_binomial_2_rng(9 * s, 2); k[8] = neg_binomial_2_log_rng(2 + m, s); k[9] = poisson_rng(9 * s);
+  k[10] = poisson_log_rng(2 + m); k[11] = sum(poisson_rng(9 * p));
+  x[1] = beta_rng(s, 2); x[2] = cauchy_rng(m, s); x[3] = chi_square_rng(3 * s);
+  x[4] = double_exponential_rng(m, s); x[5] = exponential_rng(s); x[6] = gamma_rng(3, s);
+  x[7] = gumbel_rng(m, s); x[8] = inv_gamma_rng(3, s); x[9] = logistic_rng(m, s);
+  x[10] = lognormal_rng(m, s); x[11] = normal_rng(m, s); x[12] = std_normal_rng();
+  x[13] = student_t_rng(4, m, s); x[14] = uniform_rng(m, m + s); x[15] = weibull_rng(2, s);
+  vector[3] d = dirichlet_rng(5 * p);
+  vector[2] a = multi_normal_rng([m, s]', [[2, 0.5], [0.5, 1]]);
+  vector[2] b = multi_normal_cholesky_rng([m, s]', [[2, 0], [0.5, 1]]);
+  array[3] real c = normal_rng(p, {1, 2, 3});
+}
+
+// case: constants and sequences
+parameters { real m; }
+model {
+  target += m * (e() + pi() + sqrt2() + log2() + log10() + 1e15 * machine_precision());
+  target += m * (linspaced_vector(3, 1, 2)[2] + linspaced_row_vector(4, 0, 1)[2] + linspaced_array(5, 0, 1)[2]);
+  target += fmin(m, positive_infinity()) + fmax(m, negative_infinity());
+  target += m * is_nan(not_a_number());
+}
+
+// case: a matrix as an array
+transformed data { array[2, 3] real a = to_array_2d([[1, 2, 3], [4, 5, 7]]); }
+parameters { real m; }
+generated quantities { array[2, 3] real b = a; }
+
+// case: functions whose arguments must suit each other closely
+transformed data {
+  array[3] int v = {1, 2, 2}, k = {1, 3, 2};
+  array[4] int u = {1, 3, 3, 4};
+  matrix[3, 2] X = [[1, 2], [-1, 0.5], [0.3, 0]];
+  real dense = csr_to_dense_matrix(3, 2, [1, 2, 3]', v, u)[1, 2];
+}
+parameters { vector[3] w; vector[2] b; array[3] ordered[2] cuts; }
+model {
+  target += dot_self(csr_matrix_times_vector(3, 2, w, v, u, b)) + dense * b[1];
+  target += ordered_logistic_lpmf(k | w, cuts) + ordered_probit_lpmf(k | w, cuts);
+  target += binomial_logit_glm_lpmf(k | {3, 4, 5}, X, w, b);
+}
+
+// case: infinite values in a quantile
+parameters { real m; }
+generated quantities {
+  array[3] real q = quantile([m, 2, 3, positive_infinity()], {0, 0.3, 0.5});
+}
+
+// case: a second name in a declaration
+parameters { real<lower=0> s; }
+generated quantities {
+  array[2] real unused = {1, 2}, ranges = {9, s};
+  real kernel = gp_exp_quad_cov({[0, 0]', [0, 1]'}, 1.0, ranges)[1, 2];
+}
+
+// case: transforms
+transformed data { vector[2] low = [-1, 2]'; }
+parameters {
+  real<upper=1> a; vector<lower=low>[2] b; real<lower=a, upper=2> c; real<offset=a, multiplier=c - a> d;
+  array[2] ordered[3] o; positive_ordered[2] q; array[2] simplex[3] s; unit_vector[3] u;
+  sum_to_zero_vector[3] z; sum_to_zero_matrix[2, 3] Z; corr_matrix[3] R; cov_matrix[2] S;
+  cholesky_factor_corr[3] L; cholesky_factor_cov[3, 2] C;
+}
+model { target += d + o[2, 1] + q[2] + s[2, 1] + u[1] + z[1] + Z[2, 1] + R[1, 3] + S[1, 2] + L[3, 2] + C[3, 1]; }
+
+// case: transforms as functions
+parameters { real a; vector[3] v; vector[2] w; matrix[2, 2] M; }
+transformed parameters {
+  real l = lower_bound_jacobian(a, 1); real u = upper_bound_jacobian(a, 1);
+  vector[3] b = lower_upper_bound_jacobian(v, 0, 2); real o = offset_multiplier_jacobian(a, 1, exp(w[1]));
+  vector[3] r = ordered_jacobian(v); vector[3] p = positive_ordered_jacobian(v);
+  vector[4] s = simplex_jacobian(v); vector[4] z = sum_to_zero_jacobian(v); vector[3] n = unit_vector_jacobian(v);
+  matrix[3, 3] L = cholesky_factor_corr_jacobian(v, 3); matrix[2, 2] C = cholesky_factor_cov_jacobian(v, 2, 2);
+  matrix[3, 3] R = corr_matrix_jacobian(v, 3); matrix[2, 2] S = cov_matrix_jacobian(v, 2);
+  matrix[3, 2] P = stochastic_column_jacobian(M); matrix[2, 3] Q = stochastic_row_jacobian(M);
+  if (a > 0) jacobian += 2 * a;
+}
+model { target += s[2] + L[3, 2] + R[1, 3] + S[1, 2] + P[1, 2] + Q[2, 1] + n[1] + z[2] + C[2, 1]; }
+
+// case: truncation
+functions {
+  real own_lpdf(real y, real s) { if (y < 0) return negative_infinity(); return log(s) - s * y; }
+  real own_lcdf(real y, real s) { return log1m_exp(-s * y); }
+  real own_lccdf(real y, real s) { return -s * y; }
+}
+transformed data { vector[2] y = [0.5, 1.5]'; array[2] int k = {1, 3}; }
+parameters { real m; real<lower=0> s; }
+model {
+  y ~ normal(m, s) T[0, 2];
+  y[1] ~ normal(m, s) T[ , 2];
+  k ~ poisson(s) T[1, ];
+  y[2] ~ own(s) T[0.1, 3];
+  for (n in 1 : 2) if (m > 0) y[n] ~ normal(m, 1) T[m - 2, ];
+  m ~ normal(0, 1) T[-0.5, ];
+}
+
+// case: reading the target
+functions { real so_far_lp(real m) { return m * target(); } }
+parameters { real m; }
+model { target += normal_lpdf(m | 1, 2); target += tanh(target()); profile("rest") { target += so_far_lp(m); } }
+
+// case: unnormalised densities
+functions {
+  real inner_lpdf(real y, real s) { if (y > 0) return normal_lupdf(y | 0, s); return cauchy_lupdf(y | 0, s); }
+  real count_lpmf(int k, vector rate) { return poisson_lupmf(k | sum(exp(rate))); }
+}
+parameters { real m; }
+model {
+  m ~ inner(2);
+  target += inner_lpdf(m | 3) + inner_lupdf(2 * m | 4);
+  if (m > 0) { 3 ~ count(m * [1, 2]'); target += count_lpmf(2 | m * [1, 2]'); }
+}
+
+// case: overloads
+functions {
+  real f(real x) { return 2 * x; }
+  real f(int x) { return 3 * x; }
+  real f(vector v) { return f(v[1]) + f(2); }
+  real f(array[] real a) { return f(2 * to_vector(a)); }
+  real square(real x, real y) { return square(x) * y; }
+}
+parameters { real m; }
+model { target += m * f(1) + f(m) + f({m, 1}) + m * f({1, 2}) + square(m, 3); }
+generated quantities { real g = f({m, 1}); }
+
+// case: void functions that reject
+functions {
+  void check(real x) { if (x < 0.5) return; reject("too large"); }
+  void check_each(vector v, int n) { if (n > 0) { check(v[n]); check_each(v, n - 1); } }
+}
+parameters { vector[2] v; }
+model { check_each(v, 2); v ~ std_normal(); }
+
+// case: loops over rows and elements in transformed data
+transformed data {
+  array[2] vector[3] A = {[1, 2, 3]', [4, 5, 7]'};
+  array[2, 2] int K = {{1, 2}, {3, 5}};
+  array[0] int none;
+  real total = sum(none) + size(none);
+  for (row in A) total = 2 * total + row[2];
+  for (row in K) for (k in row) total = 2 * total + k;
+  for (x in [[1, 2], [3, 4]]) total = 2 * total + x;
+  for (x in [[1, 2], [3, 4]]) { total = 2 * total + x; break; }
+  for (k in none) total += 100;
+}
+parameters { real m; }
+model { target += m * total; }
+
+// case: reduce_sum and map_rect
+functions {
+  real part_lpmf(array[] int k, int first, int last, vector eta) {
+    if (first > last) return 0;
+    return poisson_log_lupmf(k | eta[first : last]);
+  }
+  real plain(array[] real x, int first, int last, real m) { real t = 0; for (e in x) { if (e < 0) continue; t += e * m; } return t; }
+  vector shard(vector shared, vector own, array[] real x, array[] int k) { return [shared[1] * x[1] + own[1] * k[1]]'; }
+}
+transformed data { array[3] int k = {1, 0, 4}; array[2, 1] real x = {{0.5}, {2}}; array[2, 1] int j = {{3}, {1}}; }
+parameters { vector[3] eta; }
+model {
+  target += reduce_sum(part_lupmf, k, 1, eta) + reduce_sum_static(plain, {1.0, -2, 3}, 2, eta[1]);
+  target += dot_self(map_rect(shard, eta, {eta[2 : 2], eta[3 : 3]}, x, j));
+}
+
+// case: differential equations
+functions {
+  vector slope(real t, vector y, real k) { if (t < 0) return y; return [-k * y[1], k * y[1] - y[2]]'; }
+}
+transformed data { array[2] real ts = {0.5, 1}; }
+parameters { real<lower=0> k; vector[2] y0; }
+transformed parameters {
+  array[4, 2] vector[2] y = {ode_rk45(slope, y0, 0, ts, k), ode_bdf(slope, y0, 0, ts, k),
+                             ode_adams(slope, y0, 0, ts, k), ode_ckrk(slope, y0, 0, ts, k)};
+  array[4, 2] vector[2] z = {
+    ode_rk45_tol(slope, y0, 0, ts, 1e-8, 1e-8, 10000, k), ode_bdf_tol(slope, y0, 0, ts, 1e-8, 1e-8, 10000, k),
+    ode_adams_tol(slope, y0, 0, ts, 1e-8, 1e-8, 10000, k), ode_ckrk_tol(slope, y0, 0, ts, 1e-8, 1e-8, 10000, k)};
+}
+model { for (n in 1 : 4) target += n * y[n, 2, 2] + z[n, 1, 1]; }
+
+// case: differential equations by the adjoint
+functions { vector slope(real t, vector y, real k) { return [-k * y[1], k * y[1] - y[2]]'; } }
+transformed data { vector[2] tolerance = rep_vector(1e-10, 2); }
+parameters { real<lower=0> k; vector[2] y0; }
+model {
+  target += ode_adjoint_tol_ctl(slope, y0, 0, {0.5, 1}, 1e-10, tolerance, 1e-10, tolerance, 1e-10, 1e-10,
+                                100000, 150, 1, 2, 2, k)[2, 2];
+}
+
+// case: differential equations in the older form
+functions {
+  array[] real slope(real t, array[] real y, array[] real k, array[] real x, array[] int j) {
+    if (t < 0) return y;
+    return {-k[1] * y[1], x[1] * y[1] - j[1] * y[2]};
+  }
+}
+transformed data { array[2] real ts = {0.5, 1}; array[1] real x = {0.7}; array[1] int j = {2}; }
+parameters { array[1] real<lower=0> k; array[2] real y0; }
+model {
+  target += integrate_ode_rk45(slope, y0, 0, ts, k, x, j)[2, 2] + integrate_ode_bdf(slope, y0, 0, ts, k, x, j)[1, 2];
+  target += integrate_ode_adams(slope, y0, 0, ts, k, x, j)[2, 1] + integrate_ode(slope, y0, 0, ts, k, x, j)[1, 1];
+}
+
+// case: differential algebraic equations
+functions { vector residual(real t, vector y, vector dy, real k) { return [dy[1] + k * y[1], y[1] + y[2] - 1]'; } }
+parameters { real<lower=0> k; }
+generated quantities {
+  real a = dae(residual, [1, 0]', [-k, k]', 0, {0.5}, k)[1, 2];
+  real b = dae_tol(residual, [1, 0]', [-k, k]', 0, {0.5}, 1e-9, 1e-9, 10000, k)[1, 2];
+}
+
+// case: roots
+functions {
+  vector gap(vector x, real a) { return [x[1] ^ 3 + x[1] - a]'; }
+  vector old_gap(vector x, vector a, array[] real r, array[] int j) { return [x[1] ^ 3 + x[1] - a[1]]'; }
+}
+transformed data { array[0] real r; array[0] int j; vector[1] guess = [0.3]'; }
+parameters { real a; }
+model {
+  target += solve_newton(gap, guess, a) + 2 * solve_powell(gap, guess, a);
+  target += solve_newton_tol(gap, guess, 1e-3, 1e-9, 200, a) + solve_powell_tol(gap, guess, 1e-10, 1e-9, 1000, a);
+  target += algebra_solver(old_gap, guess, [a]', r, j) + algebra_solver_newton(old_gap, guess, [a]', r, j);
+}
+
+// case: integrals
+functions {
+  real kernel(real x, real xc, array[] real a, array[] real r, array[] int j) { if (x > 50) return 0; return exp(-a[1] * x * x); }
+}
+transformed data { array[0] real r; array[0] int j; }
+parameters { real<lower=0> a; real b; }
+model { target += integrate_1d(kernel, b, 2, {a}, r, j); }
+
+// case: hidden Markov models
+parameters { matrix[2, 4] log_omega; array[2] simplex[2] g; simplex[2] rho; }
+transformed parameters { matrix[2, 2] Gamma = [g[1]', g[2]']; }
+model { target += hmm_marginal(log_omega, Gamma, rho); }
+generated quantities {
+  real total = hmm_marginal(log_omega, Gamma, rho);
+  matrix[2, 4] smoothed = hmm_hidden_state_prob(log_omega, Gamma, rho);
+}
+
+// case: complex numbers in transformed data
+transformed data { complex z = to_complex(1, 2) * (3 + 1i); real a = get_real(z) + 2 * get_imag(conj(z)) + abs(z); }
+parameters { real m; }
+model { target += a * m; }
+
+// case: a stochastic matrix
+parameters { row_stochastic_matrix[2, 3] P; }
+
+// case: a tuple in a function
+functions { real f(real x) { tuple(real, int) pair = (2 * x, 3); return pair.1 * pair.2; } }
+parameters { real m; }
+model { target += f(m); }
+
+// case: recursion to a depth that a parameter sets
+functions { real halved(real x) { if (x < 0.1) return x; return halved(x / 2); } }
+parameters { real m; }
+model { target += halved(m); }
