@@ -12,10 +12,13 @@ from stanvi.stan.engines.vetting import vet
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
+from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes.lowering import Effort, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
+
+_DEEPEST = 1000  # beyond what the engine reads
 
 
 def build_embedded(
@@ -26,6 +29,8 @@ def build_embedded(
         if own.kind == "tuple" or (own.kind == "complex" and own.block in OUTPUT_BLOCKS):
             in_outputs = own.block == "generated quantities"
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
+    if t.depth(program.tree) > _DEEPEST:
+        raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
     lacking: Lacking = {}
     effort = Effort.NEEDED
     while True:
@@ -48,11 +53,17 @@ def _lowered(
     program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort
 ) -> Program:
     start_numbering(program.code)
-    with t.deep_recursion():
-        tree = supplemented(prepared(program.tree), dict(lacking))
-        for is_inlined in (True, False):
-            running = program.with_tree(lowered(tree, effort, is_inlined))
-            if not is_inlined or stanc.is_inlined(running.code):
-                break
-        vet(running, is_inlined)
+    try:
+        with t.deep_recursion():
+            tree = supplemented(prepared(program.tree), dict(lacking))
+            for is_inlined in (True, False):
+                running = program.with_tree(lowered(tree, effort, is_inlined))
+                if stanc.is_inlined(running.code) or not is_inlined:
+                    break
+            vet(running, is_inlined)
+    except (RuntimeError, UnknownKindError) as error:  # the program itself is valid
+        said = " ".join(as_written(str(error)).rpartition("--\n")[2].split())
+        raise UnsupportedProgramError(
+            f"stanvi could not rewrite it for the engine ({said})"
+        ) from None
     return running

@@ -7,7 +7,6 @@ of it is run in which each such call compares the lengths.
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -87,7 +86,7 @@ def check_lengths(program: Program, data: Mapping[str, Any], seed: int) -> None:
             pairs.append((call, one, other))
         return stand_in
 
-    def visit(node: t.Node) -> t.Node:
+    def visit(node: t.Node) -> Any:
         match node:
             case t.Tilde(name, arguments):
                 terms = compared(t.Call(name, arguments, line=node.line), b.ZERO)

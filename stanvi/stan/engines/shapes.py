@@ -37,7 +37,7 @@ def _evaluate(program: Program, data: Mapping[str, Any], sizes: list[t.Expressio
     outputs = tuple(
         t.Declare(t.Type("int"), f"stanvi_size{k}", size) for k, size in enumerate(sizes)
     )
-    blocks = {title: () for title in t.TITLES[2:]} | {"generated quantities": outputs}
+    blocks = dict.fromkeys(t.TITLES[2:], ()) | {"generated quantities": outputs}
     model = build_embedded(program.with_tree(program.tree.with_blocks(blocks)), data, seed=0)[0]
     values = model.param_constrain(np.zeros(0), include_gq=True, rng=model.new_rng(0))
     return [int(value) for value in values]

@@ -7,7 +7,7 @@ from stanvi.stan.engines.complaints import UnsupportedProgramError
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.language.program import Program
-from stanvi.stan.passes.building import is_temporary
+from stanvi.stan.passes.building import temporaries_in
 from stanvi.stan.passes.dependence import Dependence
 from stanvi.stan.passes.functions import mentioned_in, reached_from, recursive, run_within
 from stanvi.stan.passes.naming import as_written
@@ -33,13 +33,14 @@ def vet(running: Program, is_inlined: bool) -> None:
 
 
 @cache
-def known_functions() -> frozenset[str]:
+def _known_functions() -> frozenset[str]:
     lines = (files(__package__) / "functions.txt").read_text("utf-8").splitlines()
     return frozenset(name for line in lines if not line.startswith("#") for name in line.split())
 
 
 def _unknown_functions(tree: t.Tree) -> list[tuple[t.Node, str]]:
-    known, faults = known_functions() | {own.name for own in tree.functions}, []
+    known = _known_functions() | {own.name for own in tree.functions}
+    faults = list[tuple[t.Node, str]]()
     for node in t.walk(tree):
         match node:
             case t.Call(name) if normalised(name) not in known:
@@ -58,7 +59,7 @@ def _unsafe_calls(tree: t.Tree, apart: set[str]) -> list[tuple[t.Node, str]]:
     The engine corrupts its memory if a container takes its sizes from one. In a loop, it also
     keeps the constants that their `~` statements should drop, which then vary with the condition.
     """
-    empty = {own.name for own in t.found_in(t.Declare, tree) if is_temporary(own)}
+    empty = temporaries_in(tree)
     sizing = [
         own
         for own in t.found_in(t.Assign, tree)
@@ -74,11 +75,9 @@ def _unsafe_calls(tree: t.Tree, apart: set[str]) -> list[tuple[t.Node, str]]:
     dropping = {own.name for own in tree.functions if any(map(_drops_constants, t.walk(own)))}
     looped = run_within(tree, *(own for own in t.walk(tree) if isinstance(own, t.For | t.While)))
     for own in looped & Dependence(tree).under_conditions(in_whole_loops=False):
-        if isinstance(own, t.Call) and own.name in apart and own.name.endswith("_lp"):
-            if dropping & reached_from(tree, own):
-                faults.append(
-                    (own, f"in a loop, under a condition on a parameter, it calls {own.name}")
-                )
+        name = own.name if isinstance(own, t.Call) else ""
+        if name in apart and name.endswith("_lp") and dropping & reached_from(tree, own):
+            faults.append((own, f"in a loop, under a condition on a parameter, it calls {name}"))
     return faults
 
 

@@ -1,4 +1,4 @@
-"""The variables that a Stan program declares. BridgeStan gives neither their types nor its data's."""
+"""The variables that a Stan program declares, whose types BridgeStan doesn't give."""
 
 from typing import NamedTuple
 

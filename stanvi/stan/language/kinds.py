@@ -129,10 +129,9 @@ class Kinds:
         node = t.rewritten(node, _as_defined)
         names = {own.name for own in t.found_in(t.Name, node) if self.is_variable(own)}
         variables = ", ".join(f"data {self.of(t.Name(name))} {name}" for name in names)
-        called = [own.name for own in t.found_in(t.Call, node)]
-        suffix = next((s for s in EFFECTS if any(name.endswith(s) for name in called)), "_lp")
         headers = " ".join(written(replace(own, body=None, line=0)) for own in functions)
-        probe = f"void stanvi{suffix}({variables}) {{{APART}{_NO_TYPE} stanvi ={APART}{written(node)}; }}"
+        body = f"{APART}{_NO_TYPE} stanvi ={APART}{written(node)};"
+        probe = f"void stanvi{suffix_for(node) or '_lp'}({variables}) {{ {body} }}"
         said = " ".join(objection(f"functions {{ {headers} {probe} }}").split())
         if not (found := _FOUND.search(said)):
             raise UnknownKindError(f"stanvi could not find the type of {written(node)}")
@@ -141,6 +140,12 @@ class Kinds:
 
 class UnknownKindError(Exception):
     pass
+
+
+def suffix_for(node: t.Expression) -> str:
+    """What the name of a function must end with, for it to hold this expression."""
+    called = [own.name for own in t.found_in(t.Call, node)]
+    return next((end for end in EFFECTS if any(name.endswith(end) for name in called)), "")
 
 
 def normalised(name: str) -> str:

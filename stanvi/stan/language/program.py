@@ -1,4 +1,4 @@
-"""A Stan program: its text, its syntax tree, and the user's own file and line for each of its lines."""
+"""A Stan program: its text, its syntax tree, and where each of its lines came from."""
 
 import re
 from collections.abc import Sequence
@@ -82,11 +82,9 @@ class Program:
             if is_last
             else f"{self.code}\ngenerated quantities {{"
         )
-        if 'Identifier "stanvi_end"' not in stanc.objection(
-            f"{text}{stanc.APART}print(stanvi_end); }}"
-        ):
-            if said := stanc.objection(self.code):
-                raise StanVIError(self.locate(said))
+        said = stanc.objection(f"{text}{stanc.APART}print(stanvi_end); }}")
+        if 'Identifier "stanvi_end"' not in said and (said := stanc.objection(self.code)):
+            raise StanVIError(self.locate(said))
 
     def declared_in(self, *blocks: str) -> dict[str, Declaration]:
         return {name: own for name, own in self.declarations.items() if own.block in blocks}

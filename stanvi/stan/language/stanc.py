@@ -1,4 +1,4 @@
-"""Stan's own compiler, which the embedded engine carries: its verdict on a program, and its output."""
+"""Stan's own compiler, as the embedded engine carries it: its objections, and its output."""
 
 import os
 import tempfile

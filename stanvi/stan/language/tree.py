@@ -259,6 +259,13 @@ def deep_recursion() -> Iterator[None]:
             sys.setrecursionlimit(before)
 
 
+def depth(node: Node) -> int:
+    count, level = 0, [node]
+    while level:
+        count, level = count + 1, [child for own in level for child in children(own)]
+    return count
+
+
 def variable_in(target: Expression) -> str | None:
     """The variable of which this is the whole or a part."""
     while isinstance(target, Indexed | Projection):

@@ -1,1 +1,1 @@
-"""Rewrites of a syntax tree that keep its meaning, into forms that the embedded engine gets right."""
+"""Rewrites of a syntax tree that keep its meaning, into forms that the engine gets right."""

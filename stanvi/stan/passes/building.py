@@ -1,7 +1,8 @@
 """Short ways to write the nodes that the passes add."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind
@@ -33,8 +34,10 @@ def temporary(kind: Kind, name: str, value: t.Expression | None = None) -> list[
     return [declared, assign(name, value)] if value else [declared]
 
 
-def is_temporary(declared: t.Declare) -> bool:
-    return ZERO in (*declared.type.dimensions, *declared.type.sizes)
+def temporaries_in(node: t.Node) -> set[str]:
+    """The names of those that are containers."""
+    declared = t.found_in(t.Declare, node)
+    return {own.name for own in declared if ZERO in (*own.type.dimensions, *own.type.sizes)}
 
 
 def pretend_use(*values: t.Expression) -> t.If:
@@ -44,28 +47,19 @@ def pretend_use(*values: t.Expression) -> t.If:
 
 
 def parsed(functions: str) -> list[t.Function]:
-    """On the first line, so that the user's lines keep their numbers."""
-    return parse(f"functions {{ {' '.join(functions.split())} }}").functions
+    """With no lines, since none of them is the user's."""
+    tree = parse(f"functions {{ {functions} }}")
+    return t.rewritten(tree, lambda own: replace(own, line=0) if own.line else own).functions
 
 
-def measuring(kind: Kind, name: str) -> tuple[str, list[str]]:
-    """Statements that put a variable's sizes in integers, and their names. Inside an empty array
-    they are 0."""
-    statements, sizes = list[str](), list[str]()
-    inner = {"vector": ["rows"], "row_vector": ["cols"], "matrix": ["rows", "cols"]}
-    for k, measure in enumerate(["size"] * kind.array_rank + inner.get(kind.name, [])):
-        depth = min(k, kind.array_rank)
-        size = f"{measure}({name}{f'[{chr(44).join([chr(49)] * depth)}]' * bool(depth)})"
-        sizes.append(f"size{k}")
-        statements.append(
-            f"int size{k} = {f'size{depth - 1} > 0 ? {size} : 0' if depth else size};"
-        )
-    return " ".join(statements), sizes
+def substituted(node: t.AnyNode, name: str, value: t.Expression) -> t.AnyNode:
+    return t.rewritten(
+        node, lambda own: value if isinstance(own, t.Name) and own.name == name else own
+    )
 
 
-def sized_text(kind: Kind, sizes: Sequence[str]) -> str:
-    outer, inner = ", ".join(sizes[: kind.array_rank]), ", ".join(sizes[kind.array_rank :])
-    return f"array[{outer}] " * bool(outer) + kind.name + f"[{inner}]" * bool(inner)
+def in_blocks(tree: t.Tree, titles: Collection[str], change: Callable[[t.Node], Any]) -> t.Tree:
+    return t.with_children(tree, lambda own: change(own) if own.title in titles else own)
 
 
 def with_body(own: t.Function, *statements: t.Statement) -> t.Function:

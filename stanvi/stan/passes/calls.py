@@ -4,13 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import EFFECTS, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import MEASURES
 from stanvi.stan.passes.functions import (
     has_effects,
-    reached_from,
     recursive,
     renamed,
     unnormalised,
@@ -46,10 +44,10 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
     In a condition the engine guesses an expression's sizes, and takes those of `X * b` for those
     of `b`. And it may evaluate a random function's arguments twice, which shifts later draws.
     """
-    kinds, own, helpers = Kinds(tree), _unambiguous(tree), list[t.Function]()
-    outer_types = {
-        each.type for title in t.TITLES for each in tree.block(title) if isinstance(each, t.Declare)
-    }
+    kinds, helpers = Kinds(tree), list[t.Function]()
+    own = {function.name for function in tree.functions}
+    outermost = (each for title in t.TITLES for each in tree.block(title))
+    outer_types = {each.type for each in outermost if isinstance(each, t.Declare)}
 
     def is_misread(call: t.Call) -> bool:
         if call.name in MEASURES:
@@ -57,18 +55,13 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
         return call.name.endswith("_rng") and any(map(has_effects, call.arguments))
 
     def visit(node: t.Node) -> Any:
-        if node in outer_types:
-            return node
-        changed: Any = t.with_children(node, visit)
+        changed: Any = node if node in outer_types else t.with_children(node, visit)
         if not (isinstance(node, t.Call) and node.name not in own and is_misread(node)):
             return changed
         given = {f"x{k}": kinds.of(argument) for k, argument in enumerate(node.arguments)}
-        listed, name = ", ".join(f"{kind} {x}" for x, kind in given.items()), fresh(node.name)
-        helpers.extend(
-            b.parsed(
-                f"{kinds.of(node)} {name}({listed}) {{ return {node.name}({', '.join(given)}); }}"
-            )
-        )
+        name, listed = fresh(node.name), ", ".join(f"{kind} {x}" for x, kind in given.items())
+        body = f"return {node.name}({', '.join(given)});"
+        helpers.extend(b.parsed(f"{kinds.of(node)} {name}({listed}) {{ {body} }}"))
         return replace(changed, name=name)
 
     return b.with_functions(visit(tree), helpers)
@@ -77,30 +70,23 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
 def by_value(tree: t.Tree) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
-    cyclic = recursive(tree)
-    own = _unambiguous(tree)
-    wrappers = list[t.Function]()
+    own, cyclic, wrappers = _unambiguous(tree), recursive(tree), list[t.Function]()
 
     def wrap(call: t.Call) -> t.Call:
-        if not (callee := own.get(normalised(call.name))) or len(callee.parameters) != len(
-            call.arguments
-        ):
+        if not (callee := own.get(normalised(call.name))):
             return call
-        parameters = [replace(each, name=fresh(each.name)) for each in callee.parameters]
-        passed, body = [each.name for each in parameters], list[t.Statement]()
-        for k, (parameter, argument) in enumerate(zip(parameters, call.arguments, strict=True)):
-            kind = Kind.of(parameter.type)
+        passed, body = [each.name for each in callee.parameters], list[t.Statement]()
+        for k, (given, argument) in enumerate(zip(callee.parameters, call.arguments, strict=False)):
+            kind = Kind.of(given.type)
             is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
-            if not parameter.type.is_data and (is_dear or has_effects(argument)):
-                passed[k] = fresh(parameter.name)
-                body += b.temporary(kind, passed[k], t.Name(parameter.name))
+            if not given.type.is_data and (is_dear or has_effects(argument)):
+                passed[k] = fresh(given.name)
+                body += b.temporary(kind, passed[k], t.Name(given.name))
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)
         if not body:
             return call
         body.append(t.Jump("return", b.call(unnormalised(callee.name), *map(t.Name, passed))))
-        wrappers.append(
-            t.Function(callee.result, fresh(callee.name), tuple(parameters), b.block(*body))
-        )
+        wrappers.append(b.with_body(replace(callee, name=fresh(callee.name)), *body))
         return renamed(call, wrappers[-1].name)
 
     return b.with_functions(with_calls(tree, wrap), wrappers)
@@ -136,15 +122,17 @@ def recursion_by_arrays(tree: t.Tree) -> t.Tree:
 
 
 def _taking_arrays(own: t.Function, name: str, places: list[int]) -> t.Function:
-    parameters, opening = list(own.parameters), list[t.Statement]()
-    for k in places:
-        plain = parameters[k]
-        parameters[k] = t.Declare(replace(plain.type, dimensions=(None,)), fresh(plain.name))
-        opening += b.temporary(
-            Kind.of(plain.type), plain.name, t.Indexed(t.Name(parameters[k].name), (b.ONE,))
-        )
     assert own.body
-    return t.Function(own.result, name, tuple(parameters), b.block(*opening, *own.body.statements))
+    parameters, body = list(own.parameters), own.body
+    for k in places:
+        plain, box = parameters[k], fresh(parameters[k].name)
+        parameters[k] = t.Declare(replace(plain.type, dimensions=(None,)), box)
+        content = t.Indexed(t.Name(box), (b.ONE,))
+        if plain.type.is_data:  # which a local variable can't be
+            body = b.substituted(body, plain.name, content)
+        else:
+            body = b.block(*b.temporary(Kind.of(plain.type), plain.name, content), *body.statements)
+    return with_fresh_names(t.Function(own.result, name, tuple(parameters), body))
 
 
 def _matrix_places(own: t.Function) -> list[int]:
@@ -155,37 +143,3 @@ def _matrix_places(own: t.Function) -> list[int]:
 def _unambiguous(tree: t.Tree) -> dict[str, t.Function]:
     names = [own.name for own in tree.functions]
     return {own.name: own for own in tree.functions if names.count(own.name) == 1}
-
-
-def target_in_model(tree: t.Tree) -> t.Tree:
-    """The engine can't always compute outputs from transformed parameters that add to the target.
-    So they call functions that don't, and the model repeats the block for its effects."""
-    statements = tree.block("transformed parameters")
-    called = reached_from(tree, *statements)
-    plain = {name: fresh(name) for name in sorted(called) if name.endswith("_lp")}
-    calls = t.found_in(t.Call, *statements, *(own for own in tree.functions if own.name in called))
-    if not plain or any(own.name.endswith(("jacobian", "target")) for own in calls):
-        return tree
-
-    def silenced(node: t.Node) -> t.Node | list[t.Node]:
-        match node:
-            case t.Tilde() | t.Assign(t.Name("target")):
-                return []
-            case t.Call(name) | t.Function(name=name) if name in plain:
-                return replace(node, name=plain[name])
-        return node
-
-    def unconstrained(own: t.Statement) -> t.Statement:
-        return (
-            replace(own, type=Kind.of(own.type).sized(sizes_of(own.type)))
-            if isinstance(own, t.Declare)
-            else own
-        )
-
-    again = with_fresh_names(b.block(*map(unconstrained, statements)))
-    blocks = {
-        "transformed parameters": t.rewritten(b.block(*statements), silenced).statements,
-        "model": (again, *tree.block("model")),
-    }
-    copies = (t.rewritten(own, silenced) for own in tree.functions if own.name in plain)
-    return b.with_functions(tree.with_blocks(blocks), copies)

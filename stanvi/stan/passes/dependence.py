@@ -4,6 +4,7 @@ The engine works out the rest once, when it loads. No two of the tree's variable
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import normalised
@@ -89,8 +90,9 @@ class Dependence:
 
     def _flows(
         self, node: t.Node, deciding: tuple[t.Expression, ...], function: str
-    ) -> Iterator[tuple[str, *tuple[t.Expression, ...]]]:
-        """A function's name stands for its result."""
+    ) -> Iterator[tuple[Any, ...]]:
+        """A name, a value that it is given, and what decides on that. A function's name stands
+        for its result."""
         match node:
             case t.Function(name=function):
                 pass
@@ -114,6 +116,7 @@ class Dependence:
 
 
 def is_kept_whole(node: t.Node) -> bool:
+    """Whether it is a loop that may end early, which the engine doesn't unroll."""
     match node:
         case t.For(body=t.Block((*_, t.If(then=t.Block((t.Jump(),)))))):
             return True

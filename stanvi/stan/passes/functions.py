@@ -112,20 +112,25 @@ def unnormalised(name: str) -> str:
 
 
 def without_overloads(tree: t.Tree) -> t.Tree:
-    """Stan's compiler takes a call of another overload for recursion, and inlines none of them."""
-    names = [own.name for own in tree.functions]
-    kinds, fixed = Kinds(tree), t.names_in(tree)
-    for own in t.found_in(t.Tilde, tree):  # a truncation finds its functions by their names
-        fixed |= {own.distribution + end for end in (*_DENSITIES, *_TAILS) if own.truncation}
-    overloaded = {name for name in names if names.count(name) > 1} - set(map(normalised, fixed))
-    new = {own: fresh(own.name) for own in tree.functions if own.name in overloaded}
+    """Gives each function a name that no other has, in the program or in Stan's library. Stan's
+    compiler takes a call of another overload for recursion, and inlines none of them."""
+    kinds, names = Kinds(tree), [own.name for own in tree.functions]
+    shared = {name for name in names if names.count(name) > 1}
 
-    def resolve(call: t.Call) -> t.Call:
-        if normalised(call.name) in overloaded and (own := kinds.overload(call)):
-            return renamed(call, new[own])
+    def note(call: t.Call) -> t.Call:
+        if normalised(call.name) not in shared and not kinds.overload(call):
+            shared.add(normalised(call.name))
         return call
 
-    if not new:
+    def resolve(call: t.Call) -> t.Call:
+        own = kinds.overload(call) if normalised(call.name) in shared else None
+        return renamed(call, new[own]) if own else call
+
+    with_calls(tree, note)
+    shared -= set(map(normalised, t.names_in(tree)))  # a solver takes a function by its name
+    for tilde in t.found_in(t.Tilde, tree):  # and so does a truncation
+        shared -= {tilde.distribution + end for end in (*_DENSITIES, *_TAILS) if tilde.truncation}
+    if not (new := {own: fresh(own.name) for own in tree.functions if own.name in shared}):
         return tree
     for own, name in new.items():
         kinds.define(replace(own, name=name))

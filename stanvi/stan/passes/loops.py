@@ -1,6 +1,7 @@
 """Loops, in the forms that the engine runs rightly."""
 
 from dataclasses import replace
+from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kinds
@@ -14,26 +15,33 @@ def counted_loops(tree: t.Tree) -> t.Tree:
     """The engine misreads some loops over a container's elements."""
     kinds = Kinds(tree)
 
+    def is_plain(over: t.Expression) -> bool:
+        """A variable, or one element of it."""
+        if isinstance(over, t.Indexed):
+            return is_plain(over.base) and all(map(kinds.is_single, over.indices))
+        return isinstance(over, t.Name)
+
     def rule(loop: t.Node) -> t.Node:
         if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
             return loop
         over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
         # Stan evaluates the container at every step, which shows only if the loop changes it.
-        if not (isinstance(over, t.Name) or t.names_in(over) & t.assigned_in(loop.body)):
+        is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
+        if not (is_changed or is_plain(over)):
             over = t.Name(fresh("over"))
             before = b.temporary(kind, over.name, loop.over)
-        # Compiled Stan goes through a matrix row by row, in two loops.
-        is_matrix = kind.rank == 2 and not kind.array_rank
-        steps = {
-            fresh("step"): measure for measure in (("rows", "cols") if is_matrix else ("size",))
-        }
+        # It goes through a matrix row by row, in two loops.
+        measures = ("rows", "cols") if kind.rank == 2 and not kind.array_rank else ("size",)
+        steps = {fresh("step"): measure for measure in measures}
         element = t.Indexed(over, tuple(map(t.Name, steps)))
-        body = (*b.temporary(kinds.element(loop.over), loop.name, element), *loop.body.statements)
+        if is_changed:
+            copy = b.temporary(kinds.element(loop.over), loop.name, element)
+            body = b.block(*copy, *loop.body.statements)
+        else:
+            body = b.substituted(loop.body, loop.name, element)
         for step, measure in reversed(steps.items()):
-            body = (
-                t.For(step, t.Range(b.ONE, b.call(measure, over)), b.block(*body), line=loop.line),
-            )
-        return b.block(*before, *body)
+            body = b.block(t.For(step, t.Range(b.ONE, b.call(measure, over)), body, line=loop.line))
+        return b.block(*before, *body.statements)
 
     return t.rewritten(tree, rule)
 
@@ -43,7 +51,7 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
     It lets that be negative, and under a condition that varies the product is cut to an integer."""
     uncertain = Dependence(tree, counting_reals=True).under_conditions()
 
-    def visit(node: t.Node) -> t.Node:
+    def visit(node: t.Node) -> Any:
         loop = t.with_children(node, visit)
         match loop:
             case t.For(name, t.Range(first, last), body) if first and last:

@@ -5,7 +5,17 @@ from enum import IntEnum
 from functools import partial
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.passes import branches, calls, draws, functions, indexing, jumps, loops, naming
+from stanvi.stan.passes import (
+    branches,
+    calls,
+    draws,
+    functions,
+    indexing,
+    jumps,
+    loops,
+    naming,
+    spelling,
+)
 
 Pass = Callable[[t.Tree], t.Tree]
 
@@ -14,9 +24,9 @@ class Effort(IntEnum):
     """The later rewrites may slow a program, and so wait until the engine has refused it."""
 
     NEEDED = 0
-    SPELLED_OUT = 1
-    WITNESSED = 2
-    REPEATED = 3
+    SPELLED_OUT = 1  # indices, integers and assignments
+    WITNESSED = 2  # every branch has an effect
+    REPEATED = 3  # the transformed parameters are computed twice
 
 
 def prepared(tree: t.Tree) -> t.Tree:
@@ -25,21 +35,22 @@ def prepared(tree: t.Tree) -> t.Tree:
 
 
 def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
-    """Stan's compiler inlines a program's functions, unless that would make it very large."""
+    """`is_inlined` is whether Stan's compiler will inline the program's functions."""
     is_spelled_out = effort >= Effort.SPELLED_OUT
     passes: list[tuple[bool, Pass]] = [
         (True, functions.without_overloads),
         (True, loops.counted_loops),
-        (True, indexing.plain_indices),
+        (True, indexing.joined_indices),
+        (True, indexing.closed_ranges),
         (True, partial(indexing.indices_by_loops, everywhere=is_spelled_out)),
         (True, branches.choices_by_branches),
-        (is_spelled_out, indexing.plain_integers),
-        (is_spelled_out, indexing.plain_assignments),
-        (is_spelled_out, indexing.guarded_outcomes),
+        (is_spelled_out, spelling.plain_integers),
+        (is_spelled_out, spelling.plain_assignments),
+        (is_spelled_out, spelling.guarded_outcomes),
         (True, calls.builtins_by_value),
         (True, jumps.without_jumps),
         (True, calls.without_voids),
-        (effort >= Effort.REPEATED, calls.target_in_model),
+        (effort >= Effort.REPEATED, spelling.target_in_model),
         (True, calls.recursion_by_arrays),
         (is_inlined, calls.by_value),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
@@ -47,7 +58,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, branches.whole_loops),
         (True, loops.guarded_loops),
         (True, draws.kept_draws),
-        (effort >= Effort.WITNESSED, branches.witnessed_branches),
+        (effort >= Effort.WITNESSED, spelling.witnessed_branches),
         (True, functions.only_reached),
         (True, functions.in_calling_order),
     ]

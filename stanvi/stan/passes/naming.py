@@ -1,4 +1,4 @@
-"""New names. Every variable gets one of its own, so that later passes need know nothing of scopes."""
+"""New names. Every variable gets its own, so that later passes need know nothing of scopes."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -37,7 +37,7 @@ def unique_names(tree: t.Tree) -> t.Tree:
         for own in section.body.statements
         if isinstance(own, t.Declare) and section.title != "model"
     }
-    taken = {own.name for own in (*outermost, *tree.functions)}
+    taken = {own.name for own in outermost} | {own.name for own in tree.functions}
 
     def name_for(own: t.Declare | t.For) -> str:
         name = fresh(own.name) if own.name in taken and own not in outermost else own.name

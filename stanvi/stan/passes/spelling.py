@@ -1,0 +1,135 @@
+"""Longer ways to say what the engine refuses to load. They are used only once it has refused."""
+
+from dataclasses import replace
+
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import sizes_of
+from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
+from stanvi.stan.language.writing import CONDITIONED
+from stanvi.stan.passes import building as b
+from stanvi.stan.passes.functions import has_effects, reached_from, run_within
+from stanvi.stan.passes.naming import as_written, fresh, with_fresh_names
+
+
+def plain_integers(tree: t.Tree) -> t.Tree:
+    """Where it needs an integer as it loads, the engine lacks three indices at once, and it lacks
+    `%` and `!` of a parameter's size."""
+    kinds = Kinds(tree)
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Assign(t.Indexed(t.Indexed(base, first), second)):  # which was split just now
+                return replace(node, target=t.Indexed(base, first + second))
+            case t.Indexed(base, indices) if len(indices) > 2 and kinds.of(node) == INT:
+                return t.Indexed(t.Indexed(base, indices[:-1]), indices[-1:])
+            case t.Unary("!", operand):
+                return t.Binary(operand, "==", b.ZERO)
+            case t.Binary(left, "%", right) if not has_effects(node):
+                return t.Binary(left, "-", t.Binary(t.Binary(left, "%/%", right), "*", right))
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def guarded_outcomes(tree: t.Tree) -> t.Tree:
+    """The engine takes an empty array of integers for one of reals, and so not for outcomes."""
+    kinds, own = Kinds(tree), {function.name for function in tree.functions}
+
+    def are_counts(outcomes: t.Expression, *names: str) -> bool:
+        is_builtin = own.isdisjoint(map(normalised, names))
+        return is_builtin and not has_effects(outcomes) and kinds.of(outcomes) == Kind("int", 1)
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Tilde(name, (first, *_)) if are_counts(first, f"{name}_lpmf", f"{name}_lpdf"):
+                return t.If(_has_elements(first), b.block(node), line=node.line)
+            case t.Call(name, (first, *_)) if name.endswith(CONDITIONED) and are_counts(
+                first, name
+            ):
+                if_none = t.Literal("1.0" if name.endswith("_cdf") else "0.0")
+                return t.Conditional(_has_elements(first), node, if_none)
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def plain_assignments(tree: t.Tree) -> t.Tree:
+    """The engine may refuse to set a matrix's row by one index, or an array with no elements."""
+    kinds = Kinds(tree)
+    temporaries = b.temporaries_in(tree)
+
+    def rule(node: t.Node) -> t.Node | list[t.Node]:
+        match node:
+            case t.Assign(t.Indexed(base, indices)) if kinds.of(base).name == "matrix":
+                if len(indices) == kinds.of(base).rank - 1:
+                    return replace(node, target=t.Indexed(base, (*indices, t.Range())))
+            case t.Assign(t.Name(name) as whole, "=", value) if name not in temporaries:
+                if kinds.of(whole).array_rank:
+                    return _unless_empty(whole, value)
+            case t.Declare(declared, name, value) if value and declared.dimensions:
+                return [replace(node, value=None), _unless_empty(t.Name(name), value)]
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def witnessed_branches(tree: t.Tree) -> t.Tree:
+    """The engine refuses a branch that has no effect, so each is given one that can't show."""
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.If(then=t.Block((t.Jump(),))):
+                return node
+            case t.If(then=body) | t.While(body=body):
+                seen = fresh("seen")
+                marked = b.block(b.assign(seen, b.ONE), *body.statements)
+                branch = t.with_children(node, lambda part: marked if part is body else part)
+                never = b.reject_if(t.Binary(t.Name(seen), "<", b.ZERO))
+                return b.block(*b.temporary(REAL, seen, b.ZERO), branch, never)
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def target_in_model(tree: t.Tree) -> t.Tree:
+    """The engine can't always compute outputs from transformed parameters that add to the target.
+    So they call functions that don't, and the model repeats the block for its effects."""
+    statements = tree.block("transformed parameters")
+    plain = {
+        own: fresh(own) for own in sorted(reached_from(tree, *statements)) if own.endswith("_lp")
+    }
+    called = (own.name for own in run_within(tree, *statements) if isinstance(own, t.Call))
+    if not plain or any(name.endswith(("jacobian", "target")) for name in called):
+        return tree
+
+    def silenced(node: t.Node) -> t.Node | list[t.Node]:
+        match node:
+            case t.Tilde() | t.Assign(t.Name("target")):
+                return []
+            case t.Call(name) | t.Function(name=name) if name in plain:
+                return replace(node, name=plain[name])
+        return node
+
+    again = with_fresh_names(b.block(*map(_unconstrained, statements)))
+    blocks = {
+        "transformed parameters": t.rewritten(b.block(*statements), silenced).statements,
+        "model": (again, *tree.block("model")),
+    }
+    copies = (t.rewritten(own, silenced) for own in tree.functions if own.name in plain)
+    return b.with_functions(tree.with_blocks(blocks), copies)
+
+
+def _has_elements(container: t.Expression) -> t.Expression:
+    return t.Binary(b.call("num_elements", container), ">", b.ZERO)
+
+
+def _unless_empty(variable: t.Name, value: t.Expression) -> t.If:
+    message = f'"{as_written(variable.name)} is empty, and what it is set to must match in size"'
+    checked = b.block(b.reject_if(_has_elements(value), t.Literal(message)))
+    return t.If(_has_elements(variable), b.block(b.assign(variable.name, value)), checked)
+
+
+def _unconstrained(own: t.Statement) -> t.Statement:
+    if not isinstance(own, t.Declare):
+        return own
+    return replace(own, type=Kind.of(own.type).sized(sizes_of(own.type)))
