@@ -256,6 +256,41 @@ transformed parameters {
 }
 model { for (n in 1 : 4) target += n * y[n, 2, 2] + z[n, 1, 1]; }
 
+// case: a solver's function that returns early, and is also called directly
+functions {
+  vector decay(vector y, real k) { vector[2] d; for (i in 1 : 2) d[i] = -k * y[i]; return d; }
+  real rate(real t, real k) { for (i in 1 : 3) { if (t < 0.1 * i) return k * i; } return k; }
+  vector slope(real t, vector y, real k) { if (k > 1) return decay(y, 2 * k); return decay(y, rate(0.15, k)); }
+}
+parameters { real<lower=0> k; }
+model { target += ode_rk45(slope, [1, 2]', 0, {1.0}, k)[1, 2] + slope(0, [k, 1]', k)[1]; }
+
+// case: containers returned from branches and loops
+functions {
+  matrix first(array[] vector b) {
+    for (s in 1 : 3) if (b[1, s] >= 0) return rep_matrix(b[2, s], 2, 2);
+    return [[1, 1], [1, 0.5]];
+  }
+  vector doubled(real m) { vector[2] v; for (i in 1 : 2) v[i] = i * m; return v; }
+}
+parameters { array[2] vector[3] u; }
+model {
+  target += first(u);
+  target += u[1, 1] > 0 ? doubled(u[2, 2]) : u[2, 1 : 2];
+}
+
+// case: the target in a recursive function's branches
+functions {
+  void add_lp() { target += 1; }
+  void f_lp(int d, real a, real b) { if (d < 1) return; f_lp(d - 1, a > 0 ? b : -b, a); if (a > 0.2) add_lp(); }
+}
+parameters { real m; }
+model { f_lp(3, 1, m); }
+
+// case: the gradient of an empty cumulative sum
+parameters { row_vector[2] r; vector[0] none; }
+model { target += r; target += cumulative_sum(none); }
+
 // case: differential equations by the adjoint
 functions { vector slope(real t, vector y, real k) { return [-k * y[1], k * y[1] - y[2]]'; } }
 transformed data { vector[2] tolerance = rep_vector(1e-10, 2); }

@@ -1,5 +1,6 @@
 """Refuses, by name, what the embedded engine is not known to get right."""
 
+from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 
@@ -7,29 +8,24 @@ from stanvi.stan.engines.complaints import UnsupportedProgramError
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.language.program import Program
+from stanvi.stan.passes import functions
 from stanvi.stan.passes.building import temporaries_in
-from stanvi.stan.passes.dependence import Dependence
-from stanvi.stan.passes.functions import mentioned_in, reached_from, recursive, run_within
+from stanvi.stan.passes.dependence import Dependence, is_kept_whole
 from stanvi.stan.passes.naming import as_written
 
-_QUANTITIES = "generated quantities"
+_Faults = Iterator[tuple[t.Node, str]]
+_IN_A_BRANCH = "under a condition on a parameter"
 
 
 def vet(running: Program, is_inlined: bool) -> None:
     """Of a program that has been through the passes."""
     tree = running.tree
-    apart = recursive(tree) if is_inlined else {own.name for own in tree.functions}
-    why = "is recursive" if is_inlined else "is in a program too large to inline"
-    faults = _unknown_functions(tree)
-    if apart:
-        faults += [(node, f"{fault}, which {why}") for node, fault in _unsafe_calls(tree, apart)]
-    if faults:
-        rest = run_within(
-            tree, *(own for own in tree.sections if own.title not in ("functions", _QUANTITIES))
-        )
-        node, fault = min(faults, key=lambda each: (each[0] not in rest, each[0].line, each[1]))
+    if faults := [*_unknown_functions(tree), *_unsafe_calls(tree, is_inlined)]:
+        early = (own for own in tree.sections if own.title not in ("functions", t.TITLES[-1]))
+        needed = functions.run_within(tree, *early)
+        node, fault = min(faults, key=lambda each: (each[0] not in needed, each[0].line, each[1]))
         where = f"at {running.place(node.line)}, " if node.line else ""
-        raise UnsupportedProgramError(where + as_written(fault), in_outputs=node not in rest)
+        raise UnsupportedProgramError(where + as_written(fault), in_outputs=node not in needed)
 
 
 @cache
@@ -38,9 +34,8 @@ def _known_functions() -> frozenset[str]:
     return frozenset(name for line in lines if not line.startswith("#") for name in line.split())
 
 
-def _unknown_functions(tree: t.Tree) -> list[tuple[t.Node, str]]:
+def _unknown_functions(tree: t.Tree) -> _Faults:
     known = _known_functions() | {own.name for own in tree.functions}
-    faults = list[tuple[t.Node, str]]()
     for node in t.walk(tree):
         match node:
             case t.Call(name) if normalised(name) not in known:
@@ -49,39 +44,56 @@ def _unknown_functions(tree: t.Tree) -> list[tuple[t.Node, str]]:
                 pass
             case _:
                 continue
-        faults.append((node, f"it calls {name}, which has not been compared with compiled Stan"))
-    return faults
+        yield node, f"it calls {name}, which has not been compared with compiled Stan"
 
 
-def _unsafe_calls(tree: t.Tree, apart: set[str]) -> list[tuple[t.Node, str]]:
-    """Of the functions that aren't inlined, under a condition that varies.
-
-    The engine corrupts its memory if a container takes its sizes from one. In a loop, it also
-    keeps the constants that their `~` statements should drop, which then vary with the condition.
-    """
-    empty = temporaries_in(tree)
-    sizing = [
-        own
-        for own in t.found_in(t.Assign, tree)
-        if isinstance(own.target, t.Name) and own.target.name in empty
-    ]
-    inlined = [own for own in tree.functions if own.name not in apart and Kind.of(own.result).rank]
+def _unsafe_calls(tree: t.Tree, is_inlined: bool) -> _Faults:
+    """Of the program's own functions, where they aren't inlined and a condition varies."""
+    cyclic, given = functions.recursive(tree), functions.given_by_name(tree)
+    if is_inlined and not (cyclic or given):
+        return
+    names = {own.name for own in tree.functions}
+    apart = functions.run_within(tree, *given, *map(t.Name, cyclic))  # nothing is inlined there
     uncertain = Dependence(tree, counting_reals=True).under_conditions()
-    faults: list[tuple[t.Node, str]] = [
-        (own, f"under a condition on a parameter, it passes on a container made by {name}")
-        for own in uncertain.intersection([*sizing, *t.found_in(t.Jump, *inlined)])
-        for name in apart.intersection(mentioned_in(own))
+    uncertain |= functions.run_within(tree, *functions.given_by_name(tree, to_solvers=True))
+
+    def called_by(node: t.Node) -> list[str]:
+        whole = names if node in apart or not is_inlined else cyclic
+        return sorted(whole.intersection(functions.mentioned_in(node)))
+
+    # The engine corrupts its memory if a container takes its sizes from such a call.
+    empty = temporaries_in(tree)
+    sizing: list[t.Node] = [
+        own for own in t.found_in(t.Assign, tree) if _whole(own.target) in empty
     ]
+    inlined = (own for own in tree.functions if own not in apart and Kind.of(own.result).rank)
+    sizing += t.found_in(t.Jump, *inlined) if is_inlined else ()
+    for own in uncertain.intersection(sizing):
+        for name in called_by(own):
+            yield own, f"{_IN_A_BRANCH}, it passes on a container made by {name}"
+    # In a loop it keeps the constants that their `~` should drop, which vary with the condition.
     dropping = {own.name for own in tree.functions if any(map(_drops_constants, t.walk(own)))}
-    looped = run_within(tree, *(own for own in t.walk(tree) if isinstance(own, t.For | t.While)))
-    for own in looped & Dependence(tree).under_conditions(in_whole_loops=False):
-        name = own.name if isinstance(own, t.Call) else ""
-        if name in apart and name.endswith("_lp") and dropping & reached_from(tree, own):
-            faults.append((own, f"in a loop, under a condition on a parameter, it calls {name}"))
-    return faults
+    loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While) and _repeats(own))
+    varying = Dependence(tree).under_conditions(in_whole_loops=False)
+    for own in varying & functions.run_within(tree, *loops):
+        is_adding = isinstance(own, t.Call) and own.name.endswith("_lp")
+        if is_adding and called_by(own) and dropping & functions.reached_from(tree, own):
+            yield own, f"in a loop and {_IN_A_BRANCH}, it calls {called_by(own)[0]}"
+    # And in transformed parameters it may lose what they add to the target.
+    for call in t.found_in(t.Call, *tree.block("transformed parameters")):
+        if call in uncertain and call.name.endswith("_lp") and not is_inlined:
+            yield call, f"{_IN_A_BRANCH}, its transformed parameters call {call.name}"
+
+
+def _whole(target: t.Expression) -> str | None:
+    return target.name if isinstance(target, t.Name) else None
+
+
+def _repeats(loop: t.For | t.While) -> bool:
+    """The passes add loops of one step."""
+    return not (isinstance(loop, t.For) and is_kept_whole(loop))
 
 
 def _drops_constants(node: t.Node) -> bool:
-    return isinstance(node, t.Tilde) or (
-        isinstance(node, t.Call) and normalised(node.name) != node.name
-    )
+    is_unnormalised = isinstance(node, t.Call) and normalised(node.name) != node.name
+    return is_unnormalised or isinstance(node, t.Tilde)

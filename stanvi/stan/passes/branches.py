@@ -11,10 +11,10 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import Dependence, conditions_in
-from stanvi.stan.passes.functions import mentioned_in, reached_from
+from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
-_WRAPPABLE = t.If, t.For, t.Declare, t.Assign, t.Tilde
+_WRAPPABLE = t.If | t.For | t.Declare | t.Assign | t.Tilde
 
 
 def choices_by_branches(tree: t.Tree) -> t.Tree:
@@ -39,31 +39,73 @@ def choices_by_branches(tree: t.Tree) -> t.Tree:
 
 
 def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
-    """An array that takes its sizes in a branch loses them on leaving it. So a statement that
-    needs such a function's result is made one piece. A flat array of integers may do without."""
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    """A container that takes its sizes in a branch has no value if that isn't taken, and an array
+    loses its sizes on leaving. So a statement that needs one is made one piece."""
+    dependence = Dependence(tree, counting_reals=True)
+    uncertain, solved = dependence.under_conditions(), run_by_solvers(tree)
 
     def is_branching(function: t.Function) -> bool:
         kind = Kind.of(function.result)
-        if not kind.array_rank or (kind == Kind("int", 1) and not everywhere):
+        if not kind.rank or (kind == Kind("int", 1) and not everywhere):
             return False
         assigned = t.assigned_in(*uncertain.intersection(t.walk(function)))
         return not assigned.isdisjoint(b.temporaries_in(function))
 
-    def visit(node: t.Node) -> Any:
-        if isinstance(node, t.Statement) and branching & reached_from(tree, *_expressions(node)):
+    def is_needed(statement: t.Statement, in_function: bool) -> bool:
+        parts = _expressions(statement)
+        if any(map(dependence.branches, parts)) and not wary.isdisjoint(mentioned_in(*parts)):
+            return True
+        return not in_function and not branching.isdisjoint(reached_from(tree, *parts))
+
+    def visit(node: t.Node, in_function: bool = False) -> Any:
+        if isinstance(node, t.Function) and node.name in solved:
+            return node
+        if isinstance(node, _WRAPPABLE | t.While) and is_needed(node, in_function):
             return _as_one_piece(node)
-        return t.with_children(node, visit)
+        in_function |= isinstance(node, t.Function)
+        return t.with_children(node, lambda child: visit(child, in_function))
 
     branching = {own.name for own in tree.functions if is_branching(own)}
-    titles = ("transformed parameters", "model", "generated quantities") * bool(branching)
+    # The same goes for these in an arm of `c ? a : b`, where a change to the target is also lost.
+    wary = {
+        own.name for own in tree.functions if Kind.of(own.result).rank or own.name.endswith("_lp")
+    }
+    titles = ("functions", "transformed parameters", "model", "generated quantities") * bool(wary)
     return b.in_blocks(tree, titles, visit)
+
+
+def visible_targets(tree: t.Tree) -> t.Tree:
+    """A piece passes on its change to the target only if it shows one outside the calls that it
+    makes. So beside each call of an `_lp` function, it adds zero."""
+    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    (adding,) = b.parsed(f"real {fresh('adding_lp')}() {{ target += 0; return 0; }}")
+
+    def visit(node: t.Node, zero: t.Statement) -> Any:
+        changed = t.with_children(node, lambda child: visit(child, zero))
+        if node not in uncertain or not isinstance(node, t.Statement):
+            return changed
+        if not any(name.endswith("_lp") for name in mentioned_in(*_expressions(node))):
+            return changed
+        if isinstance(changed, t.If | t.For | t.While):
+            return t.with_children(
+                changed, lambda own: b.block(zero, own) if isinstance(own, t.Block) else own
+            )
+        return [zero, changed]
+
+    if not any(own.name.endswith("_lp") for own in tree.functions):
+        return tree
+    direct = t.Assign(t.Name("target"), "+=", b.ZERO)
+    by_call = b.block(t.Declare(t.Type("real"), fresh("unused"), b.call(adding.name)))
+    tree = b.in_blocks(tree, ("functions", "model"), lambda own: visit(own, direct))
+    tree = b.in_blocks(tree, ("transformed parameters",), lambda own: visit(own, by_call))
+    return b.with_functions(tree, [adding])
 
 
 def steady_branches(tree: t.Tree) -> t.Tree:
     """The engine may decide a branch in one step of a loop and not in the next, and then crashes
     on the variables declared inside. So such a branch is always left to run time."""
     dependence, own = Dependence(tree), {function.name for function in tree.functions}
+    solved = run_by_solvers(tree)
 
     def is_unsteady(node: t.Statement) -> bool:
         conditions = [each for part in _expressions(node) for each in conditions_in(part)]
@@ -74,7 +116,8 @@ def steady_branches(tree: t.Tree) -> t.Tree:
         return declares or not own.isdisjoint(mentioned_in(node))
 
     def visit(node: t.Node, is_repeated: bool = False) -> Any:
-        if isinstance(node, t.While | t.Expression):
+        is_solved = isinstance(node, t.Function) and node.name in solved
+        if is_solved or isinstance(node, t.While | t.Expression):
             return node
         if is_repeated and isinstance(node, _WRAPPABLE) and is_unsteady(node):
             return _as_one_piece(node)

@@ -11,6 +11,7 @@ from stanvi.stan.passes.functions import (
     has_effects,
     recursive,
     renamed,
+    run_by_solvers,
     unnormalised,
     with_calls,
 )
@@ -71,6 +72,7 @@ def by_value(tree: t.Tree) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
     own, cyclic, wrappers = _unambiguous(tree), recursive(tree), list[t.Function]()
+    own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
 
     def wrap(call: t.Call) -> t.Call:
         if not (callee := own.get(normalised(call.name))):

@@ -8,7 +8,7 @@ from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import normalised
-from stanvi.stan.passes.functions import run_within
+from stanvi.stan.passes.functions import given_by_name, run_within
 
 MEASURES = "size", "rows", "cols", "num_elements", "dims"
 
@@ -25,6 +25,10 @@ class Dependence:
                     flows.setdefault(name, []).append(tuple(sources))
         parameters = {own.name for own in tree.block("parameters") if isinstance(own, t.Declare)}
         self._may, self._must = set(parameters), parameters | set(flows)
+        named = {normalised(own.name) for own in given_by_name(tree)}
+        for function in (own for own in tree.functions if own.name in named):
+            reals = (own for own in function.parameters if own.type.name != "int")
+            self._may |= {own.name for own in reals if not own.type.is_data}
         if counting_reals:
             titles = "functions", "transformed parameters", "model"
             declared = t.found_in(

@@ -6,6 +6,7 @@ from graphlib import TopologicalSorter
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import EFFECTS, Kinds, normalised
+from stanvi.stan.passes.building import parsed, with_functions
 from stanvi.stan.passes.naming import fresh
 
 _DENSITIES = "_lpdf", "_lpmf"
@@ -57,16 +58,50 @@ def recursive(tree: t.Tree) -> set[str]:
 
 
 def in_calling_order(tree: t.Tree) -> t.Tree:
-    """Stan's compiler inlines a function only into those after it, and not at all if it has a
-    forward declaration. Those that recurse are given one."""
+    """Stan's compiler inlines a function only into those after it. It would inline one level of a
+    recursive one, unless that has an overload."""
     cyclic = recursive(tree)
     order = TopologicalSorter({name: sorted(own - cyclic) for name, own in _callees(tree).items()})
     places = {name: place for place, name in enumerate(order.static_order())}
-    declared = [replace(own, body=None) for own in tree.functions if own.name in cyclic]
-    functions = [*declared, *sorted(tree.functions, key=lambda own: places[own.name])]
-    return (
-        tree if functions == tree.functions else tree.with_blocks({"functions": tuple(functions)})
+    functions = sorted(tree.functions, key=lambda own: places[own.name])
+    for name in sorted(cyclic):
+        kind = "int" if name.endswith("_lpmf") else "real"
+        functions += parsed(f"real {name}(array[,,,,,,,] {kind} stanvi_unused) {{ return 0; }}")
+    is_same = functions == tree.functions
+    return tree if is_same else tree.with_blocks({"functions": tuple(functions)})
+
+
+def given_by_name(tree: t.Tree, to_solvers: bool = False) -> list[t.Name]:
+    """Where a function is an argument: of a solver, or else also of `reduce_sum`."""
+    names = {own.name for own in tree.functions}
+    calls = (
+        own for own in t.found_in(t.Call, tree) if not (to_solvers and "reduce_sum" in own.name)
     )
+    given = (each for own in (calls if names else ()) for each in own.arguments)
+    return [own for own in given if isinstance(own, t.Name) and normalised(own.name) in names]
+
+
+def run_by_solvers(tree: t.Tree) -> set[str]:
+    """The engine runs each of these as one piece, and nothing is inlined into them."""
+    return reached_from(tree, *given_by_name(tree, to_solvers=True))
+
+
+def with_copies_for_solvers(tree: t.Tree) -> t.Tree:
+    """So that the passes can treat them apart from the functions that are inlined."""
+    given = set(given_by_name(tree, to_solvers=True))
+    if not (new := {name: fresh(name) for name in sorted(run_by_solvers(tree))}):
+        return tree
+
+    def renaming(node: t.Node) -> t.Node:
+        match node:
+            case t.Call(name) | t.Name(name) | t.Function(name=name) if normalised(name) in new:
+                copy = new[normalised(name)]
+                return replace(node, name=copy if name in new else unnormalised(copy))
+        return node
+
+    copies = [t.rewritten(own, renaming) for own in tree.functions if own.name in new]
+    tree = t.rewritten(tree, lambda node: renaming(node) if node in given else node)
+    return only_reached(with_functions(tree, copies))
 
 
 def _callees(tree: t.Tree) -> dict[str, set[str]]:
@@ -127,8 +162,8 @@ def without_overloads(tree: t.Tree) -> t.Tree:
         return renamed(call, new[own]) if own else call
 
     with_calls(tree, note)
-    shared -= set(map(normalised, t.names_in(tree)))  # a solver takes a function by its name
-    for tilde in t.found_in(t.Tilde, tree):  # and so does a truncation
+    shared -= {normalised(own.name) for own in given_by_name(tree)}
+    for tilde in t.found_in(t.Tilde, tree):  # a truncation also finds them by name
         shared -= {tilde.distribution + end for end in (*_DENSITIES, *_TAILS) if tilde.truncation}
     if not (new := {own: fresh(own.name) for own in tree.functions if own.name in shared}):
         return tree

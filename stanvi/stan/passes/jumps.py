@@ -1,7 +1,8 @@
 """Replaces `break`, `continue` and early `return` by branches and flags.
 
 The engine passes over some of these in silence. Afterwards a function has one `return`, as its
-last statement, and a loop has none of the three.
+last statement, and a loop has none of the three. Only a function that a solver runs may return
+at the end of each of its branches.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import NamedTuple
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind
 from stanvi.stan.passes.building import ONE, ZERO, assign, block, temporary, with_body
+from stanvi.stan.passes.functions import run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
 _FLAG = t.Type("int")
@@ -26,30 +28,48 @@ class _Exits(NamedTuple):
 
 
 def without_jumps(tree: t.Tree) -> t.Tree:
+    solved = run_by_solvers(tree)
+
     def section(own: t.Section) -> t.Section:
         if not any(t.found_in(t.Jump, own)):
             return own
         if own.title == "functions":
-            return replace(own, body=t.with_children(own.body, _function))
+            body = t.with_children(own.body, lambda each: _function(each, each.name in solved))
+            return replace(own, body=body)
         return replace(own, body=_without_idle_flags(_block(own.body, _Exits(""))))
 
     return t.with_children(tree, section)
 
 
-def _function(function: t.Function) -> t.Function:
-    if function.body is None:
-        return function
-    statements, last = function.body.statements, function.body.statements[-1:]
+def _function(function: t.Function, is_for_solver: bool) -> t.Function:
+    assert function.body
+    statements, is_void = function.body.statements, function.result.name == "void"
     returns = [own for own in t.found_in(t.Jump, function) if own.kind == "return"]
+    if returns == list(statements[-1:]) or (is_void and not returns):
+        body = _sequence(statements[: len(statements) - len(returns)], _Exits(""))
+        return _without_idle_flags(with_body(function, *body, *returns))
     done, result = fresh("done"), fresh("result")
-    if returns == list(last) or (not returns and function.result.name == "void"):
-        body = [*_sequence(statements[: len(statements) - len(returns)], _Exits("")), *returns]
-    else:
-        body = [_flag(done), *_sequence(statements, _Exits(done, (), (done,), result))]
-        if function.result.name != "void":
-            body = [*temporary(Kind.of(function.result), result), *body]
-            body.append(t.Jump("return", t.Name(result)))
-    return _without_idle_flags(with_body(function, *body))
+    body = [_flag(done), *_sequence(statements, _Exits(done, (), (done,), result))]
+    body = list(_without_idle_flags(block(*body)).statements)
+    if is_void:
+        return with_body(function, *body)
+    loops = (own for own in t.walk(function) if isinstance(own, t.For | t.While))
+    if is_for_solver and done not in t.names_in(*body) and not any(map(_escapes, loops)):
+        return with_body(function, *(_returning(own, result) for own in body))
+    declared = temporary(Kind.of(function.result), result)
+    return with_body(function, *declared, *body, t.Jump("return", t.Name(result)))
+
+
+def _returning(statement: t.Statement, result: str) -> t.Statement:
+    """With a `return` at the end of each branch. A solver runs that far faster than a variable."""
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Assign(t.Name(name), _, value) if name == result:
+                return t.Jump("return", value, line=node.line)
+        return node
+
+    return t.rewritten(statement, rule)
 
 
 def _block(body: t.Block, exits: _Exits) -> t.Block:

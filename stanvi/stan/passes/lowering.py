@@ -39,6 +39,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
     is_spelled_out = effort >= Effort.SPELLED_OUT
     passes: list[tuple[bool, Pass]] = [
         (True, functions.without_overloads),
+        (True, functions.with_copies_for_solvers),
         (True, loops.counted_loops),
         (True, indexing.joined_indices),
         (True, indexing.closed_ranges),
@@ -56,6 +57,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
         (True, branches.steady_branches),
         (True, branches.whole_loops),
+        (True, branches.visible_targets),
         (True, loops.guarded_loops),
         (True, draws.kept_draws),
         (effort >= Effort.WITNESSED, spelling.witnessed_branches),

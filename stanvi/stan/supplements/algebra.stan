@@ -87,6 +87,18 @@ int stanvi_prod(array[] int x) {
   return prod(x);
 }
 
+vector stanvi_cumulative_sum(vector x) {
+  return size(x) > 0 ? cumulative_sum(x) : x;
+}
+
+row_vector stanvi_cumulative_sum(row_vector x) {
+  return size(x) > 0 ? cumulative_sum(x) : x;
+}
+
+array[] real stanvi_cumulative_sum(array[] real x) {
+  return size(x) > 0 ? cumulative_sum(x) : x;
+}
+
 int stanvi_max(array[] int x) {
   int most = -2147483647 - 1;
   for (each in x) most = each > most ? each : most;

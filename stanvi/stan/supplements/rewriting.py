@@ -16,6 +16,7 @@ Lacking = Mapping[str, frozenset[str]]  # for each function, the blocks in which
 
 _WITH_SCALES = {f"gp_{name}_cov" for name in ("exp_quad", "exponential", "matern32", "matern52")}
 _LACKS = re.compile("unsupported|runtime-control|op holds|needs a nonempty|min/max")
+_WITH_GRADIENTS = "functions", "transformed parameters", "model"
 _EVERYWHERE = frozenset(t.TITLES)
 
 
@@ -40,6 +41,9 @@ def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
                     return node
                 case t.Call("fatal_error", words):
                     return b.call("reject", t.Literal(f'"{FATAL}"'), *words)
+                case t.Call("cumulative_sum", (argument,)) if part.title in _WITH_GRADIENTS:
+                    # The engine's gradient of an empty one lands on another variable.
+                    return supplied(node) if kinds.of(argument).name != "int" else node
                 case t.Call("student_t_lccdf", (y, nu, mu, sigma)):
                     # While it loads, the engine takes the upper tail of the first element alone.
                     if any(kinds.of(each).rank for each in node.arguments):
