@@ -103,7 +103,7 @@ model {
 // case: a matrix as an array
 transformed data { array[2, 3] real a = to_array_2d([[1, 2, 3], [4, 5, 7]]); }
 parameters { real m; }
-generated quantities { array[2, 3] real b = a; }
+model { target += m * a[2, 1]; }
 
 // case: functions whose arguments must suit each other closely
 transformed data {
@@ -286,6 +286,31 @@ functions {
 }
 parameters { real m; }
 model { f_lp(3, 1, m); }
+
+// case: assignments that overlap what they read
+functions { vector same(vector v) { return v; } }
+parameters { real m; vector[3] v; }
+transformed parameters {
+  vector[3] a = 2 * v, b = 3 * v, c = 4 * v, d = 5 * v;
+  if (m > 0) { a[2 : 3] = a[1 : 2]; b[{2, 3, 1}] = b; c[{2, 3, 1}] = to_vector(c); d[{2, 3, 1}] = same(d); }
+}
+model { target += [1, 2, 4] * (a + b + c + d); }
+
+// case: rows of integers
+transformed data {
+  array[2, 3] int k = rep_array(0, 2, 3);
+  array[2, 2, 2] int c = rep_array(0, 2, 2, 2);
+  array[3] int flat = {1, 1, 1};
+  k[2] = {3, 1, 2};
+  k[1, 3] = 5 - k[2, 1];
+  k[1, 1 : 2] = {2, 3};
+  c[2] = {{1, 2}, {3, 1}};
+  c[ : , 1, 1] = {2, 3};
+  flat[2 : 3] = {3, 2};
+  array[4] int picked = {k[1, 3], k[1, 2] - 1, c[2, 2, 1] + c[1, 1, 1] - 4, flat[2] + 0};
+}
+parameters { vector[3] v; }
+model { target += [1, 2, 4, 8] * v[picked] + v[k[2, 1]] + 16 * v[sum(k[ : , 2]) - 3]; }
 
 // case: the gradient of an empty cumulative sum
 parameters { row_vector[2] r; vector[0] none; }

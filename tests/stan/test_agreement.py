@@ -16,6 +16,7 @@ from stanvi.stan.language.program import Program
 CASES = kept.read()
 REFUSED = {
     "complex numbers in transformed data": "complex numbers",
+    "a matrix as an array": "calls to_array_2d",
     "a tuple in a function": "a tuple",
     "a stochastic matrix": "a stochastic matrix as a parameter",
     "recursion to a depth that a parameter sets": "a recursion that is",

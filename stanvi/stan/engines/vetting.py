@@ -75,7 +75,11 @@ def _unsafe_calls(tree: t.Tree, is_inlined: bool) -> _Faults:
     dropping = {own.name for own in tree.functions if any(map(_drops_constants, t.walk(own)))}
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While) and _repeats(own))
     varying = Dependence(tree).under_conditions(in_whole_loops=False)
+    adding = (own for own in tree.functions if own.name.endswith("_lp"))
+    within = set(t.walk(*(own for own in adding if own in apart or not is_inlined)))
     for own in varying & functions.run_within(tree, *loops):
+        if own in within and _drops_constants(own):
+            yield own, f"in a loop and {_IN_A_BRANCH}, a function that isn't inlined has a `~`"
         is_adding = isinstance(own, t.Call) and own.name.endswith("_lp")
         if is_adding and called_by(own) and dropping & functions.reached_from(tree, own):
             yield own, f"in a loop and {_IN_A_BRANCH}, it calls {called_by(own)[0]}"

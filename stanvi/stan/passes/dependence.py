@@ -17,7 +17,7 @@ class Dependence:
     def __init__(self, tree: t.Tree, counting_reals: bool = False) -> None:
         """The engine may also take any real that isn't data to vary, whatever it holds."""
         self._tree = tree
-        self._functions = {own.name: own for own in tree.functions}
+        self._functions = {own.name: own for own in reversed(tree.functions)}
         flows = dict[str, list[tuple[t.Expression, ...]]]()  # each value, and what decides on it
         for section in tree.sections:
             if section.title not in ("data", "transformed data", "parameters"):

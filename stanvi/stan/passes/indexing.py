@@ -6,9 +6,11 @@ from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds
+from stanvi.stan.language.writing import written
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import Dependence
-from stanvi.stan.passes.naming import fresh
+from stanvi.stan.passes.functions import has_effects
+from stanvi.stan.passes.naming import as_written, fresh
 
 _INNER_MEASURES = {"vector": ["rows"], "row_vector": ["cols"], "matrix": ["rows", "cols"]}
 
@@ -42,27 +44,78 @@ def closed_ranges(tree: t.Tree) -> t.Tree:
     return visit(tree)
 
 
-def indices_by_loops(tree: t.Tree, everywhere: bool) -> t.Tree:
-    """The engine has only some of the ways to take several elements of a nested array. From one of
-    integers that vary, it takes those that it saw while loading."""
-    kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
-    helpers = list[t.Function]()
-
-    def is_awkward(node: t.Indexed) -> bool:
-        kind = kinds.of(node.base)
-        if not (kind.array_rank and kind.rank > 1) or all(map(kinds.is_single, node.indices)):
-            return False
-        return everywhere or (kind.name == "int" and dependence.may_vary(node.base))
+def without_aliases(tree: t.Tree) -> t.Tree:
+    """In a branch that varies, the engine would overwrite `a` in `a[2 : 3] = a[1 : 2]` as it reads
+    it. So the value is copied first."""
+    kinds, uncertain = Kinds(tree), Dependence(tree, counting_reals=True).under_conditions()
 
     def visit(node: t.Node) -> Any:
         match node:
-            case t.Assign(t.Indexed(t.Name(name)) as target, operator, value) if is_awkward(target):
+            case t.Assign(t.Indexed(t.Name(name)), "=", value) if node in uncertain:
+                if name in t.names_in(value) and (kind := kinds.of(value)).rank:
+                    # Stan's optimiser would undo the copy of a plain variable.
+                    whole, copy = t.Indexed(value, (t.Range(),)), fresh("copy")
+                    is_plain = isinstance(value, t.Name | t.Call | t.Conditional)
+                    copied = b.temporary(kind, copy, whole if is_plain else value)
+                    return b.block(*copied, replace(node, value=t.Name(copy)))
+        return t.with_children(node, visit)
+
+    return visit(tree)
+
+
+def integer_rows_by_loops(tree: t.Tree) -> t.Tree:
+    """After `k[i] = row`, the engine may go on reading the integers that were there before."""
+    kinds = Kinds(tree)
+
+    def by_element(target: t.Indexed, value: t.Expression, kind: Kind) -> t.Statement:
+        if not kind.rank:
+            return t.Assign(target, "=", value)
+        step, size = t.Name(fresh("step")), b.call("size", value)
+        inner = t.Indexed(target.base, (*target.indices, step)), t.Indexed(value, (step,))
+        loop = b.block(by_element(*inner, Kind("int", kind.rank - 1)))
+        message = t.Literal(f'"{as_written(written(target))} and its new value must match in size"')
+        check = b.reject_if(t.Binary(b.call("size", target), "!=", size), message)
+        return b.block(check, t.For(step.name, t.Range(b.ONE, size), loop))
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Assign(t.Indexed(base, indices) as target, "=", value):
+                whole = kinds.of(base)
+                is_row = whole.name == "int" and whole.rank > len(indices)
+                if is_row and all(map(kinds.is_single, indices)) and not has_effects(target):
+                    kind, row = Kind("int", whole.rank - len(indices)), t.Name(fresh("row"))
+                    held = b.temporary(kind, row.name, value)
+                    return b.block(*held, by_element(target, row, kind))
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def indices_by_loops(tree: t.Tree, everywhere: bool) -> t.Tree:
+    """The engine has only some of the ways to take several elements of a nested array. In one of
+    integers, it may read or leave in place those that were there while it loaded."""
+    kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
+    helpers = list[t.Function]()
+
+    def is_awkward(node: t.Indexed, is_read: bool) -> bool:
+        kind = kinds.of(node.base)
+        if not (kind.array_rank and kind.rank > 1) or all(map(kinds.is_single, node.indices)):
+            return False
+        return everywhere or (
+            kind.name == "int" and (not is_read or dependence.may_vary(node.base))
+        )
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Assign(t.Indexed(t.Name(name)) as target, operator, value) if is_awkward(
+                target, is_read=False
+            ):
                 value = value if operator == "=" else t.Binary(target, operator[:-1], value)
                 helper, arguments = _helper(target, kinds, is_read=False)
                 helpers.append(helper)
                 changed = b.call(helper.name, *map(visit, (*arguments, value)))
                 return replace(b.assign(name, changed), line=node.line)
-            case t.Indexed() if is_awkward(node):
+            case t.Indexed() if is_awkward(node, is_read=True):
                 helper, arguments = _helper(node, kinds, is_read=True)
                 helpers.append(helper)
                 return b.call(helper.name, *map(visit, arguments))
