@@ -296,6 +296,12 @@ transformed parameters {
 }
 model { target += [1, 2, 4] * (a + b + c + d); }
 
+// case: data that stay data in a call
+functions { void f_lp(real m, vector v) { if (m < 0) return; 1 ~ normal(v, 1.5); } }
+transformed data { matrix[2, 2] X = [[1, 2], [3, 5]]; }
+parameters { real m; }
+model { f_lp(m, X[ : , 2]); }
+
 // case: rows of integers
 transformed data {
   array[2, 3] int k = rep_array(0, 2, 3);

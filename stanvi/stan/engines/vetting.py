@@ -72,20 +72,22 @@ def _unsafe_calls(tree: t.Tree, is_inlined: bool) -> _Faults:
         for name in called_by(own):
             yield own, f"{_IN_A_BRANCH}, it passes on a container made by {name}"
     # In a loop it keeps the constants that their `~` should drop, which vary with the condition.
-    dropping = {own.name for own in tree.functions if any(map(_drops_constants, t.walk(own)))}
+    dropping = {
+        own.name for own in tree.functions if any(map(functions.drops_constants, t.walk(own)))
+    }
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While) and _repeats(own))
     varying = Dependence(tree).under_conditions(in_whole_loops=False)
     adding = (own for own in tree.functions if own.name.endswith("_lp"))
     within = set(t.walk(*(own for own in adding if own in apart or not is_inlined)))
     for own in varying & functions.run_within(tree, *loops):
-        if own in within and _drops_constants(own):
+        if own in within and functions.drops_constants(own):
             yield own, f"in a loop and {_IN_A_BRANCH}, a function that isn't inlined has a `~`"
         is_adding = isinstance(own, t.Call) and own.name.endswith("_lp")
         if is_adding and called_by(own) and dropping & functions.reached_from(tree, own):
             yield own, f"in a loop and {_IN_A_BRANCH}, it calls {called_by(own)[0]}"
     # And in transformed parameters it may lose what they add to the target.
     for call in t.found_in(t.Call, *tree.block("transformed parameters")):
-        if call in uncertain and call.name.endswith("_lp") and not is_inlined:
+        if call in uncertain and call.name.endswith("_lp") and called_by(call):
             yield call, f"{_IN_A_BRANCH}, its transformed parameters call {call.name}"
 
 
@@ -96,8 +98,3 @@ def _whole(target: t.Expression) -> str | None:
 def _repeats(loop: t.For | t.While) -> bool:
     """The passes add loops of one step."""
     return not (isinstance(loop, t.For) and is_kept_whole(loop))
-
-
-def _drops_constants(node: t.Node) -> bool:
-    is_unnormalised = isinstance(node, t.Call) and normalised(node.name) != node.name
-    return is_unnormalised or isinstance(node, t.Tilde)

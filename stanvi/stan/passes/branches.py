@@ -77,28 +77,24 @@ def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
 def visible_targets(tree: t.Tree) -> t.Tree:
     """A piece passes on its change to the target only if it shows one outside the calls that it
     makes. So beside each call of an `_lp` function, it adds zero."""
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
-    (adding,) = b.parsed(f"real {fresh('adding_lp')}() {{ target += 0; return 0; }}")
-
-    def visit(node: t.Node, zero: t.Statement) -> Any:
-        changed = t.with_children(node, lambda child: visit(child, zero))
-        if node not in uncertain or not isinstance(node, t.Statement):
-            return changed
-        if not any(name.endswith("_lp") for name in mentioned_in(*_expressions(node))):
-            return changed
-        if isinstance(changed, t.If | t.For | t.While):
-            return t.with_children(
-                changed, lambda own: b.block(zero, own) if isinstance(own, t.Block) else own
-            )
-        return [zero, changed]
-
     if not any(own.name.endswith("_lp") for own in tree.functions):
         return tree
-    direct = t.Assign(t.Name("target"), "+=", b.ZERO)
-    by_call = b.block(t.Declare(t.Type("real"), fresh("unused"), b.call(adding.name)))
-    tree = b.in_blocks(tree, ("functions", "model"), lambda own: visit(own, direct))
-    tree = b.in_blocks(tree, ("transformed parameters",), lambda own: visit(own, by_call))
-    return b.with_functions(tree, [adding])
+    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    zero = t.Assign(t.Name("target"), "+=", b.ZERO)
+
+    def opened(part: t.Node) -> t.Node:
+        return b.block(zero, part) if isinstance(part, t.Block) else part
+
+    def visit(node: t.Node) -> Any:
+        changed = t.with_children(node, visit)
+        if node not in uncertain or not isinstance(node, t.Statement):
+            return changed
+        if not any(own.name.endswith("_lp") for own in t.found_in(t.Call, *_expressions(node))):
+            return changed
+        has_body = isinstance(changed, t.If | t.For | t.While)
+        return t.with_children(changed, opened) if has_body else [zero, changed]
+
+    return b.in_blocks(tree, ("functions", "model"), visit)
 
 
 def steady_branches(tree: t.Tree) -> t.Tree:

@@ -6,12 +6,14 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import EFFECTS, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import MEASURES
+from stanvi.stan.passes.dependence import MEASURES, Dependence
 from stanvi.stan.passes.functions import (
+    drops_constants,
     has_effects,
     recursive,
     renamed,
     run_by_solvers,
+    run_within,
     unnormalised,
     with_calls,
 )
@@ -72,7 +74,16 @@ def by_value(tree: t.Tree) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
     own, cyclic, wrappers = _unambiguous(tree), recursive(tree), list[t.Function]()
-    own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
+    if not (own := {name: own[name] for name in own.keys() - run_by_solvers(tree)}):
+        return tree
+    dependence = Dependence(tree, counting_reals=True)
+    branched = set(filter(drops_constants, dependence.under_conditions()))
+
+    def is_dear(argument: t.Expression, callee: t.Function) -> bool:
+        if isinstance(argument, t.Name) or callee.name in cyclic:
+            return False
+        # A variable that holds data no longer counts as data, which changes what `~` drops.
+        return dependence.may_vary(argument) or branched.isdisjoint(run_within(tree, callee))
 
     def wrap(call: t.Call) -> t.Call:
         if not (callee := own.get(normalised(call.name))):
@@ -80,8 +91,8 @@ def by_value(tree: t.Tree) -> t.Tree:
         passed, body = [each.name for each in callee.parameters], list[t.Statement]()
         for k, (given, argument) in enumerate(zip(callee.parameters, call.arguments, strict=False)):
             kind = Kind.of(given.type)
-            is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
-            if not given.type.is_data and (is_dear or has_effects(argument)):
+            is_held = has_effects(argument) or (kind.rank and is_dear(argument, callee))
+            if is_held and not given.type.is_data:
                 passed[k] = fresh(given.name)
                 body += b.temporary(kind, passed[k], t.Name(given.name))
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)

@@ -28,6 +28,11 @@ def has_effects(node: t.Node) -> bool:
     return any(own.name.endswith((*EFFECTS, "target")) for own in t.found_in(t.Call, node))
 
 
+def drops_constants(node: t.Node) -> bool:
+    is_unnormalised = isinstance(node, t.Call) and normalised(node.name) != node.name
+    return is_unnormalised or isinstance(node, t.Tilde)
+
+
 def reached_from(tree: t.Tree, *nodes: t.Node) -> set[str]:
     """The names of the functions that these may call, directly or not."""
     waiting, reached = dict[str, list[t.Function]](), set[str]()

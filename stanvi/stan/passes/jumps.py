@@ -1,7 +1,7 @@
 """Replaces `break`, `continue` and early `return` by branches and flags.
 
 The engine passes over some of these in silence. Afterwards a function has one `return`, as its
-last statement, and a loop has none of the three. Only a function that a solver runs may return
+last statement, and a loop has none of the three. Only a function that is never inlined may return
 at the end of each of its branches.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind
 from stanvi.stan.passes.building import ONE, ZERO, assign, block, temporary, with_body
-from stanvi.stan.passes.functions import run_by_solvers
+from stanvi.stan.passes.functions import recursive, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
 _FLAG = t.Type("int")
@@ -28,20 +28,21 @@ class _Exits(NamedTuple):
 
 
 def without_jumps(tree: t.Tree) -> t.Tree:
-    solved = run_by_solvers(tree)
+    apart = run_by_solvers(tree)
+    apart |= recursive(tree) & {own.name for own in tree.functions if Kind.of(own.result).rank}
 
     def section(own: t.Section) -> t.Section:
         if not any(t.found_in(t.Jump, own)):
             return own
         if own.title == "functions":
-            body = t.with_children(own.body, lambda each: _function(each, each.name in solved))
+            body = t.with_children(own.body, lambda each: _function(each, each.name in apart))
             return replace(own, body=body)
         return replace(own, body=_without_idle_flags(_block(own.body, _Exits(""))))
 
     return t.with_children(tree, section)
 
 
-def _function(function: t.Function, is_for_solver: bool) -> t.Function:
+def _function(function: t.Function, is_apart: bool) -> t.Function:
     assert function.body
     statements, is_void = function.body.statements, function.result.name == "void"
     returns = [own for own in t.found_in(t.Jump, function) if own.kind == "return"]
@@ -54,14 +55,14 @@ def _function(function: t.Function, is_for_solver: bool) -> t.Function:
     if is_void:
         return with_body(function, *body)
     loops = (own for own in t.walk(function) if isinstance(own, t.For | t.While))
-    if is_for_solver and done not in t.names_in(*body) and not any(map(_escapes, loops)):
+    if is_apart and done not in t.names_in(*body) and not any(map(_escapes, loops)):
         return with_body(function, *(_returning(own, result) for own in body))
     declared = temporary(Kind.of(function.result), result)
     return with_body(function, *declared, *body, t.Jump("return", t.Name(result)))
 
 
 def _returning(statement: t.Statement, result: str) -> t.Statement:
-    """With a `return` at the end of each branch. A solver runs that far faster than a variable."""
+    """With a `return` at the end of each branch. There the engine may mishandle a variable for it."""
 
     def rule(node: t.Node) -> t.Node:
         match node:

@@ -26,7 +26,7 @@ class Effort(IntEnum):
     NEEDED = 0
     SPELLED_OUT = 1  # indices, integers and assignments
     WITNESSED = 2  # every branch has an effect
-    REPEATED = 3  # the transformed parameters are computed twice
+    LAST = 3  # the transformed parameters are computed twice, and empty arrays not at all
 
 
 def prepared(tree: t.Tree) -> t.Tree:
@@ -37,6 +37,7 @@ def prepared(tree: t.Tree) -> t.Tree:
 def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
     """`is_inlined` is whether Stan's compiler will inline the program's functions."""
     is_spelled_out = effort >= Effort.SPELLED_OUT
+    is_last = effort == Effort.LAST
     passes: list[tuple[bool, Pass]] = [
         (True, functions.without_overloads),
         (True, functions.with_copies_for_solvers),
@@ -48,12 +49,12 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, indexing.without_aliases),
         (True, branches.choices_by_branches),
         (is_spelled_out, spelling.plain_integers),
-        (is_spelled_out, spelling.plain_assignments),
+        (is_spelled_out, partial(spelling.plain_assignments, skips_empty=is_last)),
         (is_spelled_out, spelling.guarded_outcomes),
         (True, calls.builtins_by_value),
         (True, jumps.without_jumps),
         (True, calls.without_voids),
-        (effort >= Effort.REPEATED, spelling.target_in_model),
+        (True, partial(spelling.target_in_model, always=is_last)),
         (True, calls.recursion_by_arrays),
         (is_inlined, calls.by_value),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),

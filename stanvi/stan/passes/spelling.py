@@ -1,4 +1,4 @@
-"""Longer ways to say what the engine refuses to load. They are used only once it has refused."""
+"""Longer ways to say what the engine refuses to load."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.language.writing import CONDITIONED
 from stanvi.stan.passes import building as b
+from stanvi.stan.passes.dependence import Dependence, is_kept_whole
 from stanvi.stan.passes.functions import has_effects, reached_from, run_within
 from stanvi.stan.passes.naming import as_written, fresh, with_fresh_names
 
@@ -53,10 +54,22 @@ def guarded_outcomes(tree: t.Tree) -> t.Tree:
     return t.rewritten(tree, rule)
 
 
-def plain_assignments(tree: t.Tree) -> t.Tree:
-    """The engine may refuse to set a matrix's row by one index, or an array with no elements."""
+def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
+    """The engine may refuse to set a matrix's row by one index, or an array with no elements.
+
+    It can't even hold some empty arrays of containers. As a last resort, one isn't computed.
+    """
     kinds = Kinds(tree)
     temporaries = b.temporaries_in(tree)
+
+    def unless_empty(variable: t.Name, value: t.Expression) -> t.If:
+        assigned = b.block(b.assign(variable.name, value))
+        may_reject = any(isinstance(own, t.Evaluate) for own in run_within(tree, value))
+        if skips_empty and kinds.of(variable).rank > 1 and not (may_reject or has_effects(value)):
+            return t.If(_has_elements(variable), assigned)
+        message = f'"{as_written(variable.name)} is empty, and its value must match in size"'
+        checked = b.block(b.reject_if(_has_elements(value), t.Literal(message)))
+        return t.If(_has_elements(variable), assigned, checked)
 
     def rule(node: t.Node) -> t.Node | list[t.Node]:
         match node:
@@ -65,9 +78,9 @@ def plain_assignments(tree: t.Tree) -> t.Tree:
                     return replace(node, target=t.Indexed(base, (*indices, t.Range())))
             case t.Assign(t.Name(name) as whole, "=", value) if name not in temporaries:
                 if kinds.of(whole).array_rank:
-                    return _unless_empty(whole, value)
+                    return unless_empty(whole, value)
             case t.Declare(declared, name, value) if value and declared.dimensions:
-                return [replace(node, value=None), _unless_empty(t.Name(name), value)]
+                return [replace(node, value=None), unless_empty(t.Name(name), value)]
         return node
 
     return t.rewritten(tree, rule)
@@ -80,7 +93,9 @@ def witnessed_branches(tree: t.Tree) -> t.Tree:
         match node:
             case t.If(then=t.Block((t.Jump(),))):
                 return node
-            case t.If(then=body) | t.While(body=body):
+            case t.For() if not is_kept_whole(node):
+                return node
+            case t.If(then=body) | t.While(body=body) | t.For(body=body):
                 seen = fresh("seen")
                 marked = b.block(b.assign(seen, b.ONE), *body.statements)
                 branch = t.with_children(node, lambda part: marked if part is body else part)
@@ -91,16 +106,18 @@ def witnessed_branches(tree: t.Tree) -> t.Tree:
     return t.rewritten(tree, rule)
 
 
-def target_in_model(tree: t.Tree) -> t.Tree:
-    """The engine can't always compute outputs from transformed parameters that add to the target.
-    So they call functions that don't, and the model repeats the block for its effects."""
+def target_in_model(tree: t.Tree, always: bool) -> t.Tree:
+    """The engine can't always compute outputs from transformed parameters that add to the target,
+    above all in a branch. So they call functions that don't, and the model repeats the block."""
     statements = tree.block("transformed parameters")
-    plain = {
-        own: fresh(own) for own in sorted(reached_from(tree, *statements)) if own.endswith("_lp")
-    }
-    called = (own.name for own in run_within(tree, *statements) if isinstance(own, t.Call))
-    if not plain or any(name.endswith(("jacobian", "target")) for name in called):
+    adding = sorted(name for name in reached_from(tree, *statements) if name.endswith("_lp"))
+    reached = run_within(tree, *statements) if adding else set()
+    called = (own.name for own in reached if isinstance(own, t.Call))
+    if not adding or any(name.endswith(("jacobian", "target")) for name in called):
         return tree
+    if not always and reached.isdisjoint(Dependence(tree).under_conditions()):
+        return tree
+    plain = {name: f"{fresh(name)}_plain" for name in adding}
 
     def silenced(node: t.Node) -> t.Node | list[t.Node]:
         match node:
@@ -121,12 +138,6 @@ def target_in_model(tree: t.Tree) -> t.Tree:
 
 def _has_elements(container: t.Expression) -> t.Expression:
     return t.Binary(b.call("num_elements", container), ">", b.ZERO)
-
-
-def _unless_empty(variable: t.Name, value: t.Expression) -> t.If:
-    message = f'"{as_written(variable.name)} is empty, and what it is set to must match in size"'
-    checked = b.block(b.reject_if(_has_elements(value), t.Literal(message)))
-    return t.If(_has_elements(variable), b.block(b.assign(variable.name, value)), checked)
 
 
 def _unconstrained(own: t.Statement) -> t.Statement:
