@@ -297,10 +297,10 @@ transformed parameters {
 model { target += [1, 2, 4] * (a + b + c + d); }
 
 // case: data that stay data in a call
-functions { void f_lp(real m, vector v) { if (m < 0) return; 1 ~ normal(v, 1.5); } }
+functions { void f_lp(real m, vector v) { if (m < 0) return; 1 ~ normal(v, 1.5); v[1] ~ lognormal(m, v[2]); } }
 transformed data { matrix[2, 2] X = [[1, 2], [3, 5]]; }
 parameters { real m; }
-model { f_lp(m, X[ : , 2]); }
+model { f_lp(m, X[ : , 2]); f_lp(m + 0.3, exp(m) * X[ : , 1]); }
 
 // case: rows of integers
 transformed data {

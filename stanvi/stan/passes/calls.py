@@ -70,20 +70,56 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
     return b.with_functions(visit(tree), helpers)
 
 
+def with_data_arguments(tree: t.Tree) -> t.Tree:
+    """What `~` drops depends on which of its arguments are data, and under a condition that varies
+    it is no constant. There, each call gets a copy of the function that declares which are."""
+    if not (sensitive := _dropping_in_branches(tree)):
+        return tree
+    while (copied := _with_a_copy_for_each_call(tree, sensitive - recursive(tree))) is not tree:
+        tree, sensitive = copied, _dropping_in_branches(copied)
+    dependence = Dependence(tree, counting_reals=True)
+
+    def marked(own: t.Declare) -> t.Declare:
+        is_data = own.type.name != "int" and not dependence.may_vary(t.Name(own.name))
+        return replace(own, type=replace(own.type, is_data=True)) if is_data else own
+
+    functions = (
+        replace(own, parameters=tuple(map(marked, own.parameters)))
+        if own.name in sensitive
+        else own
+        for own in tree.functions
+    )
+    return tree.with_blocks({"functions": tuple(functions)})
+
+
+def _dropping_in_branches(tree: t.Tree) -> set[str]:
+    if not any(map(drops_constants, t.walk(*tree.functions))):
+        return set()
+    varying = Dependence(tree, counting_reals=True).under_conditions(in_whole_loops=False)
+    branched = set(filter(drops_constants, varying))
+    return {own.name for own in tree.functions if not branched.isdisjoint(run_within(tree, own))}
+
+
+def _with_a_copy_for_each_call(tree: t.Tree, names: set[str]) -> t.Tree:
+    own, called, copies = _unambiguous(tree), set[str](), list[t.Function]()
+
+    def copied(call: t.Call) -> t.Call:
+        name = normalised(call.name)
+        if name not in called:
+            called.update({name} & names & own.keys())
+            return call
+        copies.append(replace(own[name], name=fresh(name)))
+        return renamed(call, copies[-1].name)
+
+    changed = with_calls(tree, copied)
+    return b.with_functions(changed, copies) if copies else tree
+
+
 def by_value(tree: t.Tree) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
     own, cyclic, wrappers = _unambiguous(tree), recursive(tree), list[t.Function]()
-    if not (own := {name: own[name] for name in own.keys() - run_by_solvers(tree)}):
-        return tree
-    dependence = Dependence(tree, counting_reals=True)
-    branched = set(filter(drops_constants, dependence.under_conditions()))
-
-    def is_dear(argument: t.Expression, callee: t.Function) -> bool:
-        if isinstance(argument, t.Name) or callee.name in cyclic:
-            return False
-        # A variable that holds data no longer counts as data, which changes what `~` drops.
-        return dependence.may_vary(argument) or branched.isdisjoint(run_within(tree, callee))
+    own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
 
     def wrap(call: t.Call) -> t.Call:
         if not (callee := own.get(normalised(call.name))):
@@ -91,8 +127,8 @@ def by_value(tree: t.Tree) -> t.Tree:
         passed, body = [each.name for each in callee.parameters], list[t.Statement]()
         for k, (given, argument) in enumerate(zip(callee.parameters, call.arguments, strict=False)):
             kind = Kind.of(given.type)
-            is_held = has_effects(argument) or (kind.rank and is_dear(argument, callee))
-            if is_held and not given.type.is_data:
+            is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
+            if not given.type.is_data and (is_dear or has_effects(argument)):
                 passed[k] = fresh(given.name)
                 body += b.temporary(kind, passed[k], t.Name(given.name))
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)

@@ -55,6 +55,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, jumps.without_jumps),
         (True, calls.without_voids),
         (True, partial(spelling.target_in_model, always=is_last)),
+        (True, calls.with_data_arguments),
         (True, calls.recursion_by_arrays),
         (is_inlined, calls.by_value),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
