@@ -302,6 +302,20 @@ transformed data { matrix[2, 2] X = [[1, 2], [3, 5]]; }
 parameters { real m; }
 model { f_lp(m, X[ : , 2]); f_lp(m + 0.3, exp(m) * X[ : , 1]); }
 
+// case: values that a branch or a loop changes
+parameters { real m; }
+model {
+  array[3] int k = {2, 1, 1}, j = {1, 2, 3};
+  if (m > 0) { k = reverse(k); j[3] = 6; }
+  int a = k[3];
+  int b = j[3];
+  target += (a + 10 * b) * m;
+}
+generated quantities {
+  real level = 1;
+  for (n in 1 : 5) { int k = 0; while (k < 1 && level > 0) { k += 1; level += m; } }
+}
+
 // case: rows of integers
 transformed data {
   array[2, 3] int k = rep_array(0, 2, 3);

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
+from stanvi.stan.language.kinds import INT, Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import Dependence, conditions_in
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
@@ -121,6 +121,49 @@ def steady_branches(tree: t.Tree) -> t.Tree:
         return t.with_children(node, lambda child: visit(child, is_repeated))
 
     return b.in_blocks(tree, ("functions", "transformed parameters", "model"), visit)
+
+
+def varying_integers(tree: t.Tree) -> t.Tree:
+    """After a branch has changed an array of integers, the engine may still read those that it
+    saw while loading. So it is shown none of them."""
+    kinds, varying = Kinds(tree), Dependence(tree).under_conditions(in_whole_loops=False)
+    changed = t.assigned_in(*(own for own in varying if isinstance(own, t.Assign)))
+    arrays = (
+        own for own in map(t.Name, changed - b.temporaries_in(tree)) if kinds.is_variable(own)
+    )
+    names = {own.name for own in arrays if kinds.of(own).name == "int" and kinds.of(own).rank}
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Declare(_, name, value) if value and name in names and node not in varying:
+                return _as_one_piece(node)
+            case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
+                return _as_one_piece(node)
+        return t.with_children(node, visit)
+
+    return b.in_blocks(tree, ("functions", "transformed parameters", "model") * bool(names), visit)
+
+
+def bound_variables(tree: t.Tree) -> t.Tree:
+    """In a piece, the engine takes a variable that a `while` tests for the constant that it was
+    before, unless the piece has already set it. So each is set to itself."""
+    kinds, uncertain = Kinds(tree), Dependence(tree, counting_reals=True).under_conditions()
+    inner = {each for own in t.found_in(t.While, tree) for each in t.walk(own.body)}
+
+    def itself(variable: t.Name) -> t.Statement:
+        if kinds.of(variable).rank:
+            return t.Assign(variable, "=", t.Indexed(variable, (t.Range(),)))
+        return t.Assign(variable, "+=", b.ZERO)
+
+    def visit(node: t.Node) -> Any:
+        if not (isinstance(node, t.While) and node in uncertain and node not in inner):
+            return t.with_children(node, visit)
+        own = {each.name for each in t.found_in(t.Declare, node)} | b.temporaries_in(tree)
+        tested = (t.names_in(*conditions_in(node)) & t.assigned_in(node)) - own
+        variables = (each for each in map(t.Name, sorted(tested)) if kinds.of(each) != INT)
+        return [*map(itself, variables), node]
+
+    return b.in_blocks(tree, t.TITLES[4:] * bool(inner), visit)
 
 
 def whole_loops(tree: t.Tree) -> t.Tree:

@@ -51,8 +51,10 @@ def without_aliases(tree: t.Tree) -> t.Tree:
 
     def visit(node: t.Node) -> Any:
         match node:
-            case t.Assign(t.Indexed(t.Name(name)), "=", value) if node in uncertain:
-                if name in t.names_in(value) and (kind := kinds.of(value)).rank:
+            case t.Assign(target, "=", value) if node in uncertain and not isinstance(
+                value, t.Binary
+            ):
+                if t.variable_in(target) in t.names_in(value) and (kind := kinds.of(value)).rank:
                     # Stan's optimiser would undo the copy of a plain variable.
                     whole, copy = t.Indexed(value, (t.Range(),)), fresh("copy")
                     is_plain = isinstance(value, t.Name | t.Call | t.Conditional)

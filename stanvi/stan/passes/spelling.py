@@ -1,6 +1,7 @@
 """Longer ways to say what the engine refuses to load."""
 
 from dataclasses import replace
+from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
@@ -87,23 +88,25 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
 
 
 def witnessed_branches(tree: t.Tree) -> t.Tree:
-    """The engine refuses a branch that has no effect, so each is given one that can't show."""
+    """The engine refuses a branch that has no effect, so each is given one that can't show. Not inside
+    a loop, where the engine may then crash."""
+    loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While))
+    looped = run_within(tree, *(own.body for own in loops))
 
-    def rule(node: t.Node) -> t.Node:
-        match node:
-            case t.If(then=t.Block((t.Jump(),))):
-                return node
-            case t.For() if not is_kept_whole(node):
-                return node
-            case t.If(then=body) | t.While(body=body) | t.For(body=body):
+    def visit(node: t.Node) -> Any:
+        changed = t.with_children(node, visit)
+        match changed:
+            case t.For() if not is_kept_whole(changed):
+                return changed
+            case t.If(then=body) | t.While(body=body) | t.For(body=body) if node not in looped:
                 seen = fresh("seen")
                 marked = b.block(b.assign(seen, b.ONE), *body.statements)
-                branch = t.with_children(node, lambda part: marked if part is body else part)
+                branch = t.with_children(changed, lambda part: marked if part is body else part)
                 never = b.reject_if(t.Binary(t.Name(seen), "<", b.ZERO))
                 return b.block(*b.temporary(REAL, seen, b.ZERO), branch, never)
-        return node
+        return changed
 
-    return t.rewritten(tree, rule)
+    return visit(tree)
 
 
 def target_in_model(tree: t.Tree, always: bool) -> t.Tree:
