@@ -316,6 +316,14 @@ generated quantities {
   for (n in 1 : 5) { int k = 0; while (k < 1 && level > 0) { k += 1; level += m; } }
 }
 
+// case: a rejection whose function's result is unused
+functions {
+  real checked(real a) { if (a > 0.5) reject("too large"); return a; }
+  int passing(real a) { real unused = checked(a); return 1; }
+}
+parameters { real m; }
+generated quantities { real late = passing(m) + (m > 0 ? passing(m - 0.2) : 0); }
+
 // case: rows of integers
 transformed data {
   array[2, 3] int k = rep_array(0, 2, 3);

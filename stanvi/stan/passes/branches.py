@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import INT, Kind, Kinds, suffix_for
+from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, conditions_in
+from stanvi.stan.passes.dependence import Dependence, conditions_in, is_kept_whole
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
@@ -144,40 +144,31 @@ def varying_integers(tree: t.Tree) -> t.Tree:
     return b.in_blocks(tree, ("functions", "transformed parameters", "model") * bool(names), visit)
 
 
-def bound_variables(tree: t.Tree) -> t.Tree:
-    """In a piece, the engine takes a variable that a `while` tests for the constant that it was
-    before, unless the piece has already set it. So each is set to itself."""
-    kinds, uncertain = Kinds(tree), Dependence(tree, counting_reals=True).under_conditions()
-    inner = {each for own in t.found_in(t.While, tree) for each in t.walk(own.body)}
-
-    def itself(variable: t.Name) -> t.Statement:
-        if kinds.of(variable).rank:
-            return t.Assign(variable, "=", t.Indexed(variable, (t.Range(),)))
-        return t.Assign(variable, "+=", b.ZERO)
-
-    def visit(node: t.Node) -> Any:
-        if not (isinstance(node, t.While) and node in uncertain and node not in inner):
-            return t.with_children(node, visit)
-        own = {each.name for each in t.found_in(t.Declare, node)} | b.temporaries_in(tree)
-        tested = (t.names_in(*conditions_in(node)) & t.assigned_in(node)) - own
-        variables = (each for each in map(t.Name, sorted(tested)) if kinds.of(each) != INT)
-        return [*map(itself, variables), node]
-
-    return b.in_blocks(tree, t.TITLES[4:] * bool(inner), visit)
-
-
 def whole_loops(tree: t.Tree) -> t.Tree:
     """In generated quantities, each step's branch would copy all the array that the loop fills."""
-    dependence = Dependence(tree)
+    kinds, dependence = Kinds(tree), Dependence(tree)
     branching = {own.name for own in tree.functions if dependence.branches(own)}
 
     def visit(node: t.Node) -> Any:
         if not isinstance(node, t.For):
             return node if isinstance(node, t.While) else t.with_children(node, visit)
         is_branching = dependence.branches(node) or branching & reached_from(tree, node)
-        return _as_one_piece(node) if is_branching else node
+        return _as_one_piece(node) if is_branching and not frozen_in(node, kinds) else node
 
     return b.in_blocks(tree, ("generated quantities",), visit)
+
+
+def frozen_in(piece: t.Node, kinds: Kinds) -> list[t.While]:
+    """Those that set and test a real from outside, in a loop. In a piece, the engine would go on
+    testing the constant that it was before."""
+    own = {each.name for each in t.found_in(t.Declare, piece)}
+    loops = (each for each in t.found_in(t.For, piece) if not is_kept_whole(each))
+    return [
+        loop
+        for loop in t.found_in(t.While, *loops)
+        for name in (t.names_in(*conditions_in(loop)) & t.assigned_in(loop)) - own
+        if kinds.of(t.Name(name)).name != "int"
+    ]
 
 
 def _expressions(statement: t.Statement) -> list[t.Expression]:

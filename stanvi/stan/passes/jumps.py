@@ -62,7 +62,7 @@ def _function(function: t.Function, is_apart: bool) -> t.Function:
 
 
 def _returning(statement: t.Statement, result: str) -> t.Statement:
-    """With a `return` at the end of each branch. There the engine may mishandle a variable for it."""
+    """With a `return` at the end of each branch, in place of a variable for the result."""
 
     def rule(node: t.Node) -> t.Node:
         match node:

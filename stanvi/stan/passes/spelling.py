@@ -88,8 +88,8 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
 
 
 def witnessed_branches(tree: t.Tree) -> t.Tree:
-    """The engine refuses a branch that has no effect, so each is given one that can't show. Not inside
-    a loop, where the engine may then crash."""
+    """The engine refuses a branch that has no effect, so each is given one that can't show. Not
+    inside a loop, where the engine may then crash."""
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While))
     looped = run_within(tree, *(own.body for own in loops))
 

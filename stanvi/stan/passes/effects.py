@@ -1,15 +1,15 @@
-"""Keeps every random draw, used or not, so that those after it are the same as in compiled Stan.
-
-It matters in transformed data, which a fit and CmdStan's NUTS must make alike from one seed.
-"""
+"""Keeps what Stan's optimiser would drop as unused, though it has an effect."""
 
 from dataclasses import replace
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.passes import building as b
+from stanvi.stan.passes.functions import mentioned_in, run_within
 
 
 def kept_draws(tree: t.Tree) -> t.Tree:
+    """So that later draws are those of compiled Stan. It matters in transformed data, which a fit
+    and CmdStan's NUTS must make alike from one seed."""
     outputs = {own.name for own in tree.block("generated quantities") if isinstance(own, t.Declare)}
 
     def rule(node: t.Node) -> t.Node | list[t.Node]:
@@ -25,6 +25,26 @@ def kept_draws(tree: t.Tree) -> t.Tree:
         return node
 
     return t.rewritten(tree, rule) if _is_random(tree) else tree
+
+
+def kept_checks(tree: t.Tree) -> t.Tree:
+    """A call whose result is never read may still reject."""
+    checking = {
+        own.name
+        for own in tree.functions
+        if any(isinstance(each, t.Evaluate) for each in run_within(tree, own))
+    }
+    targets = {own.target for own in t.found_in(t.Assign, tree)}
+    read = {own.name for own in t.found_in(t.Name, tree) if own not in targets} | {"target"}
+
+    def rule(node: t.Node) -> t.Node | list[t.Node]:
+        match node:
+            case t.Declare(_, name, value) | t.Assign(t.Name(name), _, value) if value:
+                if name not in read and not checking.isdisjoint(mentioned_in(value)):
+                    return [node, b.pretend_use(t.Name(name))]
+        return node
+
+    return t.rewritten(tree, rule) if checking else tree
 
 
 def _is_random(node: t.Node | None) -> bool:
