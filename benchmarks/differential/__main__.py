@@ -14,8 +14,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 import stanvi
 from benchmarks import harness
 from benchmarks.differential import cliffs, comparison, compiled, corpora, kept
@@ -28,9 +26,9 @@ _CASES_IN_A_BUILD, _EXAMPLES_IN_A_BUILD = 100, 60
 _LIMIT, _TIMING = 120, 0.05  # seconds
 
 
-def built(codes: Sequence[str], folder: Path, size: int, level: int = 0) -> Iterator:
-    for first in range(0, len(codes), size):
-        yield from compiled.build(codes[first : first + size], folder / "builds", level)
+def built(codes: Sequence[str], folder: Path) -> Iterator[compiled.Entry | None]:
+    for first in range(0, len(codes), _CASES_IN_A_BUILD):
+        yield from compiled.build(codes[first : first + _CASES_IN_A_BUILD], folder / "builds")
 
 
 def compared(code: str, data: dict, entry: compiled.Entry | None) -> harness.Record:
@@ -46,7 +44,7 @@ def compared(code: str, data: dict, entry: compiled.Entry | None) -> harness.Rec
 def cases(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
     seeds = range(options.first, options.first + options.count)
     every = list(map(generated, seeds))
-    entries = built([case.code for case in every], options.results, _CASES_IN_A_BUILD)
+    entries = built([case.code for case in every], options.results)
     for seed, case, entry in zip(seeds, every, entries, strict=True):
         yield str(seed), harness.isolated(partial(compared, *case, entry), _LIMIT)
 
@@ -64,11 +62,13 @@ def examples(options: argparse.Namespace, level: int) -> Iterator[tuple]:
         except (stanvi.StanVIError, subprocess.CalledProcessError):
             continue
         valid.append((own, program))
-    codes = [program.code for _, program in valid]
-    entries = built(codes, options.results, _EXAMPLES_IN_A_BUILD, level)
-    for (own, program), entry in zip(valid, entries, strict=True):
-        if any(part in own.name for part in options.only):
-            yield own, program, entry
+    for first in range(0, len(valid), _EXAMPLES_IN_A_BUILD):
+        batch = valid[first : first + _EXAMPLES_IN_A_BUILD]
+        if chosen := {own for own, _ in batch if any(part in own.name for part in options.only)}:
+            codes = [program.code for _, program in batch]
+            entries = compiled.build(codes, options.results / "builds", level)
+            for (own, program), entry in zip(batch, entries, strict=True):
+                yield from [(own, program, entry)] * (own in chosen)
 
 
 def data_of(example: corpora.Example, program: Program) -> dict:
@@ -81,9 +81,9 @@ def published(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record
             data = data_of(example, program)
         except stanvi.StanVIError as error:
             return {"outcome": "not comparable", "reason": str(error)}
-        if entry and not compiled.answers(entry, data, 1, lambda size: np.zeros((1, size))):
-            if comparison.outcome(program.code, data, {})[0] == "agrees":
-                return {"outcome": "not comparable", "reason": "both reject the data"}
+        is_rejected = entry and not compiled.answers(entry, data, 1, comparison.points)
+        if is_rejected and comparison.outcome(program.code, data, {})[0] == "agrees":
+            return {"outcome": "not comparable", "reason": "both reject the data"}
         return compared(program.code, data, entry)
 
     for example, program, entry in examples(options, 0):
@@ -118,7 +118,7 @@ def speed(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("part", choices=["cases", "corpora", "speed", "cliffs", "keep"])
-    parser.add_argument("--first", type=int, default=100_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=200_000, help="the first seed")
     parser.add_argument("--count", type=int, default=2100)
     parser.add_argument("--posteriordb", type=Path, default=Path("../posteriordb"))
     parser.add_argument("--examples", type=Path, default=Path("../example-models"))

@@ -9,12 +9,14 @@ import numpy as np
 import stanvi
 from benchmarks import harness
 
-_INDEXED = """data { int N; array[N] int i, j; vector[N] y; } parameters { array[2] matrix[20, 20] z; }
+_INDEXED = """data { int N; array[N] int i, j; vector[N] y; }
+parameters { array[2] matrix[20, 20] z; }
 model { vector[N] mu; array[2] matrix[20, 20] a;
   for (k in 1:2) { for (c in 1:20) a[k][:, c] = c * z[k][:, c]; to_vector(z[k]) ~ std_normal(); }
   for (n in 1:N) mu[n] = %s;
   y ~ normal(mu, 1); }"""
-_INFLATED = """data { int N; } parameters { real<lower=0, upper=1> p; real m; } model { m ~ std_normal(); }
+_INFLATED = """data { int N; } parameters { real<lower=0, upper=1> p; real m; }
+model { m ~ std_normal(); }
 generated quantities { array[N] int r; for (n in 1:N) { %s } }"""
 _PAIRS = {
     "chained indices": (

@@ -1,4 +1,4 @@
-"""Stan programs as CmdStan's stanc translates them and its library computes them, many to a build."""
+"""Stan programs as CmdStan's compiler and library compute them, many to a build."""
 
 import hashlib
 import re
@@ -102,7 +102,7 @@ def _source(codes: Sequence[str]) -> Iterator[str]:
     for k in range(len(codes)):
         yield f"if (which == {k}) return new Adapted<m{k}_model_namespace::m{k}_model>(data, seed);"
     yield "return nullptr; }"
-    yield "int main(int, char** given) { return serve(atoi(given[1]), atoi(given[2]), atof(given[3])); }"
+    yield "int main(int, char** v) { return serve(atoi(v[1]), atoi(v[2]), atof(v[3])); }"
 
 
 def _compile(source: str, executable: Path, level: int) -> None:
@@ -123,7 +123,11 @@ def _compile(source: str, executable: Path, level: int) -> None:
 @cache
 def _toolchain() -> tuple[list[str], list[str]]:
     """The compiler with its flags, and those for linking, as CmdStan's makefile has them."""
-    rule = "flags: ; $(info $(CXX) $(CXXFLAGS) $(CPPFLAGS))$(info $(LDFLAGS) $(LDLIBS) $(SUNDIALS_TARGETS))"
+    compiling, linking = (
+        "$(CXX) $(CXXFLAGS) $(CPPFLAGS)",
+        "$(LDFLAGS) $(LDLIBS) $(SUNDIALS_TARGETS)",
+    )
+    rule = f"flags: ; $(info {compiling})$(info {linking})"
     lines = _run(["make", "--silent", f"--eval={rule}", "flags"]).splitlines()
     return shlex.split(lines[-2]), shlex.split(lines[-1])
 

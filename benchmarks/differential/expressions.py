@@ -152,8 +152,8 @@ class Expressions:
         fits = kept <= size
         last = "" if kept or in_array else size  # only an array may be read from beyond its end
         first = self.rng.randint(1, max(1, size - kept + 1))
-        tables = [v.name for v in scope.variables
-                  if v.shape == Shape("int", (kept,)) and v.most and (v.most <= size or not kept)]  # fmt: skip
+        lists = (v for v in scope.variables if v.shape == Shape("int", (kept,)) and v.most)
+        tables = [v.name for v in lists if v.most <= size or not kept]
 
         def listed() -> str:
             return "{" + ", ".join(self.index(scope, size, 0) for _ in range(kept)) + "}"

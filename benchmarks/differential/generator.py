@@ -290,7 +290,8 @@ def _weighed(name: str, shape: Shape, scale: str) -> str:
         f"for ({n} in 1 : {size}) " for n, size in zip(counters, shape.sizes, strict=True)
     )
     weight = " + ".join(["1", *(f"0.{3**k}1 * {n}" for k, n in enumerate(counters))])
-    return f"{loops}target += {scale}({weight}) * {name}{f'[{chr(44).join(counters)}]' * bool(counters)};"
+    element = f"{name}[{','.join(counters)}]" if counters else name
+    return f"{loops}target += {scale}({weight}) * {element};"
 
 
 def _braced(lines: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""The types of generated programs, each with its sizes, and the scopes that hold their variables."""
+"""The types of generated programs, each with its sizes, and their variables' scopes."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple

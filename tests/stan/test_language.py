@@ -1,4 +1,4 @@
-"""Programs that the engine would misread or refuse as they are written, each with its right value."""
+"""Programs that the engine would misread or refuse as written, each with its right value."""
 
 import pickle
 import warnings
@@ -45,8 +45,10 @@ def test_the_fit_and_nuts_have_the_right_means(name, means):
 def test_void_functions_that_are_not_inlined_and_no_notice_of_it(capfd):
     pad = "real f0(real x) { real y = x; if (y > 0) y += 1; else y -= 1; return y; }"
     for k in range(1, 8):
-        pad += f"real f{k}(real x) {{ real y = f{k - 1}(x); y += f{k - 1}(y); y += f{k - 1}(y); return y; }}"
-    large = f"""functions {{ void p_lp(vector x) {{ x ~ std_normal(); }} {pad} }} data {{ int flag; }}
+        f = f"f{k - 1}"
+        pad += f"real f{k}(real x) {{ real y = {f}(x); y += {f}(y); y += {f}(y); return y; }}"
+    large = f"""functions {{ void p_lp(vector x) {{ x ~ std_normal(); }} {pad} }}
+        data {{ int flag; }}
         parameters {{ vector[2] x; }} model {{ p_lp(x); if (flag) target += f7(x[1]); }}"""
     recursive = """functions { void p_lp(vector x, int n) {
           if (n > 0) { x[n] ~ std_normal(); p_lp(x, n - 1); } } }
@@ -79,7 +81,7 @@ def test_the_syntax_from_before_stan_2_33_runs_with_one_notice():
 @pytest.mark.parametrize(
     "rest",
     [
-        "transformed data { vector[1] s; if (on) s = solved([1]'); } parameters { real m; } model { %s }",
+        "transformed data { if (on) print(solved([1]')); } parameters { real m; } model { %s }",
         "parameters { real m; } model { %s if (on) target += solved([m]'); }",
     ],
 )
@@ -92,9 +94,11 @@ def test_a_function_left_to_cpp_matters_only_if_it_is_reached(rest):
 
 @pytest.mark.parametrize("empty", [{"k": [], "K": []}, {"k": np.zeros(0, int), "K": [[], []]}, {}])
 def test_empty_integer_arrays(empty):
-    code = """functions { real f(array[] int k, vector v) { real t = 0; for (i in k) t += v[i]; return t + size(k); } }
+    code = """functions { real f(array[] int k, vector v) {
+          real t = 0; for (i in k) t += v[i]; return t + size(k); } }
         data { int n; array[n] int k; array[2, n] int K; }
-        transformed data { array[n + 1] int more = append_array(k, {2}); int none = sum(k) + sum(K[2]); }
+        transformed data { array[n + 1] int more = append_array(k, {2});
+                           int none = sum(k) + sum(K[2]); }
         parameters { vector[2] v; }
         model { k ~ poisson(exp(v[1])); K[1] ~ bernoulli_logit(v[k]);
                 target += sum(v[k]) + sum(v[K[2]]) + f(k, v) + sum(v[more]) + none * v[1]; }"""
@@ -119,7 +123,8 @@ def test_integers_with_three_indices_as_indices_and_bounds():
 
 
 def test_chained_indices_are_joined_only_where_that_means_the_same():
-    code = """transformed data { array[2] int back = {2, 1}; } parameters { array[2] matrix[2, 2] a; }
+    code = """transformed data { array[2] int back = {2, 1}; }
+        parameters { array[2] matrix[2, 2] a; }
         model { target += a[1][2, 1] + 10 * a[back][1][1][2] + 100 * a[2 : 2][1, 2, 2]; }"""
     assert slopes(code).tolist() == [0, 1, 0, 0, 0, 0, 10, 100]
     assert "a[1, 2, 1]" in opened(stanvi.Model(code=code)).running.code
@@ -128,8 +133,9 @@ def test_chained_indices_are_joined_only_where_that_means_the_same():
 @pytest.mark.parametrize(
     "expression",
     ["-a ^ -b ^ c", "(-a) ^ b", "(a ^ b) ^ c", "a - (b - c)", "a / (b * c)", "- -a", "!(a < b) + 1",
-     "(a < b ? a : b) + (a > 0 ? 1 : b > 0 ? 2 : 3)", "(v')[1] * (v' * v)", "sum(v .^ 2 ./ (v .* v))",
-     "7 %/% 2 * 3 + 7 %/% (2 * 3) + 7 % 4 * 2", "(a > 0 || b > 0) && c > 0", "1e-1 + 2. * .5 + 1_0"],
+     "(a < b ? a : b) + (a > 0 ? 1 : b > 0 ? 2 : 3)", "(v')[1] * (v' * v)", "1e-1 + 2. * .5 + 1_0",
+     "7 %/% 2 * 3 + 7 %/% (2 * 3) + 7 % 4 * 2", "(a > 0 || b > 0) && c > 0",
+     "sum(v .^ 2 ./ (v .* v))"],
 )  # fmt: skip
 def test_an_expression_is_written_out_as_stan_reads_it(expression):
     code = f"parameters {{ real a, b, c; vector[2] v; }} model {{ target += {expression}; }}"

@@ -4,13 +4,14 @@ The engine unrolls loops and decides what branches it can as it loads. It runs e
 as a piece apart, and most of its faults lie where values pass into or out of such a piece.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, conditions_in, is_kept_whole
+from stanvi.stan.passes.dependence import Dependence, conditions_in
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
@@ -123,52 +124,53 @@ def steady_branches(tree: t.Tree) -> t.Tree:
     return b.in_blocks(tree, ("functions", "transformed parameters", "model"), visit)
 
 
-def varying_integers(tree: t.Tree) -> t.Tree:
-    """After a branch has changed an array of integers, the engine may still read those that it
-    saw while loading. So it is shown none of them."""
-    kinds, varying = Kinds(tree), Dependence(tree).under_conditions(in_whole_loops=False)
-    changed = t.assigned_in(*(own for own in varying if isinstance(own, t.Assign)))
-    arrays = (
-        own for own in map(t.Name, changed - b.temporaries_in(tree)) if kinds.is_variable(own)
-    )
-    names = {own.name for own in arrays if kinds.of(own).name == "int" and kinds.of(own).rank}
+def hidden_constants(tree: t.Tree) -> t.Tree:
+    """The engine may go on reading the constants that it saw while loading: in an array of integers
+    that a branch changes, and in a real that a `while` sets and tests. So it is shown none."""
+    kinds, dependence = Kinds(tree), Dependence(tree)
+    varying, temporaries = dependence.under_conditions(), b.temporaries_in(tree)
 
-    def visit(node: t.Node) -> Any:
-        match node:
-            case t.Declare(_, name, value) if value and name in names and node not in varying:
-                return _as_one_piece(node)
-            case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
-                return _as_one_piece(node)
-        return t.with_children(node, visit)
+    def of_kind(names: set[str], is_wanted: Callable[[Kind], bool]) -> set[str]:
+        variables = filter(kinds.is_variable, map(t.Name, names - temporaries))
+        return {own.name for own in variables if is_wanted(kinds.of(own))}
 
-    return b.in_blocks(tree, ("functions", "transformed parameters", "model") * bool(names), visit)
+    def hiding(names: set[str]) -> Callable[[t.Node], Any]:
+        def visit(node: t.Node) -> Any:
+            match node:
+                case t.Declare(_, name, value) if value and name in names and node not in varying:
+                    return _as_one_piece(node)
+                case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
+                    return _as_one_piece(node)
+            return t.with_children(node, visit)
+
+        return visit
+
+    branched = dependence.under_conditions(in_whole_loops=False)
+    changed = t.assigned_in(*(own for own in branched if isinstance(own, t.Assign)))
+    if integers := of_kind(changed, lambda kind: kind.name == "int" and kind.rank > 0):
+        tree = b.in_blocks(tree, ("functions", "transformed parameters", "model"), hiding(integers))
+    loops = [own for own in t.found_in(t.While, tree) if own in branched]
+    tested = {
+        name for own in loops for name in t.names_in(*conditions_in(own)) & t.assigned_in(own)
+    }
+    if reals := of_kind(tested, lambda kind: kind.name != "int"):
+        titles = "functions", "transformed parameters", "generated quantities"
+        tree = b.in_blocks(tree, titles, hiding(reals))
+    return tree
 
 
 def whole_loops(tree: t.Tree) -> t.Tree:
     """In generated quantities, each step's branch would copy all the array that the loop fills."""
-    kinds, dependence = Kinds(tree), Dependence(tree)
+    dependence = Dependence(tree)
     branching = {own.name for own in tree.functions if dependence.branches(own)}
 
     def visit(node: t.Node) -> Any:
         if not isinstance(node, t.For):
             return node if isinstance(node, t.While) else t.with_children(node, visit)
         is_branching = dependence.branches(node) or branching & reached_from(tree, node)
-        return _as_one_piece(node) if is_branching and not frozen_in(node, kinds) else node
+        return _as_one_piece(node) if is_branching else node
 
     return b.in_blocks(tree, ("generated quantities",), visit)
-
-
-def frozen_in(piece: t.Node, kinds: Kinds) -> list[t.While]:
-    """Those that set and test a real from outside, in a loop. In a piece, the engine would go on
-    testing the constant that it was before."""
-    own = {each.name for each in t.found_in(t.Declare, piece)}
-    loops = (each for each in t.found_in(t.For, piece) if not is_kept_whole(each))
-    return [
-        loop
-        for loop in t.found_in(t.While, *loops)
-        for name in (t.names_in(*conditions_in(loop)) & t.assigned_in(loop)) - own
-        if kinds.of(t.Name(name)).name != "int"
-    ]
 
 
 def _expressions(statement: t.Statement) -> list[t.Expression]:

@@ -59,7 +59,7 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, calls.recursion_by_arrays),
         (is_inlined, calls.by_value),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
-        (True, branches.varying_integers),
+        (True, branches.hidden_constants),
         (True, branches.steady_branches),
         (True, branches.whole_loops),
         (True, branches.visible_targets),
