@@ -96,6 +96,8 @@ def speed(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
         (theirs,) = compiled.answers(
             entry, data, 1, lambda size: comparison.points(size)[:1], _TIMING
         )
+        if theirs.seconds is None:
+            return {"outcome": "not comparable", "reason": "Stan rejects the point"}
         backend, loading = harness.timed(partial(comparison.embedded, program.code, data))
         point, count = comparison.points(backend.dimension)[:1], 0
         backend.log_density_gradient(point)

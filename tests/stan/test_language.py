@@ -115,6 +115,15 @@ def test_a_sum_of_hundreds_of_terms_and_a_long_chain_of_branches():
     assert slopes(code, {"k": 99}) == 339
 
 
+def test_a_variable_may_have_the_name_of_a_function():
+    code = """functions { vector PHI(int n) { return rep_vector(3, n); }
+                          vector made() { return PHI(2); }
+                          real f(vector v, real m) { return sum(v) * m; } }
+        transformed data { vector[2] PHI = made(); }
+        parameters { real m; } model { target += f(PHI, m); }"""
+    assert slopes(code) == 6
+
+
 def test_integers_with_three_indices_as_indices_and_bounds():
     code = """data { array[2, 1, 2] int c; } parameters { vector[2] v; }
         model { array[2, 1, 2] int d = c; d[1, 1, 1] = 2;

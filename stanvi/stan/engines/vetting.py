@@ -20,8 +20,14 @@ _IN_A_BRANCH = "under a condition on a parameter"
 def vet(running: Program, is_inlined: bool) -> None:
     """Of a program that has been through the passes."""
     tree = running.tree
-    if faults := [*_unknown_functions(tree), *_unsafe_calls(tree, is_inlined)]:
-        early = (own for own in tree.sections if own.title not in ("functions", t.TITLES[-1]))
+    if faults := [
+        *_unknown_functions(tree),
+        *_idle_statements(tree),
+        *_unsafe_calls(tree, is_inlined),
+    ]:
+        early = (
+            own for own in tree.sections if own.title not in ("functions", "generated quantities")
+        )
         needed = functions.run_within(tree, *early)
         node, fault = min(faults, key=lambda each: (each[0] not in needed, each[0].line, each[1]))
         where = f"at {running.place(node.line)}, " if node.line else ""
@@ -45,6 +51,18 @@ def _unknown_functions(tree: t.Tree) -> _Faults:
             case _:
                 continue
         yield node, f"it calls {name}, which has not been compared with compiled Stan"
+
+
+def _idle_statements(tree: t.Tree) -> _Faults:
+    """Stan drops the whole of a `~` between data. The engine may not, if a call was inlined."""
+    own = {function.name for function in tree.functions}
+    tildes = t.found_in(t.Tilde, tree)
+    calling = [each for each in tildes if own & set(functions.mentioned_in(*each.arguments))]
+    if calling:
+        dependence = Dependence(tree)
+        for each in dependence.under_conditions(in_whole_loops=False).intersection(calling):
+            if not dependence.may_vary(each):
+                yield each, f"{_IN_A_BRANCH}, a `~` statement has no parameter in it"
 
 
 def _unsafe_calls(tree: t.Tree, is_inlined: bool) -> _Faults:

@@ -9,6 +9,7 @@ from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import MEASURES, Dependence
 from stanvi.stan.passes.functions import (
     drops_constants,
+    given_by_name,
     has_effects,
     recursive,
     renamed,
@@ -18,6 +19,8 @@ from stanvi.stan.passes.functions import (
     with_calls,
 )
 from stanvi.stan.passes.naming import fresh, with_fresh_names
+
+_DATA_BLOCKS = "data", "transformed data", "generated quantities"
 
 
 def without_voids(tree: t.Tree) -> t.Tree:
@@ -77,10 +80,10 @@ def with_data_arguments(tree: t.Tree) -> t.Tree:
         return tree
     while (copied := _with_a_copy_for_each_call(tree, sensitive - recursive(tree))) is not tree:
         tree, sensitive = copied, _dropping_in_branches(copied)
-    dependence = Dependence(tree, counting_reals=True)
+    data = _data_typed(tree, sensitive)
 
     def marked(own: t.Declare) -> t.Declare:
-        is_data = own.type.name != "int" and not dependence.may_vary(t.Name(own.name))
+        is_data = own.type.name != "int" and own.name in data
         return replace(own, type=replace(own.type, is_data=True)) if is_data else own
 
     functions = (
@@ -90,6 +93,32 @@ def with_data_arguments(tree: t.Tree) -> t.Tree:
         for own in tree.functions
     )
     return tree.with_blocks({"functions": tuple(functions)})
+
+
+def _data_typed(tree: t.Tree, functions: set[str]) -> set[str]:
+    """The variables that Stan takes for data, with those of these functions' that could be."""
+    kinds, own = Kinds(tree), _unambiguous(tree)
+    functions = functions - {normalised(each.name) for each in given_by_name(tree)}
+    given = list[tuple[str, t.Expression]]()
+
+    def note(call: t.Call) -> t.Call:
+        if (name := normalised(call.name)) in functions & own.keys():
+            names = (each.name for each in own[name].parameters)
+            given.extend(zip(names, call.arguments, strict=False))
+        return call
+
+    def is_data(value: t.Expression) -> bool:
+        others = map(t.Name, t.names_in(value) - data)
+        are_integers = (kinds.is_variable(each) and kinds.of(each).name == "int" for each in others)
+        return all(are_integers) and not has_effects(value)
+
+    with_calls(tree, note)
+    plain = (each for title in _DATA_BLOCKS for each in tree.block(title))
+    data = {each.name for each in t.found_in(t.Declare, *plain)} | {name for name, _ in given}
+    data |= {each.name for each in t.found_in(t.Declare, tree) if each.type.is_data}
+    while varying := {name for name, value in given if name in data and not is_data(value)}:
+        data -= varying
+    return data
 
 
 def _dropping_in_branches(tree: t.Tree) -> set[str]:

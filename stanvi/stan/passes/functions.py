@@ -78,7 +78,9 @@ def in_calling_order(tree: t.Tree) -> t.Tree:
 
 def given_by_name(tree: t.Tree, to_solvers: bool = False) -> list[t.Name]:
     """Where a function is an argument: of a solver, or else also of `reduce_sum`."""
-    names = {own.name for own in tree.functions}
+    outermost = (own for section in tree.sections for own in section.body.statements)
+    variables = {own.name for own in outermost if isinstance(own, t.Declare)}  # may share a name
+    names = {own.name for own in tree.functions} - variables
     calls = (
         own for own in t.found_in(t.Call, tree) if not (to_solvers and "reduce_sum" in own.name)
     )
