@@ -82,3 +82,10 @@ def test_a_function_that_has_not_been_compared_is_refused_by_name(tmp_path, monk
         stanvi.StanVIError, match=r"line 3, it calls laplace_\w+, which has not been"
     ):
         stanvi.Model(code=code)
+
+
+def test_a_statement_that_stan_would_drop_whole_in_a_branch_is_refused():
+    code = """functions { real f(real x) { real y = 2 * x; return y; } } parameters { real m; }
+        model { if (m > 0) 1 ~ normal(f(3), 1); }"""
+    with pytest.raises(stanvi.StanVIError, match=r"line 2, .* has no parameter in it"):
+        stanvi.Model(code=code, engine="embedded")
