@@ -302,6 +302,29 @@ transformed data { matrix[2, 2] X = [[1, 2], [3, 5]]; }
 parameters { real m; }
 model { f_lp(m, X[ : , 2]); f_lp(m + 0.3, exp(m) * X[ : , 1]); }
 
+// case: an overlapping assignment in a loop with a branch
+parameters { matrix[2, 3] B; }
+generated quantities {
+  matrix[3, 3] A = rep_matrix(1, 3, 3);
+  real count = 0;
+  for (j in 1 : 3) { A = [B[2], j * B[1], A[j]]; if (B[1, 1] > 0) count += 1; }
+}
+
+// case: outputs that begin as constants
+functions { real last(real m) { vector[2] v = [1, 1]'; if (m > 0) v = [m, 2 * m]'; return v[2]; } }
+parameters { vector[3] b; }
+generated quantities {
+  vector[2] chosen = [1, 1]';
+  vector[3] filled = rep_vector(1, 3);
+  vector[3] blank;
+  array[3] int counts = rep_array(0, 3);
+  if (b[1] > 0) chosen = b[2 : 3];
+  for (j in 1 : 3) { filled[j] = b[j]; blank[j] = 2 * b[j]; if (b[j] > 0) counts[j] += 1; }
+  int second = counts[2];
+  vector[4] read = [chosen[2], filled[2], blank[2], last(b[1])]';
+  real one = chosen[2], other = filled[2], third = blank[3];
+}
+
 // case: values that a branch or a loop changes
 parameters { real m; }
 model {

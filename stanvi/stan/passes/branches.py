@@ -125,8 +125,8 @@ def steady_branches(tree: t.Tree) -> t.Tree:
 
 
 def hidden_constants(tree: t.Tree) -> t.Tree:
-    """The engine may go on reading the constants that it saw while loading: in an array of integers
-    that a branch changes, and in a real that a `while` sets and tests. So it is shown none."""
+    """The engine may go on reading the constants that it saw while loading: in a container that a
+    piece changes, and in a real that a `while` sets and tests. So it is shown none."""
     kinds, dependence = Kinds(tree), Dependence(tree)
     varying, temporaries = dependence.under_conditions(), b.temporaries_in(tree)
 
@@ -137,6 +137,10 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
     def hiding(names: set[str]) -> Callable[[t.Node], Any]:
         def visit(node: t.Node) -> Any:
             match node:
+                case t.Declare(value=value) | t.Assign(t.Name(), _, value) if (
+                    value and dependence.must_vary(value)
+                ):
+                    return node
                 case t.Declare(_, name, value) if value and name in names and node not in varying:
                     return _as_one_piece(node)
                 case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
@@ -153,10 +157,12 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
     tested = {
         name for own in loops for name in t.names_in(*conditions_in(own)) & t.assigned_in(own)
     }
-    if reals := of_kind(tested, lambda kind: kind.name != "int"):
-        titles = "functions", "transformed parameters", "generated quantities"
-        tree = b.in_blocks(tree, titles, hiding(reals))
-    return tree
+    reals = of_kind(tested, lambda kind: kind.name != "int")
+    changed = t.assigned_in(*(own for own in varying if isinstance(own, t.Assign)))
+    reals |= of_kind(changed, lambda kind: kind.name != "int" and kind.rank > 0)
+    containers = of_kind(changed, lambda kind: kind.rank > 0)
+    tree = b.in_blocks(tree, ("functions", "transformed parameters") * bool(reals), hiding(reals))
+    return b.in_blocks(tree, ("generated quantities",), hiding(reals | containers))
 
 
 def whole_loops(tree: t.Tree) -> t.Tree:
@@ -179,6 +185,8 @@ def _expressions(statement: t.Statement) -> list[t.Expression]:
 
 def _as_one_piece(statement: t.Statement) -> list[t.Statement]:
     """In a loop of one step, with a `break` that the engine can't tell is never reached."""
+    if any(own.kind == "return" for own in t.found_in(t.Jump, statement)):
+        return [statement]  # which must stay the last of its function
     if isinstance(statement, t.Declare) and statement.value:
         assigned = b.assign(statement.name, statement.value)
         return [replace(statement, value=None), *_as_one_piece(assigned)]
@@ -186,6 +194,7 @@ def _as_one_piece(statement: t.Statement) -> list[t.Statement]:
     never = (
         t.Declare(t.Type("real", dimensions=(b.ONE,)), name),
         t.Assign(stop, "=", b.ZERO),
+        b.reject_if(t.Binary(stop, "<", b.ZERO)),  # the engine refuses a piece with no effect
         t.If(t.Binary(stop, ">", b.ZERO), b.block(t.Jump("break"))),
     )
     return [t.For(fresh("once"), t.Range(b.ONE, b.ONE), b.block(statement, *never))]

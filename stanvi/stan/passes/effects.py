@@ -21,7 +21,7 @@ def kept_draws(tree: t.Tree) -> t.Tree:
             case t.Assign(value=value) if _is_random(value):
                 return [node, b.pretend_use(*map(t.Name, t.assigned_in(node)))]
             case t.If(condition, then) if _is_random(condition):
-                return replace(node, then=b.block(*then.statements, b.pretend_use(b.ZERO)))
+                return replace(node, then=b.block(b.pretend_use(b.ZERO), *then.statements))
         return node
 
     return t.rewritten(tree, rule) if _is_random(tree) else tree

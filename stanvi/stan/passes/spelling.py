@@ -9,7 +9,7 @@ from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.language.writing import CONDITIONED
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import Dependence, is_kept_whole
-from stanvi.stan.passes.functions import has_effects, reached_from, run_within
+from stanvi.stan.passes.functions import has_effects, mentioned_in, reached_from, run_within
 from stanvi.stan.passes.naming import as_written, fresh, with_fresh_names
 
 
@@ -87,8 +87,21 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
     return t.rewritten(tree, rule)
 
 
+def without_idle_branches(tree: t.Tree) -> t.Tree:
+    """The engine refuses a branch that has no effect. Those that plainly have none are removed."""
+    own = {function.name for function in tree.functions}
+
+    def is_idle(branch: t.If) -> bool:
+        inside = {each.name for each in t.found_in(t.Declare, branch)}
+        is_heard = any(isinstance(each, t.Tilde | t.Evaluate | t.Jump) for each in t.walk(branch))
+        is_calling = has_effects(branch) or not own.isdisjoint(mentioned_in(branch))
+        return t.assigned_in(branch) <= inside and not (is_heard or is_calling)
+
+    return t.rewritten(tree, lambda node: [] if isinstance(node, t.If) and is_idle(node) else node)
+
+
 def witnessed_branches(tree: t.Tree) -> t.Tree:
-    """The engine refuses a branch that has no effect, so each is given one that can't show. Not
+    """The others are each given an effect that can't show, in case the optimiser finds none. Not
     inside a loop, where the engine may then crash."""
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While))
     looped = run_within(tree, *(own.body for own in loops))
@@ -97,6 +110,8 @@ def witnessed_branches(tree: t.Tree) -> t.Tree:
         changed = t.with_children(node, visit)
         match changed:
             case t.For() if not is_kept_whole(changed):
+                return changed
+            case t.If() if any(own.kind == "return" for own in t.found_in(t.Jump, changed)):
                 return changed
             case t.If(then=body) | t.While(body=body) | t.For(body=body) if node not in looped:
                 seen = fresh("seen")
