@@ -12,7 +12,7 @@ from typing import NamedTuple
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind
 from stanvi.stan.passes.building import ONE, ZERO, assign, block, temporary, with_body
-from stanvi.stan.passes.functions import recursive, run_by_solvers
+from stanvi.stan.passes.functions import run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
 _FLAG = t.Type("int")
@@ -29,7 +29,6 @@ class _Exits(NamedTuple):
 
 def without_jumps(tree: t.Tree) -> t.Tree:
     apart = run_by_solvers(tree)
-    apart |= recursive(tree) & {own.name for own in tree.functions if Kind.of(own.result).rank}
 
     def section(own: t.Section) -> t.Section:
         if not any(t.found_in(t.Jump, own)):
