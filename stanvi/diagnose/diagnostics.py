@@ -55,7 +55,7 @@ class Diagnostics(Judged):
         Of the worst marginal, in standard deviations. It is rough.
     converged, ending
         `ending` is ``"converged"``, ``"max_steps"``, ``"timeout"``, ``"interrupted"``,
-        ``"runaway"`` or ``"unstable"``.
+        ``"runaway"`` or ``"unstable"``; or ``"handed_over"``, where `sample` went on with chains.
     elbo, elbo_se, elbo_trace
         The lower bound, its standard error, and each step's estimate of it.
     pareto_k, importance_ess
@@ -97,7 +97,8 @@ def diagnose(
     """`names` are those of the coordinates, as the user declared them."""
     member, log_weights = outcome.member, drawn.log_weights
     spread = float(np.ptp(np.quantile(log_weights, [0.16, 0.84]))) / 2 if len(log_weights) else 0.0
-    shortfall = estimate_shortfall(target, member, spread, rng)
+    is_given_up = outcome.ending == "handed_over"  # and so is not worth many evaluations
+    shortfall = estimate_shortfall(target, member, spread, rng, is_given_up)
     modes = count_modes(target, member, outcome.starts, rng)
     evidence = Evidence(
         outcome.ending,
@@ -109,7 +110,7 @@ def diagnose(
         restricted,
     )
     verdict = judge(evidence)
-    if verdict.is_open and spread < _HOPELESS_SPREAD and not target.expiry:
+    if verdict.is_open and spread < _HOPELESS_SPREAD and not (target.expiry or is_given_up):
         drawn.complete(target.deadline)
     log_weights = drawn.log_weights[np.isfinite(drawn.log_weights)]
     smoothed, count = smooth(log_weights), len(log_weights)

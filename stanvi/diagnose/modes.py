@@ -1,5 +1,7 @@
 """Whether the fit leaves out a mode: one that a start sits on, or one of its drivers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stanvi._typing import Array
@@ -23,16 +25,30 @@ def count_modes(
     if len(starts) < 2 and not member.curvature:
         return 1
     draws = np.vstack([theta for theta, _ in member.chunks(min(100, 4 * member.chunk_rows), rng)])
-    modes = _among_starts(target, member, starts, draws) if len(starts) > 1 else 1
+    return count_modes_around(target, draws, member, member.drivers, starts, rng)
+
+
+def count_modes_around(
+    target: MeteredTarget,
+    draws: Array,
+    member: Member,
+    drivers: list[int],
+    starts: Sequence[Start],
+    rng: np.random.Generator,
+) -> int:
+    """The `draws` are from the fit's mode, be they its own or those of chains."""
+    modes = _among_starts(target, drivers, starts, draws) if len(starts) > 1 else 1
     if modes == 1 and isinstance(member.curvature, CurvatureLayer) and not target.expiry:
         modes += has_rival(target, member.curvature, draws, rng)
     return modes
 
 
-def _among_starts(target: MeteredTarget, member: Member, starts: list[Start], draws: Array) -> int:
+def _among_starts(
+    target: MeteredTarget, drivers: list[int], starts: Sequence[Start], draws: Array
+) -> int:
     found, spread = [np.median(draws, axis=0)], draws.std(axis=0)
     fractions = np.linspace(0, 1, 11)[:, None]
-    held = [member.drivers[:k] for k in {1, 2, len(member.drivers)} if 0 < k <= len(member.drivers)]
+    held = [drivers[:k] for k in {1, 2, len(drivers)} if 0 < k <= len(drivers)]
     found.append(starts[0].location)  # however far the fit has come from there, it found a way
     for start in starts[1:]:
         # A start with independent coordinates misjudges its mass more as the dimension grows.

@@ -30,12 +30,20 @@ class Shortfall(NamedTuple):
 
 
 def estimate_shortfall(
-    target: MeteredTarget, member: Member, weight_spread: float, rng: np.random.Generator
+    target: MeteredTarget,
+    member: Member,
+    weight_spread: float,
+    rng: np.random.Generator,
+    is_rough: bool = False,
 ) -> Shortfall:
     frame = frame_for(seen_through(target, member.curvature), member)
     member = frame.enter(member.inner)
     copula, size = member.copula, member.copula.dimension
-    wanted = np.clip(np.nan_to_num(200 * weight_spread), _FEWEST_PAIRS, _MOST_PAIRS)
+    wanted = np.clip(
+        np.nan_to_num(200 * weight_spread),
+        _FEWEST_PAIRS,
+        _FEWEST_PAIRS if is_rough else _MOST_PAIRS,
+    )
     pairs, count, level = min(_FEWEST_PAIRS, max(_LEAST_PAIRS, member.chunk_rows)), 0, None
     square, product, product_square = np.zeros((3, size))
     while count < 2 * wanted and not (count and target.expiry):

@@ -24,6 +24,7 @@ _ENDINGS = {
     "max_steps": "It reached max_steps before converging",
     "timeout": "It reached its timeout before converging",
     "interrupted": "It was interrupted before converging",
+    "handed_over": "It gave way to chains before converging",
 }
 
 

@@ -6,38 +6,43 @@ counts and never by the clock, so a seed fixes the draws.
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.modes import count_modes_around
 from stanvi.errors import StanVIError
+from stanvi.methods.nuts_rung import stretches
 from stanvi.optimize.target import MeteredTarget
 from stanvi.reference.runs import Plan
-from stanvi.reference.sampler import run_nuts
-from stanvi.reference.warm_start import started
-from stanvi.refine.chains import CHAINS, Goal, run_chains
-from stanvi.refine.health import FEWEST_EFFECTIVE, Health, examine
+from stanvi.reference.warm_start import resumed, started
+from stanvi.refine.chains import Chains, Goal, Sampler
+from stanvi.refine.continuing import continued, thinned
+from stanvi.refine.health import FEWEST_EFFECTIVE, Health
+from stanvi.refine.layout import Layout
+from stanvi.refine.walk import CHAINS
 from stanvi.results.drawing.constraining import Constrainer, plan_table, seconds_to_constrain
 from stanvi.results.drawing.sample import NO_TIME
 from stanvi.results.records import FitRecord
 from stanvi.results.table import Table
+from stanvi.stan.backend import Backend
+from stanvi.stan.language.names import coordinates_by_variable
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
 from stanvi.stan.threads import usable_cores
 from stanvi.support.memory import check_memory
-from stanvi.support.progress import is_wanted, progress_bar
+from stanvi.support.progress import chains_bar, is_wanted
 from stanvi.support.runtime import on_first_interrupt
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
-_GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 150, 2000
-_NUTS_CHAINS, _NUTS_DRAWS, _TREE_DEPTH = 4, 1000, 10
-_ADAPT_DELTAS, _MOST_LENGTHENING = (0.9, 0.99), 5.0  # of the first run, and of a second
+_GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 1000, 2000
+_NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
+_NEAR = 1.0  # a fit's estimated error, within which its own map is worth its cost
 _EFFECTIVE_SHARE = 0.15  # of the draws, so that asking for more of them raises the budget too
-_SURPLUS, _FAR_APART = 1.3, 1.2  # on the estimated length of a second run, and an R-hat
 
 
 @dataclass(frozen=True)
@@ -71,41 +76,36 @@ class Ladder:
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
         self._judged = max(request.draws, 2 * request.effective_size, FEWEST_JUDGED)
         self.gradients, self.ending, self.notes = 0, "finished", list[str]()
+        self.modes = fit.diagnostics.modes
 
-    def best_rung(self) -> Rung | None:
+    def best_rung(self, earlier: Chains | None = None) -> Rung | None:
+        """With `earlier` chains it goes on from those, and keeps their draws."""
         has_nuts, rung = self._model.running is not None, None
         try:
-            rung = self._chains(has_nuts)
-            lengthening = 1.0
-            for adapt_delta in _ADAPT_DELTAS if has_nuts else ():
-                if self.ending != "finished" or (rung and self._is_final(rung)):
-                    break
-                if rung and rung.method == "nuts":
-                    wanted = (
-                        _SURPLUS * self._request.effective_size / max(rung.health.effective_size, 1)
-                    )
-                    lengthening = min(max(wanted, 1), _MOST_LENGTHENING)
-                    adapt_delta = _ADAPT_DELTAS[0] if rung.health.is_smooth else adapt_delta
-                rung = self._nuts(adapt_delta, lengthening)
+            rung, points = self._chains(has_nuts, earlier)
+            is_good = rung and rung.health.is_good(self._request.effective_size)
+            # More work can't weigh separate modes.
+            is_final = is_good or (rung and self.modes > 1)
+            if has_nuts and self.ending == "finished" and not is_final:
+                for later in self._nuts(points):
+                    if rung is None or later.health.merit >= rung.health.merit:
+                        rung, self.notes = later, []
         except KeyboardInterrupt:
             self.ending = "interrupted"
         except TimeoutError:
             self.ending = "timeout"
         except _NutsFailedError as error:
             self.notes.append(f"NUTS could not take over. {error}")
-        is_cut_too_short = self.ending != "finished" and (
-            rung is None or rung.health.effective_size < FEWEST_EFFECTIVE
-        )
-        return None if is_cut_too_short else rung
+        # The effective size of a handful of draws is itself too rough to go by.
+        size = min(rung.health.effective_size, rung.health.draws / 4) if rung else 0
+        if self.ending == "finished" or size >= FEWEST_EFFECTIVE:
+            return rung
+        self.notes = []  # which were about the draws that are dropped
+        return None
 
-    def _is_final(self, rung: Rung) -> bool:
-        """More work can't weigh separate modes, nor join chains of NUTS that are far apart."""
-        is_far_apart = rung.method == "nuts" and rung.health.r_hat > _FAR_APART
-        is_hopeless = self._fit.diagnostics.modes > 1 or (is_far_apart and rung.health.is_smooth)
-        return is_hopeless or rung.health.is_good(self._request.effective_size)
-
-    def _chains(self, has_nuts: bool) -> Rung | None:
-        model, request, backend = self._model, self._request, self._model.backend
+    def _chains(self, has_nuts: bool, earlier: Chains | None) -> tuple[Rung | None, Array | None]:
+        """With their unconstrained draws."""
+        fit, model, request, backend = self._fit, self._model, self._request, self._model.backend
         table, length = plan_table(model, request.draws, request.variables), self._length(CHAINS)
         check_memory(
             8 * 4 * self._judged * model.dimension,
@@ -115,6 +115,7 @@ class Ladder:
         each = _GRADIENTS_BEFORE_NUTS if has_nuts else _GRADIENTS_WITHOUT_NUTS
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
+        is_near = fit.diagnostics.estimated_error < _NEAR
         with session(backend, request.threads) as threaded:
             per_draw = seconds_to_constrain(model) if request.timeout else 0.0
             target = MeteredTarget(
@@ -122,67 +123,71 @@ class Ladder:
             )
             with (
                 on_first_interrupt(lambda: setattr(target, "interrupted", True)),
-                progress_bar(request.progress, f"Refining {model.name}") as report,
+                chains_bar(request.progress, f"Refining {model.name}", goal.effective_size) as show,
             ):
-                chains = run_chains(
-                    target, self._fit.member, backend.parameters, goal, report, self._rng
+                layout, layer = _layout(backend), fit.member.curvature if is_near else None
+                sampler = Sampler(target, layer, layout, backend.parameters, goal, show, self._rng)
+                chains = (
+                    continued(sampler, earlier)
+                    if earlier
+                    else sampler.from_fit(fit.member, is_near)
                 )
+                # An unfinished fit is so narrow that the rest of its own mode can pass for another.
+                if chains and self.modes > 1 and fit.starts and not target.expiry:
+                    drivers = fit.member.drivers or layout.hyperparameters().tolist()
+                    self.modes = count_modes_around(
+                        target, chains.points, fit.member, drivers, fit.starts, self._rng
+                    )
             self.gradients += target.gradient_evaluations
             if not (chains and chains.health.is_good(request.effective_size)):
                 self.ending = target.expiry or self.ending
             if chains is None:
-                return None
+                return None, None
             affordable = (self._deadline - time.monotonic()) / per_draw if per_draw else math.inf
-            rows = self._thinned(len(chains.points), CHAINS, min(request.draws, max(affordable, 1)))
+            rows = thinned(len(chains.points), CHAINS, min(request.draws, max(affordable, 1)))
             constrainer = Constrainer(backend, threaded, table, self._rng)
             table, self.notes = constrainer.table(chains.points[rows]), constrainer.notes(len(rows))
-            if len(rows) < request.draws and target.expiry == "timeout":
-                self.notes.append(
-                    f"Only {len(rows)} of {request.draws} draws were made: {NO_TIME}."
-                )
+            if len(rows) < request.draws and target.expiry:
+                cause = NO_TIME if target.expiry == "timeout" else "it was interrupted"
+                self.notes.append(f"Only {len(rows)} of {request.draws} draws were made: {cause}.")
         statistics = {name: values[rows] for name, values in chains.statistics.items()}
-        return Rung(
-            "refined", replace(table, chains=CHAINS), statistics, chains.health, chains.parameters
-        )
+        table = replace(table, chains=CHAINS)
+        return Rung("refined", table, statistics, chains.health, chains.parameters), chains.points
 
-    def _nuts(self, adapt_delta: float, lengthening: float) -> Rung:
-        model, request, seed = self._model, self._request, int(self._rng.integers(2**31))
-        draws = math.ceil(lengthening * max(self._length(_NUTS_CHAINS), _NUTS_DRAWS))
-        threads = request.threads or usable_cores()
+    def _nuts(self, points: Array | None) -> Iterator[Rung]:
+        """From where the chains ended, with their variances as its first metric."""
+        model, request, seed = self._model, self._request, int(self._rng.integers(2**30))
         plan = Plan(
-            seed, _NUTS_CHAINS, 0, draws, adapt_delta, _TREE_DEPTH, threads,
-            is_wanted(request.progress), timeout=self._seconds_left(),
+            seed, _NUTS_CHAINS, 0, self._length(_NUTS_CHAINS), _ADAPT_DELTA, _TREE_DEPTH,
+            request.threads or usable_cores(), is_wanted(request.progress),
         )  # fmt: skip
         try:
-            # The engine that ran the fit needs no compiling.
-            sampler = "embedded" if model.engine == "embedded" else "auto"
-            warm = replace(started(plan, self._fit, model), adapt_delta=adapt_delta)
-            run = run_nuts(model, warm, sampler)
+            plan = started(plan, self._fit, model) if points is None else resumed(plan, points)
+            for run, health in stretches(model, plan, request.effective_size, self._seconds_left):
+                self.gradients += run.gradient_evaluations
+                rows = thinned(health.draws, _NUTS_CHAINS, request.draws)
+                table = replace(run.table, values=run.table.values[rows])
+                table = table if request.variables is None else table.select(request.variables)
+                statistics = {name: values[rows] for name, values in run.statistics.items()}
+                parameters = run.table.values[:, : model.backend.parameter_count]
+                yield Rung("nuts", table, statistics, health, parameters)
         except StanVIError as error:
             raise _NutsFailedError(error) from None
-        self.gradients, self.notes = self.gradients + run.gradient_evaluations, []
-        parameters = run.table.values[:, : model.backend.parameter_count]
-        health = examine(parameters, run.statistics, _NUTS_CHAINS)
-        rows = self._thinned(len(parameters), _NUTS_CHAINS, request.draws)
-        table = replace(run.table, values=run.table.values[rows])
-        table = table if request.variables is None else table.select(request.variables)
-        return Rung(
-            "nuts", table, {k: v[rows] for k, v in run.statistics.items()}, health, parameters
-        )
 
     def _length(self, chains: int) -> int:
         return math.ceil(self._judged / chains)
-
-    def _thinned(self, rows: int, chains: int, draws: float) -> AnyArray:
-        """Evenly spaced, and as many of each chain as make up these draws."""
-        length = rows // chains
-        kept = min(length, math.ceil(draws / chains))
-        return (length * np.arange(chains)[:, None] + np.arange(kept) * length // kept).ravel()
 
     def _seconds_left(self) -> float | None:
         if (left := self._deadline - time.monotonic()) <= 0:
             raise TimeoutError
         return left if left < math.inf else None
+
+
+def _layout(backend: Backend) -> Layout:
+    # Only a coordinate with no constraint comes out among the parameters as it went in.
+    point = np.linspace(0.1, 0.5, backend.dimension + 2)[1:-1] * math.pi / 3
+    is_constrained = ~np.isin(point, backend.parameters(point[None]))
+    return Layout(coordinates_by_variable(backend.coordinates), is_constrained)
 
 
 class _NutsFailedError(Exception):

@@ -14,15 +14,20 @@ from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Request
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout
 from stanvi.methods.redrawing import redrawn
 from stanvi.methods.variational import run_fit
+from stanvi.refine.chains import Chains
+from stanvi.refine.health import examine
 from stanvi.refine.verdict import judge_chains
+from stanvi.refine.walk import CHAINS
+from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS
 from stanvi.results.measures import worst_error
-from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord
+from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord, Record
 from stanvi.stan.language.names import bracketed
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.support.memory import explaining_lack_of_memory
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
+_FEWEST_CONTINUED = 200  # draws
 _OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
 _CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
 _Noted = tuple[PosteriorRecord, list[str]]  # with what the user must be warned of
@@ -48,7 +53,8 @@ def request_for(
 
 def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
     began = time.monotonic()
-    fit, notes = run_fit(model, replace(options, seed=request.seed, draws=request.draws))
+    own = replace(options, seed=request.seed, draws=request.draws)
+    fit, notes = run_fit(model, own, hands_over=not _shapes_the_fit(options))
     found, later = fit.diagnostics, list[str]()
     if found.ending in _CUT_SHORT:
         result = _as_it_is(
@@ -65,11 +71,7 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
     if _asks_for_another_fit(options):
         options = replace(options, inits=fit if options.inits is None else options.inits)
         return run_sample(model, options, request_for(options, **further))
-    if fit.predictor:
-        raise StanVIError(
-            "these draws were recomputed for other data or another program; refine the original "
-            "fit, and then call generate_quantities on the result"
-        )
+    _check_is_original(fit)
     own, request = fit.table, request_for(options, **further, usual_draws=len(fit.table.values))
     kept = list(own.variables) if request.variables is None else request.variables
     result, notes = _climb(fit, model, replace(request, variables=kept))
@@ -83,6 +85,29 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
     return result, notes + result.warnings()
 
 
+def go_on_from_result(
+    earlier: PosteriorRecord, model: Loaded, options: Options, further: dict[str, Any]
+) -> _Noted:
+    """Its chains are run on, unless it has none or an option asks for another fit."""
+    if not earlier.has_chains or _asks_for_another_fit(options):
+        return go_on_from(earlier.fit, model, options, further)
+    _check_is_original(earlier)
+    request = request_for(options, **further, usual_draws=len(earlier.table.values))
+    kept = list(earlier.table.variables) if request.variables is None else request.variables
+    result, notes = _climb(
+        earlier.fit, model, replace(request, exact=True, variables=kept), earlier
+    )
+    return result, notes + result.warnings()
+
+
+def _check_is_original(record: Record) -> None:
+    if record.predictor:
+        raise StanVIError(
+            "these draws were recomputed for other data or another program; refine the original "
+            "fit, and then call generate_quantities on the result"
+        )
+
+
 def variables_needed(fit: FitRecord, options: Options) -> Variables:
     """Of the model that `go_on_from` is given."""
     is_as_it_is = options.variables is None and not _asks_for_another_fit(options)
@@ -90,32 +115,42 @@ def variables_needed(fit: FitRecord, options: Options) -> Variables:
 
 
 def _asks_for_another_fit(options: Options) -> bool:
-    changed = (getattr(options, name) != getattr(Options, name) for name in _OF_THE_FIT)
-    return options.inits is not None or any(changed)
+    return options.inits is not None or _shapes_the_fit(options)
+
+
+def _shapes_the_fit(options: Options) -> bool:
+    return any(getattr(options, name) != getattr(Options, name) for name in _OF_THE_FIT)
 
 
 @explaining_lack_of_memory()
-def _climb(fit: FitRecord, model: Loaded, request: Request) -> _Noted:
-    began, found = time.perf_counter(), fit.diagnostics
+def _climb(
+    fit: FitRecord, model: Loaded, request: Request, earlier: PosteriorRecord | None = None
+) -> _Noted:
+    began, found, spent = time.perf_counter(), fit.diagnostics, (earlier or fit).diagnostics
     # No sampler can mend an improper posterior, and NUTS would take long to fail.
     is_needed = (request.exact or found.verdict != "good") and found.ending != "runaway"
     model = model.keeping(request.variables) if is_needed else model
     ladder = Ladder(fit, model, request)
-    rung = ladder.best_rung() if is_needed else None
-    seconds = found.seconds + time.perf_counter() - began
-    costs = found.gradient_evaluations + ladder.gradients, seconds
+    chains = _as_chains(earlier, model) if earlier else None
+    rung = ladder.best_rung(chains) if is_needed else None
+    seconds = spent.seconds + time.perf_counter() - began
+    costs = spent.gradient_evaluations + ladder.gradients, seconds
+    if rung is None and earlier:
+        return earlier, [f"{_why_no_chains(ladder.ending)} These are the earlier draws."]
     if rung is None:
         if found.verdict == "good" and request.exact:
             ladder.notes.append(f"{_why_no_chains(ladder.ending)} These are the fit's draws.")
         return _as_it_is(fit, request.seed, ladder.ending, *costs), ladder.notes
     health, names = rung.health, model.backend.columns[: model.backend.parameter_count]
     verdict, message = judge_chains(health, request.effective_size, list(map(bracketed, names)))
-    if found.modes > 1:
-        verdict, message = "unreliable", several_modes(found.modes)
+    if ladder.modes > 1:
+        verdict, message = "unreliable", several_modes(ladder.modes)
     elif verdict != "good" and ladder.ending in _CUT_SHORT:
         message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
     fit_error = _worst_error(fit, model, rung.parameters, request.seed)
     mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
+    if ladder.modes != found.modes:
+        fit = replace(fit, diagnostics=replace(found, modes=ladder.modes))
     result = PosteriorRecord(
         table=rung.table,
         statistics=rung.statistics,
@@ -128,6 +163,22 @@ def _climb(fit: FitRecord, model: Loaded, request: Request) -> _Noted:
         seed=request.seed,
     )
     return result, ladder.notes
+
+
+def _as_chains(earlier: PosteriorRecord, model: Loaded) -> Chains | None:
+    """None if it has kept too little to go on from."""
+    rows = len(earlier.table.values) // CHAINS * CHAINS
+    values = (
+        earlier.table.parameter_values(model.backend, rows) if rows >= _FEWEST_CONTINUED else None
+    )
+    if values is None:
+        return None
+    try:
+        points = model.backend.points_of(values)
+    except RuntimeError:  # rounding has put a draw on a bound
+        return None
+    statistics = {name: column[:rows] for name, column in earlier.statistics.items()}
+    return Chains(points, values, statistics, examine(values, statistics, CHAINS))
 
 
 def _as_it_is(
@@ -158,7 +209,8 @@ def _why_no_chains(ending: str) -> str:
 
 def _worst_error(fit: FitRecord, model: Loaded, exact: Array, seed: int) -> float:
     """Over the parameters block. A fit that has kept too little is drawn from again."""
-    own = fit.table.parameter_values(model.backend, max(len(fit.table.values), FEWEST_JUDGED))
+    rows = len(fit.table.values)
+    own = fit.table.parameter_values(model.backend, rows) if rows >= DIAGNOSTIC_DRAWS else None
     if own is None:
         with np.errstate(all="ignore"):
             chunks = fit.member.chunks(FEWEST_JUDGED, np.random.default_rng(seed))

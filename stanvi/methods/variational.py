@@ -16,7 +16,7 @@ from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
 from stanvi.optimize.target import MeteredTarget
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
-from stanvi.results.drawing.sample import densities_needed, draw
+from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, densities_needed, draw
 from stanvi.results.origin import Origin
 from stanvi.results.records import FitInfo, FitRecord
 from stanvi.stan.language.names import as_declared, bracketed
@@ -34,8 +34,10 @@ _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at m
 
 
 @explaining_lack_of_memory()
-def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
-    """The fit, and what went wrong with its draws."""
+def run_fit(
+    whole: Loaded, options: Options, hands_over: bool = False
+) -> tuple[FitRecord, list[str]]:
+    """The fit, and what went wrong with its draws. One that `hands_over` may end early."""
     started, timeout = time.monotonic(), check_timeout(options.timeout)
     if whole.dimension == 0:
         raise StanVIError(f"{whole.name} has no parameters, so there is no posterior to fit")
@@ -52,9 +54,15 @@ def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
             with progress_bar(options.progress, f"Fitting {model.name}") as report:
                 outcome = _optimize(
-                    model, target, replace(settings, report=report), options, fit_rng
+                    model,
+                    target,
+                    replace(settings, report=report, hands_over=hands_over),
+                    options,
+                    fit_rng,
                 )
             outcome = _with_overflow(model, outcome)
+            if outcome.ending == "handed_over":
+                count = min(count, DIAGNOSTIC_DRAWS)
             target.release_kept_time()
             kept = min(
                 _VERDICT_GRADIENTS * target.seconds_per_call, _VERDICT_SHARE * target.timeout
@@ -80,6 +88,7 @@ def run_fit(whole: Loaded, options: Options) -> tuple[FitRecord, list[str]]:
         diagnostics=replace(diagnostics, seconds=time.monotonic() - started),
         doubts=doubts,
         info=_info(model, outcome.member, settings, options.optimizer, seed),
+        starts=outcome.starts if outcome.ending == "handed_over" else (),
     )
     return fit, sample.notes
 

@@ -1,5 +1,6 @@
 """The default optimiser. docs/method.md has the same algorithm, under the same numbers."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,13 +22,17 @@ from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.weights.widening import widened
 
 # The spread of the log weights says how far q is from the posterior. Below the first, weights have
-# little to correct. Beyond the others: a layer may be the wrong one; and the start may be in the
-# wrong place altogether.
-_CLOSE, _POOR, _LOST = 0.5, 1.7, 50.0
+# little to correct. Beyond the others: a layer may be the wrong one; it can't become good; and the
+# start may be in the wrong place altogether.
+_CLOSE, _POOR, _HOPELESS, _LOST = 0.5, 1.7, 4.0, 50.0
 # By which a layer's first ELBO may fall short of the plain one.
 _LAYER_SLACK, _LAYER_ERRORS = 1.0, 3
 _NEAR_DEFICIT = 1.0
 _COLD_SCALE, _COLD_GRADIENTS = 0.1, 8000  # a cold start's sds, and each side's share of its race
+# Where chains may take over: the gradients for measuring a layer, in a small model and a large one,
+# and for all that follows. A model that suits a layer seldom needs them. Each parameter adds one.
+_LAYER_GRADIENTS, _ASCENT_GRADIENTS = (20_000, 6000), 20_000
+_MOST_CHEAP_DRIVERS = 64
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
@@ -46,6 +51,7 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
         ending = "interrupted"
     except np.linalg.LinAlgError:  # a correlation too near one to grow the structure on
         ending = "unstable"
+    target.allowance = math.inf
     # 7. Calibrate.
     member = _calibrated(ascent) if ending == "converged" else _padded(ascent.result, settings)
     return Outcome(member, ending, np.array(ascent.trace), ascent.moving_most, starts)
@@ -57,7 +63,13 @@ def _ascents(plain: Ascent, start: Start | None) -> Iterator[Ascent]:
     plain.advance()
     # 3. Add a Gaussian layer if the posterior has drivers, and complete q beneath it.
     try:
-        if _has_drivers(plain, start) and (layered := _with_gaussian_layer(plain)):
+        layered = _with_gaussian_layer(plain) if _has_drivers(plain, start) else None
+        _allow(plain, _ASCENT_GRADIENTS)
+        if layered:
+            if plain.settings.hands_over and _is_poor(layered, _HOPELESS):
+                # Draws are cheaper without the layer, so it stays only for a fit that was lost.
+                yield layered if plain.window.spread > max(_LOST, layered.window.spread) else plain
+                raise Halt("handed_over")
             yield layered
             _complete(layered)
             # 6. Race a poor layer against q without it.
@@ -96,20 +108,44 @@ def _has_drivers(plain: Ascent, start: Start | None) -> bool:
 
 def _with_gaussian_layer(plain: Ascent) -> Ascent | None:
     """With the first kind that can be measured, and whose ELBO isn't clearly lower."""
-    from stanvi.optimize.structure.layering import layered_members  # SciPy is slow to import
+    # SciPy is slow to import.
+    from stanvi.optimize.structure.layering import candidate_drivers, layered_members
 
-    for member in layered_members(plain.target, plain.best, plain.settings, plain.rng):
+    target, settings, rough = plain.target, plain.settings, plain.best
+    _allow(plain, _LAYER_GRADIENTS[target.dimension > LARGE])
+    drivers = candidate_drivers(target, rough, settings, plain.rng)
+    is_bent = settings.hands_over and len(drivers) > 0 and plain.window.spread > _POOR
+    if is_bent and len(drivers) > _MOST_CHEAP_DRIVERS:
+        raise Halt("handed_over")
+    for member in layered_members(target, rough, drivers, settings, plain.rng):
+        _allow(plain, _ASCENT_GRADIENTS)
         window = (layered := plain.another(member)).advance()
         gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread
         if gain > max(wider, 0) - _LAYER_SLACK - _LAYER_ERRORS * min(window.error, 1):
             return layered
+        if is_bent:
+            break
+    if is_bent and target.dimension > SMALL:
+        raise Halt("handed_over")
     return None
+
+
+def _allow(ascent: Ascent, gradients: int) -> None:
+    if ascent.settings.hands_over:
+        target = ascent.target
+        if ending := target.expiry:
+            raise Halt(ending)
+        target.allowance = target.gradient_evaluations + gradients + target.dimension
+
+
+def _is_poor(layered: Ascent, spread: float) -> bool:
+    return layered.window.spread > spread and not _is_large_and_near(layered)
 
 
 def _loses_to(plain: Ascent, layered: Ascent) -> bool:
     """The simpler family gets as many gradients again, and wins a tie."""
     target = plain.target
-    if layered.window.spread <= _POOR or plain.settings.drivers or _is_large_and_near(layered):
+    if plain.settings.drivers or not _is_poor(layered, _POOR):
         return False
     finishes_within(target.gradient_evaluations, plain, _complete)
     return not (target.expiry or is_better(target, layered.result, plain.result, plain.rng))

@@ -14,7 +14,9 @@ LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too m
 
 _NEAR = 1.5  # standard deviations
 Rank = int | Literal["full", "auto"]
-Ending = Literal["converged", "max_steps", "timeout", "interrupted", "runaway", "unstable"]
+Ending = Literal[
+    "converged", "max_steps", "timeout", "interrupted", "runaway", "unstable", "handed_over"
+]
 
 
 class Halt(Exception):
@@ -34,6 +36,7 @@ class Settings:
     inits: Array | None = None  # an unconstrained point that the model accepts
     resume: Member | None = None
     max_steps: int | None = None
+    hands_over: bool = False  # to chains, as soon as those are the cheaper way on
     report: Callable[[int, float], None] = lambda steps, elbo: None
 
 

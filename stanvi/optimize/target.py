@@ -54,6 +54,7 @@ class MeteredTarget:
         self.timeout, self._kept = timeout or math.inf, (evaluations, seconds)
         self.seconds_per_call = 0.0
         self.interrupted = False
+        self.allowance = math.inf  # of gradients, after which chains take over
         self.deadline = math.inf if timeout is None else time.monotonic() + timeout
         self.dimension = target.dimension
         self.gradient_evaluations = 0
@@ -61,7 +62,7 @@ class MeteredTarget:
 
     @property
     def seconds_left(self) -> float:
-        if self.interrupted:
+        if self.interrupted or self.gradient_evaluations > self.allowance:
             return 0.0
         kept = self._kept[0] * self.seconds_per_call + self._kept[1]
         return self.deadline - time.monotonic() - min(kept, self.timeout / 2)
@@ -75,11 +76,13 @@ class MeteredTarget:
         self._kept = 0, 0.0
 
     @property
-    def expiry(self) -> Literal["interrupted", "timeout"] | None:
+    def expiry(self) -> Literal["interrupted", "timeout", "handed_over"] | None:
         """Why no time is left, if none is."""
         if self.seconds_left > 0:
             return None
-        return "interrupted" if self.interrupted else "timeout"
+        if self.interrupted:
+            return "interrupted"
+        return "handed_over" if self.gradient_evaluations > self.allowance else "timeout"
 
     def log_density(self, points: Array) -> Array:
         with self._counting:

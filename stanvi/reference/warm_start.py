@@ -1,4 +1,4 @@
-"""A run of NUTS that begins where a fit ends."""
+"""A run of NUTS that begins where a fit or other chains end."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from stanvi.errors import StanVIError
 from stanvi.reference.runs import Plan
 from stanvi.results.records import FitRecord
 from stanvi.stan.loaded import Loaded
+from stanvi.support.arrays import TINY
 
 _STEP_SIZE_ONLY, _WITH_METRIC = 100, 300  # warm-ups; under 150, Stan leaves the metric alone
 _SHORT_DELTA = 0.9  # which gives about the step size that a whole warm-up at 0.8 would
@@ -36,6 +37,13 @@ def started(plan: Plan, fit: FitRecord, model: Loaded) -> Plan:
         return replace(plan, warmup=_WITH_METRIC, inverse_metric=points.var(axis=0))
     metric = _inverse_metric(points, gradients)
     return replace(plan, warmup=_STEP_SIZE_ONLY, adapt_delta=_SHORT_DELTA, inverse_metric=metric)
+
+
+def resumed(plan: Plan, points: Array) -> Plan:
+    """From the draws of other chains, which follow each other down the rows."""
+    ends = points[len(points) * np.arange(1, plan.chains + 1) // plan.chains - 1]
+    metric = np.maximum(points.var(axis=0), TINY)
+    return replace(plan, warmup=_WITH_METRIC, inits=ends, inverse_metric=metric)
 
 
 def _inverse_metric(points: Array, gradients: Array) -> Array:

@@ -1,5 +1,10 @@
-"""Short chains, side by side: tuned, run until they have enough effective draws, or given up."""
+"""Rounds of chains, each under maps that are learned from the round before.
 
+A round's maps and step size are fixed before its draws begin. The first round that is on course is
+run to the end, and only its draws are kept.
+"""
+
+import logging
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,21 +12,33 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
-from stanvi.refine.hamiltonian import Transition, transition
-from stanvi.refine.health import DIVERGENT_SHARE, R_HAT, Health, examine
-from stanvi.refine.latent import Latent, Position
+from stanvi.refine.health import DIVERGENT_SHARE, Health, examine
+from stanvi.refine.latent import Fitted, Latent, Learned, Position
+from stanvi.refine.layout import Layout
+from stanvi.refine.maps.base import Scored, inverse
+from stanvi.refine.maps.learning import learn
+from stanvi.refine.walk import CHAINS, LESSONS, Walk
+from stanvi.support.arrays import evenly
+from stanvi.support.progress import Forecast
 
-CHAINS = 20  # enough to spread NumPy's overhead; with more, each is too short for R-hat
-_CANDIDATES, _START_ATTEMPTS = 10 * CHAINS, 50
-_WARMUP, _FIRST_STEP_SIZE, _ACCEPTANCE = 30, 0.5, 0.8
-_DURATION = 2.5  # of a trajectory; π/2 would do for an exact fit, but q's tails are too short
-_JITTER = -1.0, 0.3  # of the log step size, so that no orbit repeats and stiff places are left
-_MOST_STEPS = 32
-_FIRST_LOOK = 50  # iterations, after which divergences may show that the steps are too long
-_RETRIES = 2  # each with half the step size
-_SURPLUS = 1.15  # run beyond the estimated length, which is noisy
+logger = logging.getLogger(__name__)
+
+_CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
+_FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
+# A trajectory lasts a quarter of the widest coordinate's period. So many draws show that width, and
+# the widest of many has this sd by chance.
+_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
+_ACCEPTANCES = 0.85, 0.93, 0.98  # the later ones are for where the one before diverges
+# In trajectories: the first round, the part of each that tunes, and the first that is judged.
+_FIRST_ROUND, _TUNING, _JUDGED = 5, 9, 27
+_GROWTH, _DRIFT = 1.5, 2.0  # rounds lengthen, unless the chains still move together by so many sds
+# A round is on course if it needs at most so many times the gradients that have been spent, or so
+# many for each effective draw.
+_PATIENCE, _CHEAP = 4.0, 40
+_LEARNING_SHARE = 1 / 8  # of the budget, after which no further round is likely to be on course
 
 
 class Goal(NamedTuple):
@@ -40,150 +57,163 @@ class Chains(NamedTuple):
     health: Health
 
 
-def run_chains(
-    target: MeteredTarget,
-    member: Member,
-    parameters: Callable[[Array], Array],
-    goal: Goal,
-    report: Callable[[int, float], None],
-    rng: np.random.Generator,
-) -> Chains | None:
-    """None if they were given up, or ran out of time, before they had draws to judge."""
-    latent = Latent(target, member)
-    if (starts := _starts(latent, rng)) is None:
-        return None
-    walk = _Walk(target, latent, starts, report, rng)
-    walk.tune()
-    for retries_left in range(_RETRIES, -1, -1):
-        is_last = retries_left == 0 or walk.steps == _MOST_STEPS
-        if goal.may_hand_over and walk.cost(goal.length) > goal.most_gradients:
+class _Trial(NamedTuple):
+    walk: Walk
+    chains: Chains
+    cost: float  # the gradients that it would take to finish
+
+    @property
+    def is_measured(self) -> bool:
+        """Chains that have yet to meet count as a draw each, however slow they are."""
+        return self.chains.health.effective_size > 3 * CHAINS
+
+    @property
+    def is_rough(self) -> bool:
+        """Its steps are too long, so no further length would do."""
+        return self.cost == math.inf
+
+
+class Sampler(NamedTuple):
+    """Its methods return None if the chains never get as far as draws to judge."""
+
+    target: MeteredTarget
+    layer: GaussianLayer | None  # the fit's, beneath which the chains learn
+    layout: Layout
+    parameters: Callable[[Array], Array]
+    goal: Goal
+    report: Callable[[int, Forecast | None], None]
+    rng: np.random.Generator
+
+    def from_fit(self, member: Member, is_near: bool) -> Chains | None:
+        """The fit's own map is tried first if it `is_near` the posterior."""
+        fitted = Fitted(self.target, member)
+        if (pool := _best_draws(fitted, self.rng)) is None:
             return None
-        walk.run(_FIRST_LOOK)
-        if not (walk.is_diverging and not target.expiry and (goal.may_hand_over or not is_last)):
-            chains = _extended(walk, parameters, goal)
-            if chains is None or chains.health.is_smooth or is_last or target.expiry:
-                return chains
-        if is_last:
-            break
-        walk.start_again_with_shorter_steps()
-    return None
+        walk = self._walk(fitted, pool.rows(np.arange(CHAINS)), _FIRST_STEP_SIZE)
+        if is_near:
+            return self._rounds(walk, _JUDGED)
+        seen = Scored(pool.theta, pool.gradient)
+        learned = self._learned(seen, walk.position.theta, _FIRST_STEP_SIZE, 1)
+        return self._rounds(learned or walk, _FIRST_ROUND)
 
+    def from_chains(self, earlier: Chains) -> Chains | None:
+        """From where they ended, under maps that are learned from their draws."""
+        some = earlier.points[evenly(len(earlier.points), CHAINS * LESSONS)]
+        seen = Scored(some, self.target.log_density_gradient(some)[1])
+        ends = earlier.points.reshape(CHAINS, -1, self.target.dimension)[:, -1]
+        walk = self._learned(seen, ends, _FIRST_STEP_SIZE, earlier.health.effective_size)
+        return self._rounds(walk, _JUDGED) if walk else None
 
-def _extended(walk: "_Walk", parameters: Callable[[Array], Array], goal: Goal) -> Chains | None:
-    more = goal.length - walk.iterations
-    while True:
-        walk.run(more, most_kept=2 * goal.length)
-        if walk.iterations < _FIRST_LOOK:
+    def _rounds(self, walk: Walk, length: int) -> Chains | None:
+        goal, caution = self.goal, 0
+        best: _Trial | None = None
+        while True:
+            before, is_last = walk.position, self._spent > _LEARNING_SHARE * goal.most_gradients
+            is_most_cautious = caution == len(_ACCEPTANCES) - 1
+            walk.tune(min(length, _TUNING), _ACCEPTANCES[caution], self._may_go_on)
+            walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
+            if length >= _JUDGED and len(walk.draws):
+                must_finish = not goal.may_hand_over and (is_last or is_most_cautious)
+                trial = self._extended(walk, must_finish)
+                caution += trial.is_rough and not is_most_cautious
+                if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
+                    trial = self._extended(best.walk, must_finish)
+                best = trial
+                if best.cost == 0 or (is_most_cautious if best.is_rough else is_last):
+                    return best.chains
+            if self.target.expiry or self._spent > goal.most_gradients:
+                return best.chains if best else None
+            drift = _drift(before, walk.position, self.layout)
+            logger.debug("round of %d: step size %.2f, drift %.1f", length, walk.step_size, drift)
+            seen, position = walk.lessons()
+            learned = self._learned(seen, position.theta, walk.step_size, CHAINS * length / 4)
+            walk = learned or self._walk(walk.latent, position, walk.step_size)
+            length = length if drift > _DRIFT and not is_last else math.ceil(_GROWTH * length)
+
+    def _extended(self, walk: Walk, must_finish: bool) -> _Trial:
+        """Runs on for as long as the round is on course."""
+        goal = self.goal
+        while True:
+            statistics = walk.draws.stacked()
+            points = statistics.pop("theta")
+            values = self.parameters(points)
+            health = examine(values, statistics, CHAINS, goal.effective_size)
+            growth = max(health.growth_needed(goal.effective_size), goal.length / len(walk.draws))
+            cost = (growth - 1) * walk.steps * CHAINS
+            logger.debug(
+                "effective size %.0f, R-hat %.2f, %d divergent after %d gradients; %d more needed",
+                health.effective_size, health.r_hat, walk.divergences, self._spent, cost,
+            )  # fmt: skip
+            self.report(self._spent, Forecast(health.effective_size, self._spent + cost))
+            trial = _Trial(walk, Chains(points, values, statistics, health), cost)
+            # A short run's divergences are few, so they count only beyond chance.
+            usual = DIVERGENT_SHARE[0] * CHAINS * walk.iterations
+            is_rough = walk.divergences > usual + usual**0.5 + 1 or health.stuck_chains
+            if self.target.expiry:
+                return trial
+            if not must_finish and (is_rough or not (cost or health.is_smooth)):
+                return trial._replace(cost=math.inf)
+            if not must_finish and cost > max(
+                _PATIENCE * self._spent, _CHEAP * goal.effective_size
+            ):
+                return trial
+            if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
+                return trial._replace(cost=0)
+            walk.run(min(cost / CHAINS, 3 * walk.steps), self._may_go_on)
+
+    @property
+    def _spent(self) -> int:
+        return self.target.gradient_evaluations
+
+    def _may_go_on(self) -> bool:
+        self.report(self._spent, None)
+        return not self.target.expiry
+
+    def _walk(self, latent: Latent, position: Position, step: float, widest: float = 0) -> Walk:
+        return Walk(
+            latent,
+            position,
+            step,
+            _DURATION * max(widest, _USUAL_WIDTH),
+            self.goal.length,
+            self.rng,
+        )
+
+    def _learned(self, seen: Scored, starts: Array, step: float, size: float) -> Walk | None:
+        """None if there is too little to learn from. `size` is a rough effective size."""
+        try:
+            maps = learn(
+                self.target.log_density_gradient, seen, self.layer, self.layout, size, self.rng
+            )
+            latent = Learned(self.target, maps)
+            position = latent.at(inverse(maps, starts))
+            widest = inverse(maps, seen.at_most(_FOR_WIDTHS).points).std(axis=0).max()
+        except np.linalg.LinAlgError:
             return None
-        points, statistics = walk.draws(goal.length)
-        values = parameters(points)
-        health = examine(values, statistics, CHAINS)
-        chains = Chains(points, values, statistics, health)
-        if health.is_good(goal.effective_size) or not health.is_smooth or walk.target.expiry:
-            return chains
-        # Both the effective size and 1/(R-hat − 1) grow in proportion to the length.
-        growth = goal.effective_size / max(health.effective_size, 1)
-        growth = _SURPLUS * max(growth, min((health.r_hat - 1) / (R_HAT[0] - 1), 2))
-        more = math.ceil((growth - 1) * walk.iterations)
-        if (spare := goal.most_gradients - walk.cost(0)) < more * CHAINS * walk.steps:
-            more = 0 if goal.may_hand_over else int(spare / (CHAINS * walk.steps))
-        if more <= 0:
-            return chains
-        more = min(more, 2 * walk.iterations)
+        is_usable = np.isfinite(position.log_weight + widest).all()
+        return (
+            self._walk(latent, position, max(step, _LEAST_FIRST_STEP), widest)
+            if is_usable
+            else None
+        )
 
 
-def _starts(latent: Latent, rng: np.random.Generator) -> Position | None:
-    """Distinct draws, chosen by weight: one from where q's tail is too long would stick there."""
+def _best_draws(fitted: Fitted, rng: np.random.Generator) -> Position | None:
+    """In an order drawn by weight: a chain from where q's tail is too long would stick there."""
     found: list[Position] = []
     for _ in range(_START_ATTEMPTS):
-        found.append(latent.at(rng.standard_normal((_CANDIDATES, latent.size))))
+        found.append(fitted.at(rng.standard_normal((_CANDIDATES, fitted.size))))
         pool = Position(*map(np.concatenate, zip(*found, strict=True)))
-        best = np.argsort(-(pool.log_weight + rng.gumbel(size=len(pool.theta))))[:CHAINS]
-        found = [Position(*(part[best] for part in pool))]
-        if np.isfinite(found[0].log_weight).all():
-            return found[0]
+        order = np.argsort(-(pool.log_weight + rng.gumbel(size=len(pool.theta))))
+        if (usable := int(np.isfinite(pool.log_weight).sum())) >= CHAINS:
+            return pool.rows(order[: max(int(_BEST_SHARE * usable), CHAINS)])
+        found = [pool.rows(order[:usable])]
     return None
 
 
-class _Walk:
-    """The chains' present position, their step size, and what they have drawn with it."""
-
-    def __init__(
-        self,
-        target: MeteredTarget,
-        latent: Latent,
-        position: Position,
-        report: Callable[[int, float], None],
-        rng: np.random.Generator,
-    ) -> None:
-        self.target, self._latent, self._position = target, latent, position
-        self._report, self._rng = report, rng
-        self._step_size, self._transitions = _FIRST_STEP_SIZE, 0
-        self._kept, self.iterations, self._stride = list[dict[str, AnyArray]](), 0, 1
-
-    @property
-    def steps(self) -> int:
-        return min(math.ceil(_DURATION / self._step_size), _MOST_STEPS)
-
-    @property
-    def is_diverging(self) -> bool:
-        """Beyond the doubt that a short run leaves."""
-        share = np.mean([kept["diverging"] for kept in self._kept] or 0)
-        return bool(share > 2 * DIVERGENT_SHARE[0])
-
-    def cost(self, iterations: int) -> int:
-        """The gradients so far, with those of so many more."""
-        return self.target.gradient_evaluations + iterations * CHAINS * self.steps
-
-    def tune(self) -> None:
-        """By Robbins and Monro. With many chains, one iteration tells much."""
-        logs = [math.log(self._step_size)]
-        while len(logs) <= _WARMUP and not self.target.expiry:
-            moved = self._advance()[0]
-            excess = np.where(moved.walled, 0, moved.acceptance - _ACCEPTANCE).mean()
-            logs.append(min(logs[-1] + 4 * excess / len(logs) ** 0.5, math.log(_DURATION)))
-            self._step_size = math.exp(logs[-1])
-        self._step_size = math.exp(np.mean(logs[len(logs) // 2 :]))
-
-    def start_again_with_shorter_steps(self) -> None:
-        self._step_size /= 2
-        self._kept, self.iterations, self._stride = [], 0, 1
-
-    def run(self, iterations: int, most_kept: float = math.inf) -> None:
-        for _ in range(iterations):
-            if self.target.expiry:
-                return
-            moved, sizes = self._advance()
-            if self.iterations % self._stride == 0:
-                self._kept.append(_as_draw(moved, sizes, self.steps))
-            self.iterations += 1
-            if len(self._kept) > most_kept:
-                self._kept, self._stride = self._kept[::2], 2 * self._stride
-
-    def draws(self, length: int) -> tuple[Array, dict[str, AnyArray]]:
-        """Evenly spaced, and at most so many of each chain."""
-        places = np.linspace(0, len(self._kept), min(length, len(self._kept)), endpoint=False)
-        chosen = [self._kept[place] for place in places.astype(int)]
-        columns = {name: np.stack([draw[name] for draw in chosen], axis=1) for name in chosen[0]}
-        points = columns.pop("theta").reshape(CHAINS * len(chosen), -1)
-        return points, {name: values.ravel() for name, values in columns.items()}
-
-    def _advance(self) -> tuple[Transition, Array]:
-        sizes = self._step_size * np.exp(self._rng.uniform(*_JITTER, CHAINS))
-        moved = transition(self._latent, self._position, sizes, self.steps, self._rng)
-        self._position, self._transitions = moved.position, self._transitions + 1
-        self._report(self._transitions, math.nan)  # there is no ELBO to show
-        return moved, sizes
-
-
-def _as_draw(moved: Transition, step_sizes: Array, steps: int) -> dict[str, AnyArray]:
-    """The point, and its statistics under ArviZ's names."""
-    return {
-        "theta": moved.position.theta,
-        "lp": moved.position.log_density,
-        "acceptance_rate": moved.acceptance,
-        "step_size": step_sizes,
-        "n_steps": np.full(CHAINS, steps),
-        "diverging": moved.diverging,
-        "energy": moved.energy,
-    }
+def _drift(before: Position, after: Position, layout: Layout) -> float:
+    """How far the log density or a hyperparameter has moved in all chains, in sds between them."""
+    columns = layout.hyperparameters()
+    old, new = (np.column_stack([p.log_density, p.theta[:, columns]]) for p in (before, after))
+    sds = np.sqrt((old.var(axis=0, ddof=1) + new.var(axis=0, ddof=1)) / 2)
+    return float(np.nan_to_num(np.abs((new - old).mean(axis=0)) / sds).max())

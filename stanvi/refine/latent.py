@@ -1,11 +1,11 @@
-"""The posterior as seen from the standard normals z that a fit turns into draws.
+"""The posterior as seen from standard normals z, through a fit's map or through learned ones.
 
-There its density is N(z) · w(z), where w is the importance weight p/q. If the fit is exact, w is
-constant.
+There its density is N(z) · w(z). If the map is exact, the weight w is constant.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from stanvi.family.member import Member
 from stanvi.optimize.steps.batch import evaluate_batch
 from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.target import Target, seen_through
+from stanvi.refine.maps.base import Map, pulled_back
 
 
 class Position(NamedTuple):
@@ -26,14 +27,24 @@ class Position(NamedTuple):
     force: Array  # the gradient of the log weight
     theta: Array
     log_density: Array  # the model's
+    gradient: Array  # and its gradient
 
     def where(self, taken: AnyArray, other: "Position") -> "Position":
         """These rows where `taken`, and the other's elsewhere."""
+        if taken.all():
+            return self
         pairs = zip(self, other, strict=True)
         return Position(*(np.where(taken, new.T, old.T).T for new, old in pairs))
 
+    def rows(self, chosen: AnyArray) -> "Position":
+        return Position(*(part[chosen] for part in self))
 
-class Latent:
+
+class Latent(Protocol):
+    def at(self, normals: Array) -> Position: ...
+
+
+class Fitted:
     def __init__(self, target: Target, member: Member) -> None:
         # Any map from z to θ gives exact chains, so another copula's radius is left out.
         copula = replace(member.copula, generator=Gaussian.initial(target.dimension))
@@ -49,21 +60,35 @@ class Latent:
         return Position(normals, batch.log_weights, force, *self._calls.take())
 
 
+class Learned:
+    def __init__(self, target: Target, maps: Sequence[Map]) -> None:
+        self._calls = _LastCalls(target)
+        self._density = pulled_back(maps, self._calls.log_density_gradient)
+
+    def at(self, normals: Array) -> Position:
+        values, force = self._density(normals)
+        force += normals
+        log_weight = values + np.vecdot(normals, normals) / 2
+        if (rejected := ~np.isfinite(log_weight + np.vecdot(force, force))).any():
+            log_weight[rejected], force[rejected] = -np.inf, 0.0
+        return Position(normals, log_weight, force, *self._calls.take())
+
+
 class _LastCalls:
     """A target that remembers where it was asked, and its answers."""
 
     def __init__(self, target: Target) -> None:
         self._target, self.dimension = target, target.dimension
-        self._seen: list[tuple[Array, Array]] = []
+        self._seen: list[tuple[Array, Array, Array]] = []
 
     def log_density(self, points: Array) -> Array:
         return self._target.log_density(points)
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self._target.log_density_gradient(points)
-        self._seen.append((points, values.copy()))
+        self._seen.append((points, values.copy(), gradients.copy()))  # a layer overwrites them
         return values, gradients
 
-    def take(self) -> tuple[Array, Array]:
+    def take(self) -> tuple[Array, ...]:
         seen, self._seen = self._seen, []
-        return np.concatenate([s[0] for s in seen]), np.concatenate([s[1] for s in seen])
+        return seen[0] if len(seen) == 1 else tuple(map(np.concatenate, zip(*seen, strict=True)))

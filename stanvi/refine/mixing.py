@@ -8,6 +8,7 @@ import numpy as np
 from stanvi._typing import Array
 
 _VALUES_AT_ONCE = 2**17
+_BATCHES, _FOR_QUARTILES = 8, 100  # in a chain; draws
 
 
 def mixing(values: Array, chains: int) -> tuple[Array, Array]:
@@ -31,6 +32,22 @@ def mixing(values: Array, chains: int) -> tuple[Array, Array]:
             r_hat[columns] = np.fmax(_r_hat(scores), _r_hat(folded))
             size[columns] = _effective_size(scores)
     return r_hat, size
+
+
+def rough_effective_sizes(values: Array, chains: int) -> Array:
+    """By batch means: the least for two indicators, of the upper half and of the tails."""
+    length = len(values) // chains
+    batches = min(_BATCHES, length)
+    own = values.reshape(chains, length, -1)[:, : length - length % batches]
+    some = values[:: max(1, len(values) // _FOR_QUARTILES)]
+    low, middle, high = np.sort(some, axis=0)[len(some) * np.arange(1, 4) // 4]
+    sizes = []
+    for indicator in (own > middle, (own < low) | (own > high)):
+        counts = indicator.reshape(chains * batches, -1, values.shape[1]).sum(axis=1, dtype="i4")
+        shares = counts / (length // batches)
+        with np.errstate(all="ignore"):
+            sizes.append(len(shares) * shares.mean(0) * (1 - shares.mean(0)) / shares.var(0))
+    return np.nan_to_num(np.minimum(*sizes))
 
 
 def _scores_by_rank(count: int) -> Array:

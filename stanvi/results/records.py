@@ -1,7 +1,7 @@
 """What a result holds, as plain records. The public classes are thin shells around these."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from stanvi._typing import AnyArray
 from stanvi.diagnose.diagnostics import Diagnostics, Doubts
 from stanvi.errors import listing
 from stanvi.family.member import Member
+from stanvi.optimize.settings import Start
 from stanvi.results.origin import Origin
 from stanvi.results.table import Table
 from stanvi.stan.language.names import as_declared, bracketed
@@ -121,6 +122,7 @@ class FitRecord(Record):
     diagnostics: Diagnostics
     doubts: Doubts
     info: FitInfo
+    starts: Sequence[Start] = ()  # kept, though not saved, while chains may overrule its modes
 
     @property
     def variational(self) -> "FitRecord":

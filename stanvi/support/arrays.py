@@ -10,3 +10,9 @@ TINY = 1e-300  # keeps a divisor or a logarithm's argument from zero
 def varying_columns(values: Array) -> AnyArray:
     """A fixed element, as of a correlation matrix, may vary by rounding."""
     return np.flatnonzero(np.ptp(values, axis=0) > 1e-12 * np.abs(values[0]))
+
+
+def evenly(size: int, most: int) -> AnyArray:
+    """Evenly spaced positions below `size`: all of them, or else `most`."""
+    count = min(size, most)
+    return np.arange(count) * size // max(count, 1)

@@ -1,15 +1,20 @@
-"""The progress bar."""
+"""The progress bars."""
 
 import math
 import statistics
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Any, NamedTuple
 
-_FORMAT = "{desc}: {n_fmt} steps [{elapsed}{postfix}]"
+
+class Forecast(NamedTuple):
+    effective_size: float  # so far
+    gradients: float  # in all, by the end
 
 
 def is_wanted(progress: bool | None) -> bool:
@@ -25,13 +30,8 @@ def progress_bar(progress: bool | None, label: str) -> Iterator[Callable[[int, f
     if not is_wanted(progress):
         yield lambda steps, elbo: None
         return
-    notebook = _in_notebook()
-    bar_type = import_module(
-        "tqdm.notebook" if notebook and find_spec("ipywidgets") else "tqdm"
-    ).tqdm
     recent: deque[float] = deque(maxlen=10)
-    stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr red
-    with bar_type(desc=label, bar_format=_FORMAT, file=stream) as bar:
+    with _bar(label, "{desc}: {n_fmt} steps [{elapsed}{postfix}]") as bar:
 
         def report(steps: int, elbo: float) -> None:
             if math.isfinite(elbo):
@@ -40,6 +40,37 @@ def progress_bar(progress: bool | None, label: str) -> Iterator[Callable[[int, f
             bar.update(steps - bar.n)
 
         yield report
+
+
+@contextmanager
+def chains_bar(
+    progress: bool | None, label: str, wanted: int
+) -> Iterator[Callable[[int, Forecast | None], None]]:
+    """Yields a function of the gradients so far, and of a new forecast if there is one."""
+    if not is_wanted(progress):
+        yield lambda gradients, forecast: None
+        return
+    began, latest = time.monotonic(), None
+    with _bar(label, "{desc}: {n:,} gradients [{elapsed}{postfix}]") as bar:
+
+        def report(gradients: int, forecast: Forecast | None) -> None:
+            nonlocal latest
+            text = "warming up"
+            if latest := forecast or latest:
+                left = (time.monotonic() - began) * max(latest.gradients / gradients - 1, 0)
+                text = f"effective size {latest.effective_size:,.0f} of {wanted:,}"
+                text += f", about {bar.format_interval(left)} left"
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(gradients - bar.n)
+
+        yield report
+
+
+def _bar(label: str, layout: str) -> Any:
+    notebook = _in_notebook()
+    module = import_module("tqdm.notebook" if notebook and find_spec("ipywidgets") else "tqdm")
+    stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr red
+    return module.tqdm(desc=label, bar_format=layout, file=stream)
 
 
 def _in_notebook() -> bool:

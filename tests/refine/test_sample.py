@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,6 +14,7 @@ from scipy import integrate, stats
 
 import stanvi
 from stanvi import StanVIError, StanVIWarning
+from stanvi.reference.sampler import run_nuts
 from stanvi.refine.health import Health, examine
 from stanvi.refine.mixing import mixing
 from stanvi.refine.verdict import judge_chains
@@ -40,14 +42,24 @@ def refined(regression_fit):
 
 @pytest.fixture(scope="module")
 def ridge():
-    """Its mean-field fit is a hundred times too narrow, which only NUTS's warm-up mends."""
+    """Its mean-field fit is a hundred times too narrow, so chains must learn another map."""
     data = regression_data(offset=100)
     return data, fit_quietly(stanvi.Model(code=REGRESSION, data=data), **MEAN_FIELD)
 
 
 @pytest.fixture(scope="module")
 def by_nuts(ridge):
-    return ridge[1].refine(seed=1)
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        keep_chains_from_learning(monkeypatch)
+        return ridge[1].refine(seed=1)
+
+
+def keep_chains_from_learning(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("stanvi.refine.chains.learn", fail)
+    monkeypatch.setattr("stanvi.methods.ladder._GRADIENTS_BEFORE_NUTS", 150)
 
 
 def test_a_good_fit_is_the_answer(schools, schools_fit):
@@ -117,7 +129,7 @@ def test_every_gradient_is_counted():
     result = stanvi.sample(model, seed=1, exact=True, draws=30)
     assert result.diagnostics.gradient_evaluations == calls[0]
     assert calls[0] > result.fit.diagnostics.gradient_evaluations
-    assert result.sample_stats["lp"].shape == (20, 2)
+    assert result.sample_stats["lp"].shape == (10, 3)
     assert result.diagnostics.fit_error < 0.1  # though so few draws would show far more
 
 
@@ -127,16 +139,24 @@ def test_chains_that_crawl_hand_over_to_nuts_early(ridge, by_nuts, monkeypatch):
     assert error(by_nuts.stan_variable("beta")[:, 1], betas[1]) < 0.1
     assert by_nuts.diagnostics.fit_error > 0.7
     assert by_nuts.sample_stats["tree_depth"].shape == (4, 1000)
+    keep_chains_from_learning(monkeypatch)
 
     def fail(*_):
         raise StanVIError("It has no compiler.")
 
-    monkeypatch.setattr("stanvi.methods.ladder.run_nuts", fail)
+    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", fail)
     with pytest.warns(StanVIWarning) as said:
         kept = ridge[1].refine(seed=1)
     assert "NUTS could not take over. It has no compiler." in str(said[0].message)
     assert (kept.method, kept.diagnostics.verdict) == ("refined", "unreliable")
     assert kept.diagnostics.gradient_evaluations < 40_000
+
+
+def test_chains_mend_a_fit_that_is_a_hundred_times_too_narrow(ridge):
+    result, (betas, _) = ridge[1].refine(seed=1), exact_regression(ridge[0])
+    assert (result.method, result.diagnostics.verdict) == ("refined", "good")
+    assert error(result.stan_variable("beta")[:, 1], betas[1]) < 0.1
+    assert result.diagnostics.gradient_evaluations < ridge[1].diagnostics.gradient_evaluations + 2e4
 
 
 def test_a_funnel_that_no_rung_can_enter_is_not_good():
@@ -195,6 +215,20 @@ def test_a_stuck_chain_is_seen_where_r_hat_misses_it():
     assert health.r_hat < 1.05
 
 
+@pytest.mark.parametrize("fault", ["slow", "shifted", "wider"])
+def test_the_worst_of_many_parameters_is_found_without_ranking_them_all(fault):
+    draws = np.random.default_rng(0).standard_cauchy(size=(10, 200, 300))
+    own = draws[..., 217]
+    if fault == "slow":
+        own[:] = np.repeat(own[:, :50], 4, axis=1)
+    else:
+        own[3] = own[3] + 2 if fault == "shifted" else own[3] * 6
+    draws = draws.reshape(2000, -1)
+    health, (r_hat, sizes) = examine(draws, {"diverging": np.zeros(2000)}, 10), mixing(draws, 10)
+    assert (health.r_hat, health.effective_size) == pytest.approx((r_hat.max(), sizes.min()))
+    assert 217 in (health.slowest, health.least_mixed)
+
+
 def test_mixing_with_ties_is_arvizs():
     draws = np.random.default_rng(0).normal(size=(6, 301)).cumsum(axis=1).round() % 7
     r_hat, size = mixing(draws.reshape(-1, 1), 6)
@@ -237,26 +271,44 @@ def test_timeout_stops_the_fit_and_the_chains(schools, schools_fit):
 
 
 def test_timeout_stops_nuts_and_otherwise_leaves_its_draws_alone(ridge, by_nuts, monkeypatch):
+    keep_chains_from_learning(monkeypatch)
     in_time = ridge[1].refine(seed=1, timeout=600)
     np.testing.assert_array_equal(in_time.stan_variable("y_rep"), by_nuts.stan_variable("y_rep"))
-    run_nuts = stanvi.methods.ladder.run_nuts
 
     def endless(model, plan, sampler):
         return run_nuts(model, replace(plan, draws=100_000, timeout=0.5), sampler)
 
-    monkeypatch.setattr("stanvi.methods.ladder.run_nuts", endless)
+    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", endless)
     with pytest.warns(StanVIWarning, match="timeout"):
         assert ridge[1].refine(seed=1, timeout=600).diagnostics.ending == "timeout"
 
 
+def test_ctrl_c_keeps_the_stretches_that_nuts_has_finished(ridge, monkeypatch):
+    keep_chains_from_learning(monkeypatch)
+    runs = []
+
+    def interrupted_in_the_third(model, plan, sampler):
+        if len(runs) == 2:
+            raise KeyboardInterrupt
+        runs.append(run_nuts(model, plan, sampler))
+        return runs[-1]
+
+    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", interrupted_in_the_third)
+    with pytest.warns(StanVIWarning, match="It was interrupted"):
+        result = ridge[1].refine(seed=1, effective_size=2000)
+    assert (result.method, result.diagnostics.ending) == ("nuts", "interrupted")
+    heights = np.hstack([run.statistics["lp"].reshape(4, -1) for run in runs])
+    np.testing.assert_array_equal(result.sample_stats["lp"], heights)
+
+
 def test_arviz_gets_real_chains(refined):
     data = refined.to_arviz()
-    assert data.posterior["beta"].shape == (20, 200, 2)
+    assert data.posterior["beta"].shape == (10, 400, 2)
     assert data.posterior.attrs["method"] == "refined"
     assert {"lp", "diverging", "energy", "step_size", "n_steps"} <= set(data.sample_stats)
     least = min(float(az.ess(data, var_names=[name])[name].min()) for name in ("beta", "sigma"))
     assert refined.diagnostics.effective_size == pytest.approx(least, rel=0.1)
-    assert data.log_likelihood["log_lik"].shape == (20, 200, 60)
+    assert data.log_likelihood["log_lik"].shape == (10, 400, 60)
 
 
 @pytest.mark.parametrize("rung", ["variational", "refined", "nuts"])
@@ -302,6 +354,7 @@ def test_progress_shows_both_stages(schools, capsys):
     stanvi.sample(schools, seed=1, exact=True, progress=True)
     shown = capsys.readouterr().err
     assert 0 <= shown.index("Fitting eight_schools") < shown.index("Refining eight_schools")
+    assert re.search(r"effective size [\d,]+ of 600, about 00:00 left", shown)
 
 
 @pytest.mark.parametrize(

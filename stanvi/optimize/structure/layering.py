@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from stanvi._typing import AnyArray, Array
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
@@ -20,13 +21,21 @@ _FEWEST_INTERPOLATED = 300  # with fewer, full rank holds what isn't sparse
 _OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
 
 
-def layered_members(
+def candidate_drivers(
     target: MeteredTarget, rough: Member, settings: Settings, rng: np.random.Generator
+) -> AnyArray:
+    return find_drivers(target, *_center_and_unit(rough), rng, settings.drivers)
+
+
+def layered_members(
+    target: MeteredTarget,
+    rough: Member,
+    drivers: AnyArray,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> Iterator[Member]:
     """One for each kind of layer that can be built, with the likelier to suit first."""
-    copula, center = rough.copula, rough.copula.margins.location
-    unit = copula.margins.scale / np.sqrt(copula.correlation.precision_diagonal)
-    drivers = find_drivers(target, center, unit, rng, settings.drivers)
+    copula, (center, unit) = rough.copula, _center_and_unit(rough)
     builders: list[Callable[..., Location | None]] = [curvature_layer]
     if target.dimension > _FEWEST_INTERPOLATED:
         zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
@@ -35,6 +44,12 @@ def layered_members(
     for build in builders:
         if found := build(target, center, unit, drivers, rng):
             yield _member(found, settings, isinstance(copula.correlation, FullCorrelation))
+
+
+def _center_and_unit(rough: Member) -> tuple[Array, Array]:
+    """The locations, and the conditional sds."""
+    margins, correlation = rough.copula.margins, rough.copula.correlation
+    return margins.location, margins.scale / np.sqrt(correlation.precision_diagonal)
 
 
 def _member(found: Location, settings: Settings, full: bool) -> Member:

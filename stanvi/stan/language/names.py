@@ -1,9 +1,13 @@
 """Stan's flat column names: `theta.1.2` in its files and `theta[1,2]` for people."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 
+import numpy as np
+
+from stanvi._typing import AnyArray
 from stanvi.stan.language.declarations import Declaration
 
 _INDICES = re.compile(r"(?:\.\d+)+")
@@ -52,6 +56,19 @@ def in_storage_order(columns: Sequence[str], array_ranks: Mapping[str, int]) -> 
             block = [column for _, column in sorted(zip(keys, block, strict=True))]
         ordered += block
     return ordered
+
+
+def coordinates_by_variable(coordinates: Sequence[str]) -> list[AnyArray]:
+    """Their positions: as a matrix where a variable has two indices, and otherwise in a row."""
+    variables = []
+    for _, group in groupby(enumerate(coordinates), lambda pair: variable_of(pair[1])):
+        positions, names = zip(*group, strict=True)
+        places, shape = np.array(positions), indices_of(names[-1])
+        if len(shape) == 2 and math.prod(shape) == len(places):
+            places = places[sorted(range(len(names)), key=lambda k: indices_of(names[k]))]
+            places = places.reshape(shape)
+        variables.append(places)
+    return variables
 
 
 def zero_sum_blocks(

@@ -1,0 +1,1 @@
+"""Models that people wait minutes for."""

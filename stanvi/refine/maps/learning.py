@@ -1,0 +1,68 @@
+"""From draws and their gradients to maps beneath which the posterior is near a standard normal."""
+
+import numpy as np
+
+from stanvi.family.driven import Density, GaussianLayer
+from stanvi.refine.layout import MOST_DRIVERS, Layout
+from stanvi.refine.maps.base import Layer, Map, Scored, pulled_back
+from stanvi.refine.maps.centring import learn_centring
+from stanvi.refine.maps.following import Conditional, following
+from stanvi.refine.maps.gaussian import Linear
+from stanvi.refine.maps.skew import learn_skew
+from stanvi.refine.maps.whitening import power, whitening
+
+_MOST_CANDIDATES = 64  # for a scale
+_DRAWS_A_DRIVER, _FOLLOWED_DRAWS, _NEWTON_STEPS = 4, 320, 2
+_SLOW = 1.5  # the variance of a driver's gradient, in units that make it one for a Gaussian
+_HELD_OUT = 0.25
+
+
+def learn(
+    density: Density,
+    seen: Scored,
+    layer: GaussianLayer | None,
+    layout: Layout,
+    effective_size: float,
+    rng: np.random.Generator,
+) -> list[Map]:
+    """The maps, from the outermost. In `seen`, the chains follow each other down the rows.
+
+    A fit's `layer` does exactly what centring does roughly, and so takes its place.
+    """
+    candidates, rows = layout.hyperparameters(_MOST_CANDIDATES), len(seen.points)
+    centring = None if layer else learn_centring(density, seen, candidates, layout.is_constrained)
+    outer: list[Map] = [Layer(layer)] if layer else [centring] if centring else []
+    seen = seen.beneath(*outer)
+
+    most = min(MOST_DRIVERS, rows // _DRAWS_A_DRIVER)
+    drivers = layout.hyperparameters(most, centring.is_effect if centring else False)
+    if len(bounded := drivers[layout.is_constrained[drivers]]):
+        outer.append(learn_skew(seen.points, bounded, effective_size))
+        seen = seen.beneath(outer[-1])
+
+    is_held_out = np.arange(rows) < _HELD_OUT * rows
+    maps = Conditional(*whitening(seen, is_held_out, drivers, layout.groups()))
+    if not len(drivers):
+        return [*outer, *maps]
+    some = seen.at_most(_FOLLOWED_DRAWS)
+    maps, inner = _followed(pulled_back(outer, density), maps, some, len(drivers), rng)
+    # The drivers' draws have unit covariance here, so this is the Fisher divergence's choice.
+    pulls = inner.gradients[:, : len(drivers)] - inner.gradients[:, : len(drivers)].mean(axis=0)
+    return [*outer, *maps, Linear(power(pulls.T @ pulls / len(pulls), -0.25))]
+
+
+def _followed(
+    density: Density, maps: Conditional, seen: Scored, drivers: int, rng: np.random.Generator
+) -> tuple[Conditional, Scored]:
+    """After those of Newton's steps that gain, and with the draws as they are beneath the maps."""
+    inner = seen.beneath(*maps)
+    for _ in range(_NEWTON_STEPS):
+        stiffness = inner.gradients[:, :drivers].var(axis=0)
+        if not len(slow := np.flatnonzero(stiffness > _SLOW)):
+            break
+        proposed = following(density, maps, inner, slow, rng)
+        trial = seen.beneath(*proposed)
+        if not np.log(trial.gradients[:, :drivers].var(axis=0) / stiffness).sum() < 0:
+            break
+        maps, inner = proposed, trial
+    return maps, inner

@@ -1,0 +1,119 @@
+"""The maps that chains learn: each is a bijection with the right Jacobian, and does its job."""
+
+import numpy as np
+import pytest
+
+import stanvi
+from stanvi.refine.layout import Layout
+from stanvi.refine.maps.base import Scored, inverse, pulled_back
+from stanvi.refine.maps.centring import learn_centring
+from stanvi.refine.maps.learning import learn
+from stanvi.stan.language.names import coordinates_by_variable
+from stanvi.stan.model import opened
+
+SLOPES = """
+data { int J; matrix[2, J] y; vector[J] w; }
+parameters { real<lower=0> tau, rho, sigma; real mu; vector[J] v; matrix[2, J] z; }
+model {
+  [tau, rho, sigma] ~ lognormal(0, 0.5); mu ~ std_normal();
+  v ~ std_normal(); to_vector(z) ~ std_normal();
+  w ~ normal(mu + tau * v, sigma / 5);
+  y[1] ~ normal(z[1] + rho * z[2], 0.3); y[2] ~ normal(z[2], 0.5);
+}"""
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    """Its density, some draws with their gradients, and its layout."""
+    rng = np.random.default_rng(0)
+    data = {"J": 8, "y": rng.normal(size=(2, 8)), "w": rng.normal(size=8)}
+    model = stanvi.Model(code=SLOPES, data=data)
+    backend, run = opened(model).backend, stanvi.nuts(model, seed=1, draws=200, adapt_delta=0.95)
+    points = backend.points_of(run.draws().reshape(800, -1)[:, -backend.parameter_count :])
+    layout = Layout(coordinates_by_variable(backend.coordinates), np.arange(28) < 3)
+    density = backend.log_density_gradient
+    return density, Scored(points, density(points)[1]), layout
+
+
+@pytest.fixture(scope="module")
+def maps(posterior):
+    density, seen, layout = posterior
+    with np.errstate(all="ignore"):
+        return learn(density, seen, None, layout, 300, np.random.default_rng(1))
+
+
+def forward(maps, inner):
+    """The outer points, and the log Jacobian up to a constant."""
+    found = []
+    flat = pulled_back(maps, lambda x: found.append(x) or (np.zeros(len(x)), np.zeros_like(x)))
+    log_jacobian = flat(inner)[0]
+    return found[0], log_jacobian
+
+
+def differences(function, point, step=1e-6):
+    moves = step * np.eye(len(point))
+    return (function(point + moves) - function(point - moves)) / (2 * step)
+
+
+def test_every_kind_of_map_is_learned_here(maps):
+    kinds = [type(each).__name__ for each in maps]
+    assert kinds == ["Centring", "Skew", "Affine", "LowRank", "Local", "Linear"]
+    assert np.abs(maps[3].log_scales[1:]).max() > 0.01
+    assert np.abs(maps[4].shears[0][1]).max() > 0.01
+
+
+def test_the_maps_have_the_inverse_and_the_jacobian_that_they_claim(maps):
+    inner = 1.5 * np.random.default_rng(2).normal(size=(4, 28))
+    outer, claimed = forward(maps, inner)
+    np.testing.assert_allclose(inverse(maps, outer), inner, atol=1e-8)
+    jacobians = [differences(lambda z: forward(maps, z)[0], point) for point in inner]
+    assert np.ptp(claimed) > 1
+    assert np.ptp(np.linalg.slogdet(jacobians)[1] - claimed) < 1e-5
+
+
+def test_the_gradient_is_that_of_the_density_beneath_the_maps(posterior, maps):
+    density = pulled_back(maps, posterior[0])
+    for point in np.random.default_rng(3).normal(size=(3, 28)):
+        expected = differences(lambda z: density(z)[0], point)
+        np.testing.assert_allclose(density(point[None])[1][0], expected, rtol=1e-4, atol=1e-4)
+
+
+def test_the_scale_is_far_less_stiff_beneath_the_maps(posterior, maps):
+    def stiffness(seen):
+        return seen.points[:, 0].var() * seen.gradients[:, 0].var()
+
+    assert stiffness(posterior[1]) > 10
+    assert stiffness(posterior[1].beneath(*maps)) < 2.5
+
+
+def test_only_a_scale_of_effects_is_centred_and_not_that_of_the_noise(posterior):
+    density, seen, layout = posterior
+    with np.errstate(all="ignore"):
+        centring = learn_centring(density, seen, np.arange(4), layout.is_constrained)
+    assert centring.scales.tolist() == [0]
+    assert np.flatnonzero(centring.is_effect).tolist() == list(range(4, 12))
+    np.testing.assert_allclose(centring.slopes[:, 4:12], 2)
+
+
+@pytest.mark.parametrize("size", [20, 700], ids=["whole", "low rank"])
+def test_a_gaussian_is_whitened_from_draws_that_cover_little_of_it(size):
+    rng = np.random.default_rng(0)
+    stiff = np.linalg.qr(rng.normal(size=(size, 3)))[0] * [100, 30, 10]
+    precision = np.eye(size) + stiff @ stiff.T
+    points = 0.1 * rng.normal(size=(600, size)) @ np.linalg.inv(np.linalg.cholesky(precision))
+    layout = Layout([np.arange(size)], np.zeros(size, dtype=bool))
+    maps = learn(None, Scored(points, -points @ precision), None, layout, 100, rng)
+    root = forward(maps, np.eye(size))[0] - forward(maps, np.zeros((1, size)))[0]
+    curvatures = np.linalg.eigvalsh(root @ precision @ root.T)
+    assert curvatures[-1] / curvatures[0] < (2.5 if size == 20 else 30)  # from 10,000
+
+
+def test_groups_and_hyperparameters_come_from_shapes():
+    names = ["a", "s.1", "s.2", *(f"z.{j}.{k}" for j in range(1, 7) for k in (1, 2))]
+    names += [f"b.{i}" for i in range(1, 51)]
+    layout = Layout(coordinates_by_variable(names), np.zeros(len(names), dtype=bool))
+    assert [table.tolist() for table in layout.groups()] == [
+        [list(range(3, 15, 2)), list(range(4, 15, 2))]
+    ]
+    assert layout.hyperparameters().tolist() == [0, 1, 2]
+    assert layout.hyperparameters(most=2).tolist() == [0]

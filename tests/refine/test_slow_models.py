@@ -1,0 +1,80 @@
+"""Where the fit gives way to chains that learn their own maps, and where those are run on."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import stanvi
+from stanvi import StanVIError
+from tests.support import error
+
+BINARY = """
+data { int J, N; array[J] int y; }
+parameters { real<lower=0> tau; vector[J] z; }
+model { tau ~ normal(0, 5); z ~ std_normal(); y ~ binomial_logit(N, tau * z); }"""
+GROUPS, TRIALS = 400, 3
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    rng = np.random.default_rng(0)
+    return rng.binomial(TRIALS, special.expit(3 * rng.normal(size=GROUPS)))
+
+
+@pytest.fixture(scope="module")
+def result(outcomes):
+    model = stanvi.Model(code=BINARY, data={"J": GROUPS, "N": TRIALS, "y": outcomes})
+    return stanvi.sample(model, seed=1)
+
+
+@pytest.fixture(scope="module")
+def truth(outcomes):
+    """The scale's marginal, by quadrature over each group."""
+    edges, z = np.linspace(1, 7, 601), np.linspace(-8, 8, 2001)
+    taus = (edges[1:] + edges[:-1]) / 2
+    chances = stats.binom.pmf(np.arange(4)[:, None, None], TRIALS, special.expit(np.outer(taus, z)))
+    heights = np.bincount(outcomes) @ np.log(chances @ stats.norm.pdf(z)) - taus**2 / 50
+    return stats.rv_histogram((np.exp(heights - heights.max()), edges))
+
+
+def test_a_fit_that_cannot_become_good_gives_way_to_exact_chains(result, truth):
+    assert (result.fit.diagnostics.ending, result.fit.diagnostics.modes) == ("handed_over", 1)
+    assert "gave way to chains" in result.fit.diagnostics.message
+    assert (result.method, result.diagnostics.verdict) == ("refined", "good")
+    assert error(result.stan_variable("tau"), truth) < 0.1
+    assert 600 <= result.diagnostics.effective_size < 1200
+    assert result.summary()["ess_bulk"].min() == pytest.approx(
+        result.diagnostics.effective_size, abs=1
+    )
+
+
+def test_a_saved_result_is_run_on_and_keeps_its_draws(result, truth, tmp_path):
+    result.save(tmp_path / "result.nc")
+    longer = stanvi.sample(stanvi.load(tmp_path / "result.nc"), seed=2, effective_size=1500)
+    found, before = longer.diagnostics, result.diagnostics
+    assert (longer.method, found.verdict, longer.fit.info) == ("refined", "good", result.fit.info)
+    assert found.effective_size >= 1500
+    assert error(longer.stan_variable("tau"), truth) < 0.07
+    is_old = np.isin(longer.sample_stats["lp"], result.sample_stats["lp"])
+    assert is_old[:, :100].all()
+    assert not is_old[:, -100:].any()
+    assert found.gradient_evaluations > before.gradient_evaluations
+
+
+def test_a_result_that_is_long_enough_costs_nothing_more(result):
+    again = stanvi.sample(result, seed=2)
+    assert again.diagnostics.gradient_evaluations == result.diagnostics.gradient_evaluations
+    np.testing.assert_allclose(again.stan_variable("tau"), result.stan_variable("tau"))
+
+
+def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
+    few = stanvi.sample(schools, seed=1, exact=True, variables="mu")
+    longer = stanvi.sample(few, seed=2, effective_size=1000)
+    assert list(longer.stan_variables()) == ["mu"]
+    assert longer.diagnostics.effective_size >= 1000
+
+
+def test_recomputed_draws_are_not_run_on(result, outcomes):
+    other = result.generate_quantities({"J": GROUPS, "N": TRIALS, "y": outcomes[::-1]})
+    with pytest.raises(StanVIError, match="refine the original"):
+        stanvi.sample(other, effective_size=1000)
