@@ -11,11 +11,9 @@ from stanvi.methods.redrawing import redrawn, resampled
 from stanvi.methods.refining import SAMPLE_DEFAULTS, go_on_from, variables_needed
 from stanvi.results.draws import Draws, Names, by_chain, record_of
 from stanvi.results.records import FitInfo, FitRecord, PosteriorDiagnostics, PosteriorRecord
-from stanvi.results.saving.stan_csv import write_csv
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
 from stanvi.support.seeds import generator_for
-from stanvi.support.text import PathLike
 
 
 class Fit(Draws[FitRecord]):
@@ -81,10 +79,6 @@ class Fit(Draws[FitRecord]):
         values = {name: table.variable(name) for name in names}
         inits = [{name: draws[row] for name, draws in values.items()} for row in rows]
         return inits[0] if count == 1 else inits
-
-    def write_csv(self, path: PathLike) -> None:
-        """Writes the draws as Stan CSV, which CmdStan's ``generate_quantities`` accepts."""
-        write_csv(self._record, path)
 
     def _loaded(self, given: Model | None, variables: Names | None) -> Loaded:
         if not (given is None or isinstance(given, Model)):

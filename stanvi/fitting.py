@@ -1,8 +1,7 @@
 """`fit`: from a model to draws and a verdict."""
 
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import bridgestan
 
@@ -10,7 +9,8 @@ from stanvi.errors import warn
 from stanvi.fits import Fit
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.variational import run_fit
-from stanvi.results.draws import Draws, source_of
+from stanvi.results.draws import source_of
+from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, opened
 from stanvi.support.text import PathLike
@@ -27,7 +27,7 @@ def fit(
     rank: int | str = "auto",
     conditional: str | bool | Sequence[str] = "auto",
     optimizer: str = "auto",
-    inits: Mapping[str, Any] | PathLike | Draws[Any] | None = None,
+    inits: InitsLike = None,
     variables: str | Sequence[str] | None = None,
     max_steps: int | None = None,
     timeout: float | None = None,
@@ -61,7 +61,9 @@ def fit(
     optimizer
         ``"auto"``, or ``"adadelta"`` for the paper's algorithm on the paper's family.
     inits
-        Constrained values of some or all parameters, as a dict or file; or an earlier fit.
+        Constrained values of some or all parameters, as a dict or file; or an earlier fit. A
+        number starts each unconstrained parameter within so much of zero, as in Stan. Of a list,
+        the fit starts from the one where the density is highest.
     variables
         The variables whose draws to keep. All, by default. Other generated quantities are skipped.
     max_steps, timeout

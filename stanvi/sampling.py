@@ -1,7 +1,7 @@
 """`sample`: a fit, and then only as much more as the posterior needs."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import bridgestan
 from stanvi.fits import Fit, Posterior, posterior_from
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.refining import EFFECTIVE_SIZE, request_for, run_sample
-from stanvi.results.draws import Draws, source_of
+from stanvi.results.draws import source_of
+from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, opened
 from stanvi.support.text import PathLike
@@ -29,7 +30,7 @@ def sample(
     rank: int | str = "auto",
     conditional: str | bool | Sequence[str] = "auto",
     optimizer: str = "auto",
-    inits: Mapping[str, Any] | PathLike | Draws[Any] | None = None,
+    inits: InitsLike = None,
     variables: str | Sequence[str] | None = None,
     max_steps: int | None = None,
     timeout: float | None = None,

@@ -30,6 +30,18 @@ def as_json(capsys, *arguments):
     return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
 
 
+def test_the_command_writes_a_file_for_each_chain(capsys, folder):
+    arguments = ["--exact", "--draws", "200", "--inits", "0", "--output", "result.nc"]
+    record = as_json(capsys, "sample", *SCHOOLS, *arguments, "--output-dir", "a/b")
+    draws = pd.concat(pd.read_csv(file, comment="#") for file in record["csv_files"])
+    assert len(record["csv_files"]) == stanvi.load("result.nc").draws_xr().sizes["chain"] > 1
+    assert draws["mu"].mean() == pytest.approx(record["summary"]["mu"]["mean"])
+    again = as_json(capsys, "summary", "result.nc", "--output-dir", "c")["csv_files"]
+    assert (folder / again[0]).read_bytes() == (folder / record["csv_files"][0]).read_bytes()
+    assert main(["fit", *SCHOOLS, "--output-dir", "result.nc"]) == 2
+    assert "cannot make the folder result.nc: it is a file" in capsys.readouterr().err
+
+
 def test_fit_then_summary(capsys, schools_fit):
     assert main(["fit", *SCHOOLS, "--output", "fit.nc"]) == 0
     printed = capsys.readouterr()

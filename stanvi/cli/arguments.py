@@ -2,6 +2,7 @@
 
 import argparse
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 import stanvi
@@ -49,6 +50,9 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--report", metavar="OUT.html", help="write tables and plots as one page")
 
     for command in (sample, fit, summary, compare):
+        command.add_argument(
+            *_names("output_dir"), metavar="FOLDER", help="write Stan CSV, a file for each chain"
+        )
         command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
 
@@ -65,7 +69,10 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
     add("--rank", type=_rank, help="auto (default), full, or a number of factors")
     add("--conditional", nargs="+", metavar="NAME", help="auto (default), false, or the drivers")
     add("--optimizer", help="auto (default), or adadelta for the paper's algorithm")
-    add("--inits", metavar="FILE", help="initial values of some or all parameters, or a saved fit")
+    add(
+        "--inits", type=_inits, action="append", metavar="FILE",
+        help="initial values of some or all parameters, a saved fit, or a radius such as 0",
+    )  # fmt: skip
     add("--variables", nargs="+", metavar="NAME", help="the variables to keep")
     add(*_names("max_steps"), type=_whole, help="stop after this many steps")
     add("--timeout", type=float, metavar="SECONDS", help="stop after this long")
@@ -83,6 +90,13 @@ def _whole(text: str) -> int:
         if float(text).is_integer():
             return int(float(text))
     raise argparse.ArgumentTypeError(f"invalid int value: {text!r}")
+
+
+def _inits(text: str) -> float | str:
+    with suppress(ValueError):
+        radius = float(text)
+        return text if Path(text).is_file() else radius
+    return text
 
 
 def _rank(text: str) -> int | str:

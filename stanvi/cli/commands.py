@@ -17,8 +17,9 @@ from stanvi.errors import StanVIError, warn
 from stanvi.fits import Fit, Posterior
 from stanvi.methods.options import Options
 from stanvi.reference.nuts_fit import NutsFit
-from stanvi.results.draws import record_of
-from stanvi.results.saving.files import check_writable
+from stanvi.results.draws import Draws, record_of
+from stanvi.results.saving.chain_files import write_chains
+from stanvi.results.saving.files import check_writable, made_folder
 from stanvi.results.saving.stan_csv import write_draws
 from stanvi.stan.inputs.values import read_values
 from stanvi.stan.loaded import load
@@ -38,19 +39,20 @@ class Output(NamedTuple):
 
 def fit(options: Namespace) -> Output:
     _check_outputs(options, "output")
-    result = _run(stanvi.fit, options, _open(options))
-    return _described(result, None)._replace(status=130 if _interrupted(result) else 0)
+    return _finished(_run(stanvi.fit, options, _open(options)), options)
 
 
 def sample(options: Namespace) -> Output:
     _check_outputs(options, "output")
     size = {} if options.effective_size is None else {"effective_size": options.effective_size}
     result = _run(stanvi.sample, options, _open(options), exact=options.exact, **size)
-    return _described(result, None)._replace(status=130 if _interrupted(result) else 0)
+    return _finished(result, options)
 
 
 def summary(options: Namespace) -> Output:
-    return _described(stanvi.load(options.fit), _split(options.variables))
+    result = stanvi.load(options.fit)
+    output = _described(result, _split(options.variables))
+    return output._replace(record=output.record | _chain_files(result, options))
 
 
 def compare(options: Namespace) -> Output:
@@ -73,6 +75,7 @@ def compare(options: Namespace) -> Output:
         )
         if options.save_reference:
             reference.save(options.save_reference)
+    files = _chain_files(result, options)
     report = stanvi.compare(result, reference, variables=_split(options.variables))
     if options.report:
         report.save_html(options.report)
@@ -83,7 +86,7 @@ def compare(options: Namespace) -> Output:
         "table": report.table.to_dict("index"),
     }
     text = "\n".join(line for line in str(report).split("\n") if not line.startswith("Warning: "))
-    return Output(f"{text}\n\n{result}", _plain(record))
+    return Output(f"{text}\n\n{result}", _plain(record | files))
 
 
 def _open(options: Namespace) -> Model | Fit | Posterior:
@@ -112,11 +115,24 @@ def _run(
     if given["conditional"] and len(given["conditional"]) == 1:
         word = given["conditional"][0]
         given["conditional"] = False if word.lower() == "false" else word
+    if given["inits"] and len(given["inits"]) == 1:
+        (given["inits"],) = given["inits"]
     start = (opened, None) if isinstance(opened, Model) else (_fit_of(opened), options.data)
     result = method(*start, **{k: v for k, v in given.items() if v is not None}, **further)
     if options.output:
         _save(result, options.output)
     return result
+
+
+def _finished(result: Fit | Posterior, options: Namespace) -> Output:
+    files, output = _chain_files(result, options), _described(result, None)
+    return Output(output.text, output.record | files, 130 if _interrupted(result) else 0)
+
+
+def _chain_files(result: Draws[Any], options: Namespace) -> dict[str, list[str]]:
+    if options.output_dir is None:
+        return {}
+    return {"csv_files": list(map(str, write_chains(record_of(result), options.output_dir)))}
 
 
 def _save(result: _Result, path: str) -> None:
@@ -145,6 +161,8 @@ def _check_outputs(options: Namespace, *names: str) -> None:
             raise StanVIError(f"cannot write {path}: this command also reads or writes it")
         taken.add(Path(path).resolve())
         check_writable(path)
+    if options.output_dir is not None:
+        made_folder(options.output_dir)
     for name in ("output", "save_reference"):
         path = getattr(options, name, None) or ""
         if path.lower().endswith(_OTHER_FORMATS) and not (name == "output" and _is_csv(path)):

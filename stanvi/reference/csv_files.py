@@ -54,7 +54,8 @@ def read_stan_csv(path: PathLike) -> StanCsv:
         raise StanVIError(f"{path} holds no draws after the warm-up")
     named = [position for position, name in enumerate(columns) if name]
     values = _numbers(path, rows, delimiter, columns, named)
-    method = "stanvi" if SIGNATURE in text else method
+    if SIGNATURE in text or settings.get("stanvi_method", "nuts") != "nuts":
+        method = "stanvi"
     return StanCsv([columns[position] for position in named], values, method, total_seconds(text))
 
 

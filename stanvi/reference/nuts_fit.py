@@ -1,7 +1,6 @@
 """`nuts`: the reference that a fit is checked against."""
 
 import secrets
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import SAMPLERS, run_nuts
 from stanvi.reference.warm_start import started
 from stanvi.results.draws import Draws, by_chain, record_of
-from stanvi.results.inits import point_from, read_inits
+from stanvi.results.inits import InitsLike, point_from, read_inits
 from stanvi.results.records import FitRecord, NutsRecord
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.loaded import Loaded
@@ -23,7 +22,6 @@ from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.text import PathLike
 
 _WARMUP, _ADAPT_DELTA = 1000, 0.8
-_Inits = Mapping[str, Any] | PathLike | Draws[Any]
 
 
 class NutsFit(Draws[NutsRecord]):
@@ -58,7 +56,7 @@ def nuts(
     warmup: int | None = None,
     adapt_delta: float | None = None,
     max_treedepth: int = 10,
-    inits: _Inits | Sequence[_Inits] | None = None,
+    inits: InitsLike = None,
     start: Draws[FitRecord] | None = None,
     sampler: str = "auto",
     executable: PathLike | None = None,
@@ -74,8 +72,8 @@ def nuts(
     adapt_delta
         Stan's target acceptance rate: 0.8 by default, and 0.9 for the short warm-up of a good fit.
     inits
-        Constrained values of some or all parameters, as a dict or a file; a list with one for each
-        chain; or an earlier result, whose draws are used.
+        Constrained values of some or all parameters, as a dict or a file; a number, as in Stan; a
+        list with one for each chain; or an earlier result, whose draws are used.
     start
         A fit of this model. The chains start at its draws. A good one also gives the metric, and
         any other only a first guess at it.

@@ -115,6 +115,8 @@ def _from_files(files: list[Path]) -> Source:
             )
     label = _METHODS.get(chains[0].method, chains[0].method)
     source = _from_columns(label, chains[0].columns, np.array([chain.values for chain in chains]))
+    if label == "stanvi":  # whose files count no gradients of the fit
+        source = replace(source, gradient_evaluations=np.nan)
     return replace(source, seconds=sum(chain.seconds for chain in chains))
 
 

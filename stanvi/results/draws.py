@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from stanvi._typing import AnyArray
-from stanvi.errors import warn
+from stanvi.errors import StanVIError, warn
 from stanvi.results.quantities import recomputed
 from stanvi.results.records import Record
+from stanvi.results.saving.stan_csv import write_csv
 from stanvi.stan.inputs.values import DataLike, Values
 from stanvi.stan.model import Model, opened, wrapped
 from stanvi.support.html import banner, paragraph
@@ -45,7 +47,11 @@ class Draws(Generic[_Record]):
         return {name: self.stan_variable(name) for name in self._record.table.variables}
 
     def summary(
-        self, variables: Names | None = None, *, percentiles: Sequence[float] = (5, 50, 95)
+        self,
+        variables: Names | None = None,
+        *,
+        percentiles: Sequence[float] = (5, 50, 95),
+        vars: Names | None = None,
     ) -> "pd.DataFrame":
         """A row for each element, with its mean, sd, skew and percentiles.
 
@@ -56,28 +62,35 @@ class Draws(Generic[_Record]):
         ----------
         variables
             Names of variables or of single elements, such as ``"tau[1]"``. All, by default.
+            ``"lp__"`` is the log density.
         percentiles
             From 0 to 100.
+        vars
+            CmdStanPy's name for `variables`, here and in `draws_pd` and `draws_xr`.
         """
         from stanvi.results.display.summary import summarize
 
-        return summarize(self._record, variables, percentiles)
+        return summarize(self._record, _either(variables, vars), percentiles)
 
-    def draws_pd(self, variables: Names | None = None) -> "pd.DataFrame":
+    def draws_pd(
+        self, variables: Names | None = None, *, vars: Names | None = None
+    ) -> "pd.DataFrame":
         """A row for each draw, and a column for each element, named as in ``theta[1]``.
 
-        Without `variables`, the columns ``chain__``, ``iter__`` and ``draw__`` come first, as in
-        CmdStanPy.
+        Without `variables`, the columns ``chain__``, ``iter__``, ``draw__`` and ``lp__`` come
+        first, as in CmdStanPy. They can also be asked for by name.
         """
         from stanvi.results.export import to_frame
 
-        return to_frame(self._record.table, variables)
+        return to_frame(self._record, _either(variables, vars))
 
-    def draws_xr(self, variables: Names | None = None) -> "xr.Dataset":
+    def draws_xr(
+        self, variables: Names | None = None, *, vars: Names | None = None
+    ) -> "xr.Dataset":
         """An xarray Dataset, in which each variable has the dimensions chain, draw and its own."""
         from stanvi.results.export import to_dataset
 
-        return to_dataset(self._record, variables)
+        return to_dataset(self._record, _either(variables, vars))
 
     def to_arviz(
         self,
@@ -159,12 +172,26 @@ class Draws(Generic[_Record]):
 
         save(self._record, path)
 
+    def write_csv(self, path: PathLike) -> list[Path]:
+        """Writes the draws as Stan CSV, and returns the files' paths.
+
+        A folder gets a file for each chain, which CmdStanPy, ArviZ, ``stansummary``, cmdstanr,
+        rstan and brms all read. A name with a suffix, such as ``"draws.csv"``, gets one file.
+        """
+        return write_csv(self._record, path)
+
     def __repr__(self) -> str:
         return str(self._record.account())
 
     def _repr_html_(self) -> str:
         lines, verdict, message = self._record.account()
         return (banner(verdict, message) if verdict else "") + paragraph(lines)
+
+
+def _either(variables: Names | None, alias: Names | None) -> Names | None:
+    if variables is not None and alias is not None:
+        raise StanVIError("vars is another name for variables; give only one of them")
+    return alias if variables is None else variables
 
 
 def record_of(draws: Draws[_Record]) -> _Record:

@@ -13,6 +13,7 @@ from stanvi._typing import AnyArray
 from stanvi._version import __version__
 from stanvi.errors import StanVIError, as_list, listing, warn
 from stanvi.results.records import Record
+from stanvi.results.statistics import log_densities, table_for
 from stanvi.results.table import Table
 from stanvi.stan.loaded import Variables
 
@@ -43,19 +44,22 @@ def safe_names(rectangles: Mapping[str, AnyArray], dims: Sequence[str] = ()) -> 
     return names
 
 
-def to_frame(table: Table, variables: Variables) -> pd.DataFrame:
-    table = table if variables is None else table.elements(variables)
+def to_frame(record: Record, variables: Variables) -> pd.DataFrame:
+    draws = np.arange(len(record.table.values))
+    chains, iterations = np.divmod(draws, max(len(draws) // record.table.chains, 1))
+    first = {"chain__": chains + 1, "iter__": iterations + 1, "draw__": draws + 1}
+    if variables is None:
+        table, first = record.table, first | {"lp__": log_densities(record)}
+    else:
+        names = as_list(variables)
+        table = table_for(record, [name for name in names if name not in first])
+        first = {name: values for name, values in first.items() if name in names}
     frame = pd.DataFrame(table.values, columns=table.labels, copy=True)
-    if variables is not None:
-        return frame
-    draws = np.arange(len(frame))
-    chains, iterations = np.divmod(draws, max(len(frame) // table.chains, 1))
-    places = pd.DataFrame({"chain__": chains + 1, "iter__": iterations + 1, "draw__": draws + 1})
-    return pd.concat([places, frame], axis=1)
+    return pd.concat([pd.DataFrame(first), frame], axis=1) if first else frame
 
 
 def to_dataset(record: Record, variables: Variables) -> xr.Dataset:
-    table = record.table if variables is None else record.table.select(variables)
+    table = record.table if variables is None else table_for(record, variables).select(variables)
     return to_groups(replace(record, table=table, statistics={}), Layout({}, {}, False))[
         "posterior"
     ]

@@ -1,4 +1,4 @@
-"""Initial values on the constrained scale, complete or partial, as one unconstrained point."""
+"""Initial values, complete or partial, as one unconstrained point."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import stanio
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
+from stanvi.stan.backend import Backend
 from stanvi.stan.inputs.values import Values, to_stan
 from stanvi.stan.language.names import variable_of
 from stanvi.stan.loaded import Loaded
@@ -54,13 +55,27 @@ def initial_point(model: Loaded, values: Values, rng: np.random.Generator) -> Ar
         except RuntimeError as error:
             problem = str(error).strip()
             continue
-        density, gradient = backend.log_density_gradient(point[None])
-        if np.isfinite(point).all() and np.isfinite(density[0] + gradient.sum()):
+        if not (problem := _objection(backend, point)):
             return point
-        edge = [backend.coordinates[i] for i in np.flatnonzero(~np.isfinite(point))]
-        problem = backend.rejection(point) or "the log density or its gradient is not finite there"
-        problem = f"{listing(edge)} is on or beyond its bound" if edge else problem
     raise StanVIError(f"{values.source} can't start the fit: {problem}")
+
+
+def point_within(model: Loaded, radius: float, rng: np.random.Generator) -> Array:
+    """Drawn as Stan draws it, until the model accepts."""
+    for _ in range(_ATTEMPTS if radius else 1):
+        point = rng.uniform(-radius, radius, model.dimension)
+        if not (problem := _objection(model.backend, point)):
+            return point
+    raise StanVIError(f"inits={radius:g} can't start the fit: {problem}")
+
+
+def _objection(backend: Backend, point: Array) -> str:
+    if edge := [backend.coordinates[i] for i in np.flatnonzero(~np.isfinite(point))]:
+        return f"{listing(edge)} is on or beyond its bound"
+    density, gradient = backend.log_density_gradient(point[None])
+    if np.isfinite(density[0] + gradient.sum()):
+        return ""
+    return backend.rejection(point) or "the log density or its gradient is not finite there"
 
 
 def _plain(value: Any) -> Any:

@@ -104,6 +104,22 @@ def test_draws_for_pandas_and_xarray(result):
     assert list(result.draws_pd(["sigma", "beta[2]"])) == ["beta[2]", "sigma"]
 
 
+def test_vars_and_lp_are_taken_as_cmdstanpy_takes_them(result):
+    frame, data = result.draws_pd(), regression_data()
+    assert list(frame)[:5] == ["chain__", "iter__", "draw__", "lp__", "beta[1]"]
+    beta, sigma = result.stan_variable("beta"), result.stan_variable("sigma")
+    squares = np.sum((data["y"] - beta @ data["X"].T) ** 2, axis=1)
+    exact = -squares / (2 * sigma**2) - (data["N"] - 1) * np.log(sigma)  # with the Jacobian
+    np.testing.assert_allclose(frame["lp__"], exact, rtol=1e-9)
+    names = ["chain__", "lp__", "sigma"]
+    pd.testing.assert_frame_equal(result.draws_pd(vars=names), frame[names])
+    np.testing.assert_array_equal(result.draws_xr(vars="lp__")["lp__"].values.ravel(), frame.lp__)
+    assert list(result.draws_xr(vars=["sigma"])) == ["sigma"]
+    assert result.summary(vars="lp__").loc["lp__", "mean"] == pytest.approx(exact.mean())
+    with pytest.raises(StanVIError, match="only one"):
+        result.draws_pd("beta", vars="sigma")
+
+
 def test_a_posterior_predictive_plot_from_the_documented_call(result):
     data = result.to_arviz(posterior_predictive={"y": "y_rep"}, observed_data=["y"])
     np.testing.assert_array_equal(data.observed_data["y"], regression_data()["y"])

@@ -11,6 +11,7 @@ from stanvi.errors import StanVIError, listing
 from stanvi.refine.mixing import mixing
 from stanvi.results.measures import moments, quantiles
 from stanvi.results.records import Account, Record
+from stanvi.results.statistics import table_for
 from stanvi.stan.language.names import variable_of
 from stanvi.stan.loaded import Variables
 from stanvi.support.html import banner, paragraph
@@ -58,7 +59,7 @@ class Summary(pd.DataFrame):
 
 
 def summarize(record: Record, variables: Variables, percentiles: Sequence[float]) -> pd.DataFrame:
-    table = record.table if variables is None else record.table.elements(variables)
+    table = table_for(record, variables)
     levels = _checked(percentiles)
     rows = np.full((len(table.columns), 3 + len(levels)), np.nan)
     for start in range(0, len(rows) if len(table.values) else 0, _COLUMNS_AT_ONCE):

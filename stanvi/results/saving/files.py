@@ -18,6 +18,19 @@ def check_writable(path: PathLike) -> None:
         partial.touch(exist_ok=False)
 
 
+def made_folder(path: PathLike) -> Path:
+    """It is made if it isn't there, and can be written to."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is a file" if folder.is_file() else error.strerror or error
+        raise StanVIError(f"cannot make the folder {path}: {cause}") from None
+    if not os.access(folder, os.W_OK):
+        raise StanVIError(f"cannot write to {path}: the folder is read-only")
+    return folder
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     with _partial_file(path) as (destination, partial):

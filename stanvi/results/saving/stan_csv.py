@@ -1,4 +1,7 @@
-"""Draws as a Stan CSV file."""
+"""Draws as Stan CSV: in one file, or in a folder with a file for each chain."""
+
+import os
+from pathlib import Path
 
 import numpy as np
 
@@ -6,20 +9,26 @@ from stanvi._typing import AnyArray
 from stanvi._version import __version__
 from stanvi.errors import StanVIError, listing
 from stanvi.results.records import FitRecord, Record
+from stanvi.results.saving.chain_files import write_chains
 from stanvi.results.saving.files import replacing
 from stanvi.support.text import PathLike
 
 SIGNATURE = "Draws from a variational approximation by stanvi"
 
 
-def write_csv(fit: FitRecord, path: PathLike) -> None:
-    table = fit.table
-    if missing := [name for name in table.parameters or () if name not in table.variables]:
+def write_csv(record: Record, path: PathLike) -> list[Path]:
+    place, table = Path(path).expanduser(), record.table
+    is_folder = place.is_dir() or str(path).endswith(("/", os.sep))
+    if is_folder or not (place.suffix or place.exists()):
+        return write_chains(record, path)
+    missing = [name for name in table.parameters or () if name not in table.variables]
+    if missing and isinstance(record, FitRecord):
         raise StanVIError(
             f"CmdStan needs every parameter, and this fit did not keep {listing(missing)}; "
             "redraw() makes draws of them all"
         )
-    write_draws(fit, path)
+    write_draws(record, path)
+    return [place]
 
 
 def write_draws(record: Record, path: PathLike) -> None:
