@@ -1,0 +1,49 @@
+"""A model's density without the Jacobian of its constraints.
+
+The embedded engine can't leave that out, so it is found by itself and subtracted.
+"""
+
+from dataclasses import replace
+
+from stanvi._typing import Array
+from stanvi.optimize.target import Target
+from stanvi.stan.language import tree as t
+from stanvi.stan.loaded import Loaded, load
+
+
+def density_of(model: Loaded, jacobian: bool) -> Target:
+    if jacobian:
+        return model.backend
+    assert model.recipe and model.program
+    alone = model.program.with_tree(_only_jacobian(model.program.tree))
+    return _Difference(
+        model.backend, load(replace(model.recipe, source=alone, engine="auto")).backend
+    )
+
+
+def _only_jacobian(tree: t.Tree) -> t.Tree:
+    """Transformed parameters stay if they add to it, but not what their functions add to target."""
+    derived = tree.block("transformed parameters")
+    adds = "jacobian" in t.assigned_in(*derived) or any(
+        call.name.endswith("_jacobian") for call in t.found_in(t.Call, *derived)
+    )
+
+    def without_target(node: t.Node) -> t.Node | list[t.Node]:
+        is_added = isinstance(node, t.Assign) and t.variable_in(node.target) == "target"
+        return [] if is_added or isinstance(node, t.Tilde) else node
+
+    blocks = {"transformed parameters": derived * adds, "model": (), "generated quantities": ()}
+    return t.rewritten(tree.with_blocks(blocks), without_target)
+
+
+class _Difference:
+    def __init__(self, whole: Target, part: Target) -> None:
+        self._whole, self._part, self.dimension = whole, part, whole.dimension
+
+    def log_density(self, points: Array) -> Array:
+        return self._whole.log_density(points) - self._part.log_density(points)
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = self._whole.log_density_gradient(points)
+        less, slopes = self._part.log_density_gradient(points)
+        return values - less, gradients - slopes

@@ -1,0 +1,228 @@
+"""CmdStanPy's calls, against closed forms. No test here has a CmdStan."""
+
+import inspect
+import pickle
+
+import arviz as az
+import cmdstanpy
+import numpy as np
+import pytest
+from scipy import stats
+
+from stanvi import StanVIError, StanVIWarning
+from stanvi.compat import CmdStanModel
+from tests.support import REGRESSION, error, exact_regression, regression_data
+
+DATA = regression_data()
+METHODS = "sample optimize variational pathfinder laplace_sample generate_quantities log_prob"
+FUNNEL = """
+parameters { real mu; real<lower=0> tau; vector[3] x; }
+model { x ~ normal(mu, tau); [1, 2, 0] ~ normal(x, 10); }
+"""
+
+
+@pytest.fixture(scope="module")
+def program(tmp_path_factory):
+    def made(code, **options):
+        file = tmp_path_factory.mktemp("program") / "program.stan"
+        file.write_text(code)
+        return CmdStanModel(stan_file=file, **options)
+
+    return made
+
+
+@pytest.fixture(scope="module")
+def model(program):
+    return program(REGRESSION, cpp_options={"STAN_THREADS": True})
+
+
+@pytest.fixture(scope="module")
+def results(model):
+    return {
+        "sample": model.sample(DATA, seed=1, adapt_delta=0.9, iter_warmup=500, inits=0),
+        "optimize": model.optimize(DATA, seed=1),
+        "variational": model.variational(DATA, seed=1, draws=2000),
+        "pathfinder": model.pathfinder(DATA, seed=1, draws=2000),
+        "laplace_sample": model.laplace_sample(DATA, draws=4000, seed=1),
+    }
+
+
+@pytest.mark.parametrize("name", ["__init__", *METHODS.split()])
+def test_the_arguments_are_those_of_the_installed_cmdstanpy(name):
+    ours = inspect.signature(getattr(CmdStanModel, name))
+    theirs = inspect.signature(getattr(cmdstanpy.CmdStanModel, name)).parameters
+    ours.bind(**dict.fromkeys(theirs))
+    assert set(ours.parameters) - set(theirs) <= {"unused", "save_diagnostics"}
+    for own in set(ours.parameters) & set(theirs):
+        assert ours.parameters[own].default == theirs[own].default
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sead'"):
+        getattr(CmdStanModel, name)(None, sead=1)
+
+
+@pytest.mark.parametrize(
+    ("method", "kind"), [("sample", "MCMC"), ("variational", "VB"), ("pathfinder", "Pathfinder")]
+)
+def test_draws_come_in_cmdstanpys_classes_and_are_right(results, method, kind):
+    result, (betas, variance) = results[method], exact_regression(DATA)
+    assert isinstance(result, getattr(cmdstanpy, f"CmdStan{kind}"))
+    draws = result.stan_variables(**{"mean": False} if kind == "VB" else {})
+    assert max(error(draws["beta"][:, 1], betas[1]), error(draws["sigma"] ** 2, variance)) < 0.1
+    assert len(pickle.loads(pickle.dumps(result)).create_inits(chains=2)) == 2
+
+
+def test_chains_go_on_to_arviz_and_need_no_stansummary(results, model):
+    fit = results["sample"]
+    data = az.from_cmdstanpy(fit, log_likelihood="log_lik")
+    assert data.posterior["beta"].shape == (4, 1000, 2)
+    assert data.sample_stats["n_steps"].min() >= 1  # real chains, though the fit is good
+    summary = fit.summary(percentiles=(10, 90))
+    assert list(summary.index[:2]) == ["lp__", "beta[1]"]
+    exact = exact_regression(DATA)[0][0]
+    np.testing.assert_allclose(summary.loc["beta[1]", ["10%", "90%"]], exact.ppf([0.1, 0.9]), 0.03)
+    assert summary["R_hat"].max() < 1.02 < 400 < summary["ESS_bulk"].min()
+    assert "Verdict: good" in fit.diagnose()
+    assert isinstance(model, cmdstanpy.CmdStanModel)
+    assert (model.name, model.code()) == ("program", REGRESSION)
+
+
+def test_the_shape_and_the_place_of_the_files_are_as_asked(model, tmp_path):
+    inits = [{"sigma": 1, "of_another_model": 2}] * 3
+    options = dict(chains=3, chain_ids=5, iter_sampling=101, thin=2, inits=inits, seed=[1, 2, 3])
+    fit = model.sample(DATA, output_dir=tmp_path / "run", **options)
+    assert (fit.draws().shape[:2], fit.chain_ids) == ((51, 3), [5, 6, 7])
+    files = sorted(map(str, (tmp_path / "run").glob("*.csv")))
+    assert model.generate_quantities(DATA, files).stan_variable("y_rep").shape == (153, 60)
+
+
+@pytest.mark.parametrize("jacobian", [False, True])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 1e9)])
+def test_the_maximum_is_that_of_least_squares(model, jacobian, scale, offset):
+    data = regression_data(scale, offset)
+    fitted = data["X"] @ np.linalg.pinv(data["X"], rcond=1e-20) @ data["y"]
+    best = model.optimize(data, jacobian=jacobian, seed=1, algorithm="Newton")
+    assert isinstance(best, cmdstanpy.CmdStanMLE)
+    assert best.converged
+    np.testing.assert_allclose(data["X"] @ best.stan_variable("beta"), fitted, atol=1e-5)
+    variance = np.sum((data["y"] - fitted) ** 2) / (data["N"] - jacobian)
+    assert best.optimized_params_dict["sigma"] ** 2 == pytest.approx(variance, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("code", "plain", "adjusted"),
+    [
+        (
+            "parameters { simplex[3] x; } model { x ~ dirichlet([2, 3, 5]'); }",
+            [1 / 7, 2 / 7, 4 / 7],
+            [0.2, 0.3, 0.5],
+        ),
+        ("parameters { real<lower=0> x; } model { x ~ exponential(1); }", 0, 1),
+        (
+            """functions { real prior_lp(real x) { x ~ gamma(3, 1); return x; } }
+            parameters { real u; }
+            transformed parameters { real x = prior_lp(exp(u)); jacobian += u; }""",
+            2,
+            3,
+        ),
+        (
+            """parameters { vector[4] x; }
+            model { x ~ double_exponential(0, 1); [3, 0.5, -0.9, -1.5] ~ normal(x, 1); }""",
+            [2, 0, 0, -0.5],
+            [2, 0, 0, -0.5],
+        ),
+        ("parameters { vector<lower=0>[600] x; } model { x ~ gamma(3, 1); }", 2, 3),
+    ],
+    ids=["simplex", "boundary", "own_jacobian", "lasso", "large"],
+)
+def test_maxima_with_and_without_the_jacobian(program, code, plain, adjusted):
+    for jacobian, exact in ((False, plain), (True, adjusted)):
+        best = program(code).optimize(jacobian=jacobian, seed=1, save_iterations=True)
+        np.testing.assert_allclose(best.stan_variable("x"), exact, atol=1e-4)
+        assert np.all(np.diff(best.optimized_iterations_pd["lp__"]) >= 0)
+
+
+@pytest.mark.parametrize("code", [FUNNEL, "parameters { real x; } model { target += x; }"])
+def test_an_unbounded_density_has_no_maximum(program, code):
+    model = program(code)
+    for seed in range(5):
+        with pytest.raises(RuntimeError, match="No maximum"):
+            model.optimize(seed=seed, inits={"tau": 0.1})
+    with pytest.warns(StanVIWarning, match="No maximum"):
+        assert not model.optimize(seed=1, inits=0, require_converged=False).converged
+
+
+def test_the_laplace_approximation_is_the_gaussian_at_the_mode(results, model):
+    draws, x = results["laplace_sample"], DATA["X"]
+    assert isinstance(draws, cmdstanpy.CmdStanLaplace)
+    beta, sigma = draws.mode.stan_variable("beta"), draws.mode.stan_variable("sigma")
+    sd = sigma * np.sqrt(np.linalg.inv(x.T @ x)[1, 1])
+    assert error(draws.stan_variable("beta")[:, 1], stats.norm(beta[1], sd)) < 0.05
+    exact = stats.norm(np.log(sigma), (2 * (DATA["N"] - 1)) ** -0.5)
+    assert error(np.log(draws.stan_variable("sigma")), exact) < 0.05
+    with pytest.raises(ValueError, match="jacobian is True here, but was False"):
+        model.laplace_sample(DATA, results["optimize"])
+    again = model.laplace_sample(
+        DATA, results["optimize"], 7, jacobian=False, save_diagnostics=True
+    )
+    assert again.stan_variable("sigma").shape == (7,)
+    if hasattr(type(again), "hessian"):
+        assert again.hessian[2, 2] == pytest.approx(-2 * DATA["N"], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS.split()[:5])
+def test_quantities_are_generated_for_each_draw_of_any_result(results, program, method):
+    code = "parameters { real<lower=0> sigma; } generated quantities { real twice = 2 * sigma; }"
+    more = program(code).generate_quantities(previous_fit=results[method])
+    assert isinstance(more, cmdstanpy.CmdStanGQ)
+    assert more.column_names == ("twice",)
+    frame = more.draws_pd(inc_sample=True)
+    np.testing.assert_allclose(frame["twice"], 2 * frame["sigma"])
+
+
+def test_a_simulation_runs_with_fixed_parameters_or_none(program):
+    rng = "generated quantities { real y = normal_rng(mu, 1); }"
+    alone = program(f"data {{ real mu; }} {rng}").sample({"mu": 3}, seed=1)
+    fixed = program(f"parameters {{ real mu; }} {rng}").sample(
+        inits={"mu": 3}, fixed_param=True, seed=1
+    )
+    for fit in (alone, fixed):
+        assert error(fit.stan_variable("y"), stats.norm(3)) < 0.05
+        assert fit.summary().loc["y", "Mean"] == pytest.approx(3, abs=0.05)
+
+
+def test_includes_and_the_seed_of_transformed_data(program, tmp_path):
+    (tmp_path / "random.stan").write_text("transformed data { real y = std_normal_rng(); }")
+    code = "#include random.stan\nparameters { real x; } model { x ~ normal(y, 1); }"
+    model = program(code, stanc_options={"include-paths": [tmp_path]})
+    first, again, other = (model.optimize(seed=s).optimized_params_dict["x"] for s in (1, 1, 2))
+    assert first == again != pytest.approx(other, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda _: CmdStanModel(), "stan_file="),
+        (lambda _: CmdStanModel(stan_file="absent.stan"), "absent.stan"),
+        (lambda _: CmdStanModel(exe_file="absent"), "there is no .*absent.stan"),
+        (lambda m: CmdStanModel(stan_file=m.stan_file, user_header="a.hpp"), "user_header"),
+        (lambda m: m.sample({"N": 1}), "variable K is missing"),
+        (lambda m: m.sample(DATA, chains=0), "chains must be"),
+        (lambda m: m.sample(DATA, chain_ids=[1, 1, 2, 3]), "4 different"),
+        (lambda m: m.variational(DATA, algorithm="best"), "algorithm must be"),
+        (lambda m: m.log_prob({"sigma": 1}, DATA), "no value for beta"),
+        (lambda m: m.log_prob({"sigma": -1, "beta": [0, 0]}, DATA), "params"),
+        (lambda m: m.generate_quantities(DATA), "previous_fit must be"),
+        (lambda m: m.diagnose(), "a program of CmdStan's"),
+    ],
+)
+def test_errors_are_of_the_kinds_that_cmdstanpy_raises(model, call, message):
+    with pytest.raises(StanVIError, match=message) as caught:
+        call(model)
+    assert isinstance(caught.value, ValueError)
+    assert isinstance(caught.value, RuntimeError)
+
+
+@pytest.mark.filterwarnings("ignore::stanvi.StanVIWarning")
+@pytest.mark.parametrize("method", ["sample", "optimize", "variational"])
+def test_a_timeout_is_an_error(model, method):
+    with pytest.raises(TimeoutError):
+        getattr(model, method)(DATA, timeout=1e-9)
