@@ -9,7 +9,8 @@ nav:
   - Learning:
       - tutorial.md
       - choosing.md
-      - from-cmdstanpy-or-brms.md
+      - from-r.md
+      - from-cmdstanpy.md
   - Using:
       - options.md
       - tables.md

@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 
 import stanvi
+from stanvi.compat import CmdStanModel
 from stanvi.results.draws import Draws
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "api.md"
@@ -41,7 +42,7 @@ def call(name: str, function: object) -> str:
 
 
 def entry(name: str, thing: object) -> list[str]:
-    is_called = not inspect.isclass(thing) or thing is stanvi.Model
+    is_called = not inspect.isclass(thing) or thing in (stanvi.Model, CmdStanModel)
     parts = [f"### stanvi.{name}", *([call(name, thing)] if is_called else []), prose(thing)]
     return parts + members(thing) if inspect.isclass(thing) else parts
 
@@ -51,8 +52,11 @@ def members(kind: type) -> list[str]:
     for name, member in vars(kind).items():
         if isinstance(member, property) and name[0] != "_":
             parts += [f"#### {name}", prose(member)]
-        elif inspect.isroutine(getattr(kind, name)) and name[0] != "_":
-            parts += [f"#### {name}", call(name, getattr(kind, name)), prose(getattr(kind, name))]
+        elif inspect.isroutine(own := getattr(kind, name)) and "_" not in (
+            name[0],
+            own.__name__[0],
+        ):
+            parts += [f"#### {name}", call(name, own), prose(own)]
     return parts
 
 
@@ -62,6 +66,7 @@ def page() -> str:
         parts.append(f"## {title}")
         parts += ["### Every result", prose(Draws), *members(Draws)] if title == "Results" else []
         parts += [part for name in names for part in entry(name, getattr(stanvi, name))]
+    parts += ["## For CmdStanPy's users", *entry("compat.CmdStanModel", CmdStanModel)]
     parts += ["## Examples", prose(stanvi.examples)]
     for name in stanvi.examples.__all__:
         parts += [f"### stanvi.examples.{name}", *entry(name, getattr(stanvi.examples, name))[1:]]

@@ -2,7 +2,7 @@
 
 A Stan block whose first line is `// name.stan` is saved under that name. A page's Python blocks are
 one script, and its shell lines follow. A text block after a Python one must be what that printed,
-but for the numbers. R is not run.
+but for the numbers. With --r, its R blocks are run instead, as one script.
 """
 
 import os
@@ -16,7 +16,7 @@ from pathlib import Path
 _NOT_HERE = ("python run.py example", "python run.py test")
 
 
-def run_page(page: Path, folder: Path) -> None:
+def run_page(page: Path, folder: Path, in_r: bool = False) -> None:
     blocks = re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text("utf-8"))
     if unknown := {language for language, _ in blocks} - {"stan", "python", "sh", "text", "r"}:
         raise SystemExit(f"{page} has a block that nothing runs: {unknown}")
@@ -33,6 +33,10 @@ def run_page(page: Path, folder: Path) -> None:
 
     for code in of("stan"):
         (folder / re.match(r"// (\S+\.stan)\n", code)[1]).write_text(code, "utf-8")
+    if in_r:
+        (folder / "page.R").write_text("\n".join(of("r")), "utf-8")
+        run("Rscript page.R")
+        return
     (folder / "page.py").write_text("\n".join(of("python")), "utf-8")
     printed = run(f'"{sys.executable}" page.py') if of("python") else ""
     for shown in of("text"):
@@ -48,7 +52,7 @@ def _words(text: str) -> str:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
+    for name in (word for word in sys.argv[1:] if word != "--r"):
         with tempfile.TemporaryDirectory() as temporary:
-            run_page(Path(name), Path(temporary))
+            run_page(Path(name), Path(temporary), "--r" in sys.argv)
         print(f"{name}: its code runs")

@@ -53,7 +53,10 @@ OF_THE_MODEL <- c(
 # These overrule brms's options, such as brms.backend. Nothing is compiled for an empty model.
 UNFITTED <- list(empty = TRUE, backend = "rstan", threads = NULL, opencl = NULL)
 
-VARIATIONAL <- list(meanfield = list(rank = 0, conditional = "false"), fullrank = list(rank = "full"))
+VARIATIONAL <- list(
+  meanfield = list(rank = 0, conditional = "false"),
+  fullrank = list(rank = "full")
+)
 
 REFUSED <- c(
   control = "stanvi tunes its own chains",

@@ -48,7 +48,9 @@ option_words <- function(options) {
 
 # As rstan takes them: "random", a number, a list of values, a list of such lists, or a function.
 init_words <- function(init, folder) {
-  if (is.function(init)) init <- if ("chain_id" %in% names(formals(init))) init(chain_id = 1) else init()
+  if (is.function(init)) {
+    init <- if ("chain_id" %in% names(formals(init))) init(chain_id = 1) else init()
+  }
   if (!length(init) || identical(init, "random")) {
     return(NULL)
   }
@@ -66,7 +68,7 @@ write_values <- function(values, role, file) {
   }
   plain <- lapply(values, function(value) {
     if (is.data.frame(value)) value <- data.matrix(value)
-    if (is.list(value)) value else if (is.array(value)) array(value, dim(value)) else c(unclass(value))
+    if (is.array(value)) array(value, dim(value)) else c(unclass(value))
   })
   names(plain) <- as.character(names(values))
   text <- jsonlite::toJSON(plain, digits = I(17), na = "string", force = TRUE)
@@ -74,14 +76,22 @@ write_values <- function(values, role, file) {
   file
 }
 
+# fread is ten times as fast as base R, but must be told where the comments are.
 read_chain <- function(file, exclude) {
   connection <- file(file, "r", encoding = "UTF-8")
   on.exit(close(connection))
-  while (startsWith(header <- readLines(connection, 1), "#")) next
-  dotted <- strsplit(header, ",", fixed = TRUE)[[1]]
-  is_kept <- !sub("[.:].*", "", dotted) %in% exclude
-  kinds <- lapply(is_kept, function(kept) if (kept) double())
-  columns <- scan(connection, kinds, sep = ",", comment.char = "#", quiet = TRUE)
-  names(columns) <- gsub(".", ",", sub("\\.(.*)", "[\\1]", dotted), fixed = TRUE)
-  columns[is_kept]
+  top <- character()
+  while (sum(!startsWith(top, "#")) < 2 && length(line <- readLines(connection, 1))) {
+    top <- c(top, line)
+  }
+  size <- as.integer(sub(".*= ", "", grep("^# +num_samples = ", top, value = TRUE)))
+  if (size == 0) refuse("No draws could be made.")
+  dotted <- strsplit(top[!startsWith(top, "#")][1], ",", fixed = TRUE)[[1]]
+  kept <- which(!sub("[.:].*", "", dotted) %in% exclude)
+  columns <- data.table::fread(
+    file = file, sep = ",", dec = ".", quote = "", header = FALSE, skip = length(top) - 1,
+    nrows = size, select = kept, colClasses = "double", showProgress = FALSE, data.table = FALSE
+  )
+  names(columns) <- gsub(".", ",", sub("\\.(.*)", "[\\1]", dotted[kept]), fixed = TRUE)
+  as.list(columns)
 }

@@ -44,7 +44,10 @@ from stanvi.support.text import PathLike, read_text
 
 _TIME = "%Y%m%d%H%M%S"
 _CHAINS, _PATHS, _DRAWS, _WEIGHED = 4, 4, 1000, 4000
-_RANKS: dict[str, int | str] = {"meanfield": 0, "fullrank": "full"}
+_FAMILIES: dict[str, dict[str, Any]] = {
+    "meanfield": {"rank": 0, "conditional": False},
+    "fullrank": {"rank": "full"},
+}
 
 
 class CmdStanModel(cmdstanpy.CmdStanModel):
@@ -149,7 +152,7 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         timeout: float | None = None,
         **unused: Any,
     ) -> cmdstanpy.CmdStanMLE:
-        """A local maximum of the density: on the constrained scale, or with `jacobian` not."""
+        """A local maximum of the density: that of the unconstrained parameters, with `jacobian`."""
         model = self._loaded(data, seed := seed_from(seed), output_dir)
         if not model.dimension:
             raise StanVIError(f"{model.name} has no parameters to optimise")
@@ -182,10 +185,10 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         timeout: float | None = None,
         **unused: Any,
     ) -> cmdstanpy.CmdStanVB:
-        """The draws of `stanvi.fit`. An `algorithm` sets its rank to 0 or to ``"full"``."""
+        """The draws of `stanvi.fit`. An `algorithm` allows it no correlations, or all."""
         size = count("draws", unused.get("output_samples") if draws is None else draws, _DRAWS)
-        rank = "auto" if algorithm is None else _RANKS[one_of("algorithm", algorithm, _RANKS)]
-        result = self._fit(data, seed, inits, output_dir, size, timeout, rank)
+        family = {} if algorithm is None else _FAMILIES[one_of("algorithm", algorithm, _FAMILIES)]
+        result = self._fit(data, seed, inits, output_dir, size, timeout=timeout, **family)
         if require_converged and not result.diagnostics.converged:
             _object(f"The fit did not converge. {result.diagnostics.message}", True)
         return result_of([outputs.variational_output(record_of(result))], output_dir, time_fmt)
@@ -213,7 +216,7 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         )
         is_weighed = psis_resample and calculate_lp and paths > 1
         made = max(size, _WEIGHED) if is_weighed else size
-        result = self._fit(data, seed, inits, output_dir, made, timeout)
+        result = self._fit(data, seed, inits, output_dir, made, timeout=timeout)
         result = result.resample(size, seed=result.info.seed) if is_weighed else result
         output = outputs.pathfinder_output(record_of(result), paths)
         return result_of([output], output_dir, time_fmt)
@@ -251,7 +254,7 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         model = self._loaded(data, seed, output_dir)
         output, hessian = outputs.laplace_output(model, file, bool(jacobian), size, seed)
         result = result_of([output], output_dir, time_fmt, mode=found)
-        if save_diagnostics:
+        if save_diagnostics and hasattr(type(result), "hessian"):  # from CmdStanPy 2
             result.diagnostic_file = f"{files_of(result)[0].with_suffix('')}_diagnostic.json"
             Path(result.diagnostic_file).write_bytes(orjson.dumps({"Hessian": hessian.tolist()}))
         return result
@@ -316,14 +319,11 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         inits: InitsLike,
         folder: PathLike | None,
         draws: int,
-        timeout: float | None,
-        rank: int | str = "auto",
+        **options: Any,
     ) -> Fit:
         model = self._loaded(data, seed := seed_from(seed), folder)
         start = inits_from(inits, model)
-        result = fit(
-            wrapped(model), seed=seed, inits=start, draws=draws, timeout=timeout, rank=rank
-        )
+        result = fit(wrapped(model), seed=seed, inits=start, draws=draws, **options)
         _check_ending(result, draws)
         return result
 

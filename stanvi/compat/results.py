@@ -105,7 +105,9 @@ def as_result(given: Any, role: str) -> Any:
 
 
 def files_of(result: Any) -> list[Path]:
-    holder = getattr(result, "runset", result)
+    if not _IS_SECOND and not hasattr(result, "runset"):
+        raise StanVIError(f"this needs CmdStanPy 2 for a {type(result).__name__}")
+    holder = result if _IS_SECOND else result.runset
     return list(map(Path, getattr(holder, "csv_files", None) or [holder.csv_file]))
 
 

@@ -54,9 +54,13 @@ def read_stan_csv(path: PathLike) -> StanCsv:
         raise StanVIError(f"{path} holds no draws after the warm-up")
     named = [position for position, name in enumerate(columns) if name]
     values = _numbers(path, rows, delimiter, columns, named)
-    if SIGNATURE in text or settings.get("stanvi_method", "nuts") != "nuts":
-        method = "stanvi"
+    method = "stanvi" if is_by_stanvi(text) else method
     return StanCsv([columns[position] for position in named], values, method, total_seconds(text))
+
+
+def is_by_stanvi(text: str) -> bool:
+    """Whether the draws are from one of its own methods, as against NUTS."""
+    return SIGNATURE in text or bool(re.search(r"(?m)^# stanvi_method = (?!nuts)", text))
 
 
 def total_seconds(text: str) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.reference.csv_files import holds_draws, read_stan_csv, total_seconds
+from stanvi.reference.csv_files import holds_draws, is_by_stanvi, read_stan_csv, total_seconds
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.export import table_of
 from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord, Record
@@ -135,10 +135,13 @@ def _from_cmdstanpy(fit: Any, label: str) -> Source:
     values = np.asarray(fit.variational_sample if label == "ADVI" else fit.draws(), dtype=float)
     by_chain = np.swapaxes(values, 0, 1) if values.ndim == 3 else values[None]
     source = _from_columns(label, list(map(from_cmdstanpy, fit.column_names)), by_chain)
-    paths = getattr(fit, "csv_files", None) or getattr(
-        getattr(fit, "runset", None), "csv_files", ()
-    )
-    times = [total_seconds(read_text(path)) for path in paths if Path(path).is_file()]
+    holder = getattr(fit, "runset", fit)
+    paths = getattr(holder, "csv_files", None) or [getattr(holder, "csv_file", "")]
+    times = []
+    for text in (read_text(path) for path in paths if Path(path).is_file()):
+        times.append(total_seconds(text))
+        if is_by_stanvi(text):
+            source = replace(source, label="stanvi", gradient_evaluations=np.nan)
     return replace(source, seconds=sum(times or [np.nan]))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import stanvi
 from stanvi import StanVIError, StanVIWarning
 from stanvi.compat import CmdStanModel
 from tests.support import REGRESSION, error, exact_regression, regression_data
@@ -81,6 +82,7 @@ def test_chains_go_on_to_arviz_and_need_no_stansummary(results, model):
     np.testing.assert_allclose(summary.loc["beta[1]", ["10%", "90%"]], exact.ppf([0.1, 0.9]), 0.03)
     assert summary["R_hat"].max() < 1.02 < 400 < summary["ESS_bulk"].min()
     assert "Verdict: good" in fit.diagnose()
+    assert stanvi.compare(fit, results["laplace_sample"]).overall.index[0] == "stanvi"
     assert isinstance(model, cmdstanpy.CmdStanModel)
     assert (model.name, model.code()) == ("program", REGRESSION)
 
@@ -171,6 +173,10 @@ def test_the_laplace_approximation_is_the_gaussian_at_the_mode(results, model):
 @pytest.mark.parametrize("method", METHODS.split()[:5])
 def test_quantities_are_generated_for_each_draw_of_any_result(results, program, method):
     code = "parameters { real<lower=0> sigma; } generated quantities { real twice = 2 * sigma; }"
+    if cmdstanpy.__version__ < "2" and method in ("pathfinder", "laplace_sample"):
+        with pytest.raises(ValueError, match="needs CmdStanPy 2"):
+            program(code).generate_quantities(previous_fit=results[method])
+        return
     more = program(code).generate_quantities(previous_fit=results[method])
     assert isinstance(more, cmdstanpy.CmdStanGQ)
     assert more.column_names == ("twice",)

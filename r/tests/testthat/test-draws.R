@@ -17,6 +17,7 @@ test_that("data of every shape arrive whole, and draws come back in their places
     generated quantities {
       real x_out = x; matrix[2, 3] m_out = m; int a_out = a[2, 1, 3];
       vector[4] rest = [f[1], flags[2], is_inf(big), rows[2, 1]]';
+      vector[2] unusual = [not_a_number(), negative_infinity()]';
     }")
   data <- list(
     x = pi * 1e-9, one = 5, none = numeric(), hollow = matrix(0, 2, 0), m = matrix(1:6, 2),
@@ -28,7 +29,8 @@ test_that("data of every shape arrive whole, and draws come back in their places
   expect_equal(attr(draws, "stanvi")$verdict, "good")
   values <- posterior::as_draws_rvars(draws)
   expect_equal(c(mean(values$z), posterior::sd(values$z)), c(5, 2), tolerance = 0.03)
-  expect_identical(unname(draws[[1, 1, "x_out"]]), data$x)
+  expect_equal(draws[[1, 1, "x_out"]] / data$x, 1, tolerance = 1e-15)
+  expect_identical(c(draws[1, 1, c("unusual[1]", "unusual[2]")]), c(NaN, -Inf))
   expect_equal(mean(values$m_out), data$m, ignore_attr = TRUE)
   expect_equal(c(mean(values$a_out), mean(values$rest)), c(data$a[2, 1, 3], 3, 1, 1, 3))
 })

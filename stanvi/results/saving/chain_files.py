@@ -20,7 +20,10 @@ _INDEPENDENT = (
     "These are independent draws from an approximation, and not a Markov chain. "
     "R-hat and effective sizes say nothing of their accuracy."
 )
-_NOT_KEPT = "No warm-up or metric is kept. The time is this file's share of the whole."
+_NOT_KEPT = (
+    "No warm-up or metric is kept: those settings are placeholders, which readers need. "
+    "The time is this file's share of the whole."
+)
 
 
 def write_chains(record: Record, path: PathLike) -> list[Path]:
@@ -72,7 +75,8 @@ def chain_outputs(record: Record, shape: tuple[int, int] | None = None) -> list[
 
 
 def sampler_settings(length: int) -> dict[str, Any]:
-    return {"num_samples": length, "num_warmup": 0, "save_warmup": False, "thin": 1}
+    """CmdStanPy 1.3 refuses any file whose warm-up is 0."""
+    return {"num_samples": length, "num_warmup": 1, "save_warmup": False, "thin": 1}
 
 
 def notes_on(record: Record) -> list[str]:
