@@ -1,6 +1,7 @@
 """The maximum of a log density, to the last digits that can be had, and the Hessian there."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _ROUNDS, _ITERATIONS, _HALVINGS = 10, 10_000, 60
 _NUDGE, _FLATTEST = 0.01 * _MAGNIFIED**0.5, 1e-10  # the first is 0.01 standard deviations
 _SUFFICIENT, _CURVED = 1e-4, 0.5  # Wolfe's two constants
 _NO_GAIN, _PATIENCE = 1e-8 * _MAGNIFIED, 50  # in a round, or in so many iterations
+_ROUNDING, _NEAR_A_BOUND = 1e-11, 5  # a share of the log density, and an unconstrained value
 _PROMISES = 1e-3 * _MAGNIFIED * 0.1 ** np.arange(20)
 _FIRST_WIDTH, _WIDTH, _PASSES = 1e-5, 1e-3, 3  # the second is in conditional standard deviations
 
@@ -26,10 +28,28 @@ class Ascent(NamedTuple):
 
 
 def maximize(
-    density: Target, start: Array, timeout: float | None, rng: np.random.Generator
+    density: Target, adjusted: Target, start: Array, timeout: float | None, rng: np.random.Generator
 ) -> Ascent:
-    """Starts afresh beside where it stops, until that gains nothing. Raises TimeoutError."""
-    target, is_small = MeteredTarget(_Magnified(density), timeout), len(start) <= _DENSE
+    """`adjusted` is the density with its Jacobian. Raises TimeoutError.
+
+    Without that, a scale can run to zero and stay there, though the density is higher elsewhere.
+    So a climb that may have ended on a bound is tried again from the adjusted density's maximum.
+    """
+    deadline = time.monotonic() + (timeout or math.inf)
+    direct = _ascend(density, start, deadline, rng)
+    if density is adjusted or np.abs(direct.points[-1]).max() < _NEAR_A_BOUND:
+        return direct
+    if not (inside := _ascend(adjusted, start, deadline, rng)).converged:
+        return direct
+    other = _ascend(density, inside.points[-1], deadline, rng)
+    first, second = density.log_density(np.array([direct.points[-1], other.points[-1]]))
+    return other if (other.converged, second) > (direct.converged, first) else direct
+
+
+def _ascend(density: Target, start: Array, deadline: float, rng: np.random.Generator) -> Ascent:
+    """Starts afresh beside where it stops, until that gains nothing."""
+    target = MeteredTarget(_Magnified(density), deadline - time.monotonic())
+    is_small = len(start) <= _DENSE
     (first,) = evaluate(target, start[None], np.full(len(start), _MAGNIFIED**-0.5))
     path, converged = _lbfgs(target, first, _ROUGH if is_small else _ITERATIONS), False
     for _ in range(_ROUNDS):
@@ -42,10 +62,10 @@ def maximize(
         else:
             break
         if target.expiry:
-            raise TimeoutError(f"no maximum was reached in {timeout} seconds")
+            raise TimeoutError("no maximum was reached within the timeout")
         if end.log_density > top.log_density:
             path.append(end)
-        if end.log_density - top.log_density < _NO_GAIN:
+        if end.log_density - top.log_density < _NO_GAIN + _ROUNDING * abs(top.log_density):
             converged = _levels_off(target, path[-1])
             break
     return Ascent(np.array([each.point for each in path]), converged)

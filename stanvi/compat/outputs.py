@@ -60,7 +60,7 @@ def optimize_output(
     """With whether it converged."""
     density, rng = density_of(model, jacobian), np.random.default_rng(seed)
     with session(model.backend, None):
-        path, converged = maximize(density, start, timeout, rng)
+        path, converged = maximize(density, model.backend, start, timeout, rng)
         points = path if whole_path else path[-1:]
         heights = density.log_density(points)
     output = _at(model, points, rng, seed)(

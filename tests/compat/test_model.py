@@ -142,6 +142,13 @@ def test_maxima_with_and_without_the_jacobian(program, code, plain, adjusted):
         assert np.all(np.diff(best.optimized_iterations_pd["lp__"]) >= 0)
 
 
+def test_a_scale_that_runs_to_zero_is_not_taken_for_the_maximum(program):
+    code = """parameters { real<lower=0> tau; real z; }
+    model { tau ~ normal(0, 1); z ~ normal(0, 1); 5 ~ normal(tau * z, 1); }"""
+    best = program(code).optimize(inits={"tau": 1e-30, "z": 0}, seed=1)
+    np.testing.assert_allclose(best.optimized_params_np[1:], [2, 2], atol=1e-4)
+
+
 @pytest.mark.parametrize("code", [FUNNEL, "parameters { real x; } model { target += x; }"])
 def test_an_unbounded_density_has_no_maximum(program, code):
     model = program(code)
