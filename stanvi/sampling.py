@@ -9,8 +9,8 @@ import bridgestan
 
 from stanvi.fits import Fit, Posterior, posterior_from
 from stanvi.methods.options import Options, less_time_since
-from stanvi.methods.refining import EFFECTIVE_SIZE, request_for, run_sample
-from stanvi.results.draws import source_of
+from stanvi.methods.refining import EFFECTIVE_SIZE, falls_short, request_for, run_on, run_sample
+from stanvi.results.draws import record_of, source_of
 from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, opened
@@ -18,7 +18,7 @@ from stanvi.support.text import PathLike
 
 
 def sample(
-    model: Model | Fit | PathLike | bridgestan.StanModel,
+    model: Model | Fit | Posterior | PathLike | bridgestan.StanModel,
     data: DataLike = None,
     *,
     seed: int | None = None,
@@ -40,14 +40,15 @@ def sample(
 ) -> Posterior:
     """Draws from the posterior, by the cheapest method that can vouch for them.
 
-    It makes a variational fit, and stops there if that is good. Otherwise it runs short, exact
-    Hamiltonian chains from the fit and, should those not mix, Stan's NUTS. A result whose verdict
-    isn't "good" comes with a `StanVIWarning`.
+    It makes a variational fit, and stops there if that is good. Otherwise it runs exact Hamiltonian
+    chains that learn the posterior's shape and, should those not mix, Stan's NUTS. A result whose
+    verdict isn't "good" comes with a `StanVIWarning`.
 
     Parameters
     ----------
     model
         As for `fit`. An earlier fit is taken as it is, unless `data` or an option asks for another.
+        An earlier result whose chains have less than `effective_size` is run on.
     draws
         How many to return, rounded up to the same number from each chain. By default 4,000, or
         as many as an earlier fit has, and at least twice `effective_size`.
@@ -68,6 +69,13 @@ def sample(
     further: dict[str, Any] = {"draws": draws, "effective_size": effective_size, "exact": exact}
     if earlier and data is None:
         return earlier.refine(engine=engine, **vars(options) | further)
+    if isinstance(model, Posterior) and data is None:
+        record = record_of(model)
+        if falls_short(record, options, effective_size):
+            kept = list(record.table.variables) if variables is None else variables
+            loaded = opened(record.origin.model(variables=kept), None, engine)
+            options = replace(options, variables=kept, timeout=less_time_since(began, timeout))
+            return posterior_from(*run_on(record, loaded, options, further), model.fit)
     loaded = opened(source_of(model, variables), data, engine, variables)
     inits = earlier if inits is None else inits
     options = replace(options, inits=inits, timeout=less_time_since(began, timeout))

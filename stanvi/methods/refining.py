@@ -85,18 +85,20 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
     return result, notes + result.warnings()
 
 
-def go_on_from_result(
+def falls_short(earlier: PosteriorRecord, options: Options, effective_size: Any) -> bool:
+    """Whether it has chains that need only be run on."""
+    is_short = earlier.diagnostics.effective_size < whole_number(
+        "effective_size", effective_size, 1
+    )
+    return is_short and earlier.has_chains and not _asks_for_another_fit(options)
+
+
+def run_on(
     earlier: PosteriorRecord, model: Loaded, options: Options, further: dict[str, Any]
 ) -> _Noted:
-    """Its chains are run on, unless it has none or an option asks for another fit."""
-    if not earlier.has_chains or _asks_for_another_fit(options):
-        return go_on_from(earlier.fit, model, options, further)
     _check_is_original(earlier)
-    request = request_for(options, **further, usual_draws=len(earlier.table.values))
-    kept = list(earlier.table.variables) if request.variables is None else request.variables
-    result, notes = _climb(
-        earlier.fit, model, replace(request, exact=True, variables=kept), earlier
-    )
+    request = replace(request_for(options, **further), exact=True)
+    result, notes = _climb(earlier.fit, model, request, earlier)
     return result, notes + result.warnings()
 
 

@@ -159,7 +159,9 @@ class Sampler(NamedTuple):
                 return trial
             if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
                 return trial._replace(cost=0)
-            walk.run(min(cost / CHAINS, 3 * walk.steps), self._may_go_on)
+            # The least of many noisy effective sizes is too low, so a long forecast is too long.
+            steps = cost / CHAINS
+            walk.run(min(steps, (2 * steps + walk.steps / 3) / 3, 3 * walk.steps), self._may_go_on)
 
     @property
     def _spent(self) -> int:

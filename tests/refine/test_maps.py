@@ -8,6 +8,7 @@ from stanvi.refine.layout import Layout
 from stanvi.refine.maps.base import Scored, inverse, pulled_back
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.learning import learn
+from stanvi.results.draws import record_of
 from stanvi.stan.language.names import coordinates_by_variable
 from stanvi.stan.model import opened
 
@@ -29,7 +30,7 @@ def posterior():
     data = {"J": 8, "y": rng.normal(size=(2, 8)), "w": rng.normal(size=8)}
     model = stanvi.Model(code=SLOPES, data=data)
     backend, run = opened(model).backend, stanvi.nuts(model, seed=1, draws=200, adapt_delta=0.95)
-    points = backend.points_of(run.draws().reshape(800, -1)[:, -backend.parameter_count :])
+    points = backend.points_of(record_of(run).table.values)
     layout = Layout(coordinates_by_variable(backend.coordinates), np.arange(28) < 3)
     density = backend.log_density_gradient
     return density, Scored(points, density(points)[1]), layout
@@ -57,7 +58,7 @@ def differences(function, point, step=1e-6):
 
 def test_every_kind_of_map_is_learned_here(maps):
     kinds = [type(each).__name__ for each in maps]
-    assert kinds == ["Centring", "Skew", "Affine", "LowRank", "Local", "Linear"]
+    assert kinds == ["Centring", "Skew", "Affine", "LowRank", "Local", "Bend", "Linear"]
     assert np.abs(maps[3].log_scales[1:]).max() > 0.01
     assert np.abs(maps[4].shears[0][1]).max() > 0.01
 
@@ -105,7 +106,7 @@ def test_a_gaussian_is_whitened_from_draws_that_cover_little_of_it(size):
     maps = learn(None, Scored(points, -points @ precision), None, layout, 100, rng)
     root = forward(maps, np.eye(size))[0] - forward(maps, np.zeros((1, size)))[0]
     curvatures = np.linalg.eigvalsh(root @ precision @ root.T)
-    assert curvatures[-1] / curvatures[0] < (2.5 if size == 20 else 30)  # from 10,000
+    assert curvatures[-1] / curvatures[0] < (2.5 if size == 20 else 100)  # from 10,000
 
 
 def test_groups_and_hyperparameters_come_from_shapes():

@@ -159,7 +159,8 @@ def test_chains_mend_a_fit_that_is_a_hundred_times_too_narrow(ridge):
     assert result.diagnostics.gradient_evaluations < ridge[1].diagnostics.gradient_evaluations + 2e4
 
 
-def test_a_funnel_that_no_rung_can_enter_is_not_good():
+def test_a_funnel_that_no_rung_can_enter_is_not_good(monkeypatch):
+    keep_chains_from_learning(monkeypatch)
     with pytest.warns(StanVIWarning, match="diverged|stuck|disagree|effective size of v"):
         result = stanvi.sample(stanvi.Model(code=FUNNEL), seed=1, conditional=False)
     assert result.diagnostics.verdict != "good"

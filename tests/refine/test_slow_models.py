@@ -61,20 +61,20 @@ def test_a_saved_result_is_run_on_and_keeps_its_draws(result, truth, tmp_path):
     assert found.gradient_evaluations > before.gradient_evaluations
 
 
-def test_a_result_that_is_long_enough_costs_nothing_more(result):
-    again = stanvi.sample(result, seed=2)
-    assert again.diagnostics.gradient_evaluations == result.diagnostics.gradient_evaluations
-    np.testing.assert_allclose(again.stan_variable("tau"), result.stan_variable("tau"))
+def test_a_result_that_is_long_enough_stands_for_its_model(schools):
+    first = stanvi.sample(schools, seed=1, exact=True)
+    again = stanvi.sample(first, seed=2, exact=True)
+    assert not np.isin(again.stan_variable("mu"), first.stan_variable("mu")).any()
 
 
 def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
     few = stanvi.sample(schools, seed=1, exact=True, variables="mu")
-    longer = stanvi.sample(few, seed=2, effective_size=1000)
+    longer = stanvi.sample(few, seed=2, effective_size=4000)
     assert list(longer.stan_variables()) == ["mu"]
-    assert longer.diagnostics.effective_size >= 1000
+    assert longer.diagnostics.effective_size >= 4000
 
 
 def test_recomputed_draws_are_not_run_on(result, outcomes):
     other = result.generate_quantities({"J": GROUPS, "N": TRIALS, "y": outcomes[::-1]})
     with pytest.raises(StanVIError, match="refine the original"):
-        stanvi.sample(other, effective_size=1000)
+        stanvi.sample(other, effective_size=5000)

@@ -30,7 +30,7 @@ def following(
 ) -> Conditional:
     """One Newton step for the `slow` drivers, from draws that are beneath the maps."""
     (affine, low_rank, local), count = maps, len(maps.affine.slopes)
-    probes = inner.rows(rng.choice(len(inner.points), _PROBES, replace=False))
+    probes = inner.rows(rng.permutation(len(inner.points))[:_PROBES])
     nudged = probes.points + _NUDGE * np.eye(count, len(affine.order))[slow, None]
     moved = pulled_back(maps, density)(np.concatenate(nudged))[1].reshape(nudged.shape)
     derivatives = np.nan_to_num((moved - probes.gradients) / _NUDGE, posinf=0, neginf=0)

@@ -12,7 +12,7 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.driven import Density
 
-_REACH = 6.0  # in sds of a driver, where its effect on the scales levels off
+_REACH = 3.0  # in sds of a driver, where its effect levels off
 
 
 class Table(NamedTuple):
@@ -79,10 +79,12 @@ class LowRank(NamedTuple):
         return values + (values @ self.directions.T * (factors - 1)) @ self.directions
 
     def inverse(self, outer: Array) -> Array:
-        return self.stretched(outer, np.exp(-features(outer, self.log_scales)[0] @ self.log_scales))
+        return self.stretched(
+            outer, np.exp(-_features_for(outer, self.log_scales)[0] @ self.log_scales)
+        )
 
     def pull_back(self, density: Density, inner: Array) -> tuple[Array, Array]:
-        terms, slopes = features(inner, self.log_scales)
+        terms, slopes = _features_for(inner, self.log_scales)
         logs, along = terms @ self.log_scales, inner @ self.directions.T
         factors = np.exp(logs)
         values, gradients = density(inner + (along * (factors - 1)) @ self.directions)
@@ -104,7 +106,7 @@ class Local(NamedTuple):
     shears: Sequence[tuple[Table, Array]]  # a column for each pair of effects in each group
 
     def inverse(self, outer: Array) -> Array:
-        terms = features(outer, self.log_scales)[0]
+        terms = _features_for(outer, self.log_scales)[0]
         inner = outer * np.exp(-terms @ self.log_scales)
         for table, coefficients in self.shears:
             own = table.of(inner)
@@ -113,7 +115,7 @@ class Local(NamedTuple):
         return inner
 
     def pull_back(self, density: Density, inner: Array) -> tuple[Array, Array]:
-        terms, slopes = features(inner, self.log_scales)
+        terms, slopes = _features_for(inner, self.log_scales)
         logs, outer = terms @ self.log_scales, inner.copy()
         shears = [terms @ coefficients for _, coefficients in self.shears]
         for (table, _), shear in zip(self.shears, shears, strict=True):
@@ -147,12 +149,15 @@ class Linear(NamedTuple):
         return values, _times_first(gradients, self.matrix)
 
 
-def features(points: Array, coefficients: Array) -> tuple[Array, Array]:
+def features(drivers: Array) -> tuple[Array, Array]:
     """A constant and a bounded function of each driver, with the slopes of the latter."""
-    terms = np.ones((len(points), len(coefficients)))
-    bounded = np.tanh(points[:, : len(coefficients) - 1] / _REACH)
+    terms, bounded = np.ones((len(drivers), 1 + drivers.shape[1])), np.tanh(drivers / _REACH)
     terms[:, 1:] = _REACH * bounded
     return terms, 1 - bounded * bounded
+
+
+def _features_for(points: Array, coefficients: Array) -> tuple[Array, Array]:
+    return features(points[:, : len(coefficients) - 1])
 
 
 def _by_effect(table: Table, shear: Array) -> Iterator[tuple[int, Array]]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from stanvi._typing import AnyArray, Array
 from stanvi.family.driven import Density, GaussianLayer
 from stanvi.refine.layout import MOST_DRIVERS, Layout
 from stanvi.refine.maps.base import Layer, Map, Scored, pulled_back
+from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.following import Conditional, following
 from stanvi.refine.maps.gaussian import Linear
@@ -12,9 +14,9 @@ from stanvi.refine.maps.skew import learn_skew
 from stanvi.refine.maps.whitening import power, whitening
 
 _MOST_CANDIDATES = 64  # for a scale
-_DRAWS_A_DRIVER, _FOLLOWED_DRAWS, _NEWTON_STEPS = 4, 320, 2
+_DRAWS_A_DRIVER, _NEWTON_STEPS, _MOST_BENDING = 4, 2, 5
 _SLOW = 1.5  # the variance of a driver's gradient, in units that make it one for a Gaussian
-_HELD_OUT = 0.25
+_HELD_OUT = 0.3
 
 
 def learn(
@@ -40,15 +42,31 @@ def learn(
         outer.append(learn_skew(seen.points, bounded, effective_size))
         seen = seen.beneath(outer[-1])
 
-    is_held_out = np.arange(rows) < _HELD_OUT * rows
-    maps = Conditional(*whitening(seen, is_held_out, drivers, layout.groups()))
+    maps = Conditional(*whitening(seen, _held_out(seen), drivers, layout.groups()))
     if not len(drivers):
         return [*outer, *maps]
-    some = seen.at_most(_FOLLOWED_DRAWS)
+    some = seen.at_most(rows // 2)
     maps, inner = _followed(pulled_back(outer, density), maps, some, len(drivers), rng)
+    bends = _bends(inner, len(drivers), maps.low_rank.directions)
     # The drivers' draws have unit covariance here, so this is the Fisher divergence's choice.
-    pulls = inner.gradients[:, : len(drivers)] - inner.gradients[:, : len(drivers)].mean(axis=0)
-    return [*outer, *maps, Linear(power(pulls.T @ pulls / len(pulls), -0.25))]
+    pulls = inner.beneath(*bends).gradients[:, : len(drivers)]
+    pulls -= pulls.mean(axis=0)
+    return [*outer, *maps, *bends, Linear(power(pulls.T @ pulls / len(pulls), -0.25))]
+
+
+def _bends(inner: Scored, drivers: int, directions: Array) -> list[Map]:
+    """One, if it helps the slowest driver in chains that it was not learned from."""
+    stiffness, is_held_out = inner.gradients[:, :drivers].var(axis=0), _held_out(inner)
+    if stiffness.max() <= _SLOW or not len(directions):
+        return []
+    slowest, test = np.argsort(-stiffness)[:_MOST_BENDING], inner.rows(is_held_out)
+    trial = test.beneath(learn_bend(inner.rows(~is_held_out), slowest, directions))
+    before, after = (each.gradients[:, :drivers].var(axis=0).max() for each in (test, trial))
+    return [learn_bend(inner, slowest, directions)] if after < before else []
+
+
+def _held_out(seen: Scored) -> AnyArray:
+    return np.arange(len(seen.points)) < _HELD_OUT * len(seen.points)
 
 
 def _followed(
