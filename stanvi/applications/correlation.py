@@ -12,8 +12,9 @@ from stanvi._typing import Array
 from stanvi.applications.bundled import model_path
 from stanvi.applications.scores import normal_scores
 from stanvi.errors import StanVIError, listing, one_of, warn
-from stanvi.fits import Fit
+from stanvi.fits import Fit, Posterior
 from stanvi.fitting import fit
+from stanvi.sampling import sample
 from stanvi.stan.inputs.text_table import TextTable
 from stanvi.stan.model import Model
 from stanvi.support.text import PathLike
@@ -33,6 +34,7 @@ class CorrelationFit:
     fit: Fit
     model: Model
     scores: pd.DataFrame  # the normal scores of the rows that were used
+    posterior: Posterior | None = None  # with `exact=True`; the correlations are then from this
 
     def matrix(self, kind: str = "spearman") -> pd.DataFrame:
         """The posterior mean."""
@@ -48,19 +50,24 @@ class CorrelationFit:
     def summary(self, kind: str = "spearman") -> pd.DataFrame:
         """A row for each pair of columns."""
         labels = self.scores.columns
-        frame = self.fit.summary(_KINDS[one_of("kind", kind, _KINDS)])
+        frame = (self.posterior or self.fit).summary(_KINDS[one_of("kind", kind, _KINDS)])
         frame.index = pd.MultiIndex.from_product([labels, labels], names=["first", "second"])
         return frame[np.triu(np.ones((len(labels), len(labels)), dtype=bool), 1).ravel()]
 
     def __repr__(self) -> str:
-        return f"Posterior mean Spearman correlations\n{self.matrix().round(2)}\n\n{self.fit}"
+        table, result = self.matrix().round(2), self.posterior or self.fit
+        return f"Posterior mean Spearman correlations\n{table}\n\n{result}"
 
     def _draws(self, kind: str) -> Array:
-        return self.fit.stan_variable(_KINDS[one_of("kind", kind, _KINDS)])
+        return (self.posterior or self.fit).stan_variable(_KINDS[one_of("kind", kind, _KINDS)])
 
 
 def fit_correlation(
-    table: pd.DataFrame | PathLike, *, columns: Sequence[Hashable] | None = None, **options: Any
+    table: pd.DataFrame | PathLike,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    exact: bool = False,
+    **options: Any,
 ) -> CorrelationFit:
     """Posterior correlations between a table's columns, shrunk towards conditional independence.
 
@@ -73,13 +80,18 @@ def fit_correlation(
         A DataFrame, or a CSV or Excel file with a header.
     columns
         Which to use. By default, all that hold numbers.
+    exact
+        Whether to draw by exact chains, as `sample` does, and not from the variational fit.
     options
-        Those of `fit`.
+        Those of `fit`, or with `exact` those of `sample`.
     """
     scores = score_table(table, columns)
     data = {"N": len(scores), "r": scores.shape[1], "x": scores}
     model = Model(model_path("regularized_correlation"), data, engine=options.pop("engine", "auto"))
-    return CorrelationFit(fit(model, **options), model, scores)
+    if exact is False:
+        return CorrelationFit(fit(model, **options), model, scores)
+    posterior = sample(model, exact=exact, **options)
+    return CorrelationFit(posterior.fit, model, scores, posterior)
 
 
 def score_table(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """From a fit to draws that can be vouched for, by the first rung that gives them.
 
-The rungs are the fit itself, short chains in its coordinates, and Stan's NUTS. Each is chosen by
+The rungs are the fit itself, chains that learn their own maps, and Stan's NUTS. Each is chosen by
 counts and never by the clock, so a seed fixes the draws.
 """
 
@@ -41,6 +41,7 @@ FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
 _GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 1000, 2000
 _NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
+_COPIES = 8  # of their draws, that chains hold at once
 _NEAR = 1.0  # a fit's estimated error, within which its own map is worth its cost
 _EFFECTIVE_SHARE = 0.15  # of the draws, so that asking for more of them raises the budget too
 
@@ -90,6 +91,8 @@ class Ladder:
                 for later in self._nuts(points):
                     if rung is None or later.health.merit >= rung.health.merit:
                         rung, self.notes = later, []
+                # If it was not cut short it has the last word, as its divergences are evidence too.
+                rung, self.notes = later, []
         except KeyboardInterrupt:
             self.ending = "interrupted"
         except TimeoutError:
@@ -108,7 +111,7 @@ class Ladder:
         fit, model, request, backend = self._fit, self._model, self._request, self._model.backend
         table, length = plan_table(model, request.draws, request.variables), self._length(CHAINS)
         check_memory(
-            8 * 4 * self._judged * model.dimension,
+            8 * _COPIES * self._judged * model.dimension,
             f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )

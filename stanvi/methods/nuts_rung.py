@@ -12,7 +12,9 @@ from stanvi.reference.sampler import run_nuts
 from stanvi.refine.continuing import end_to_end
 from stanvi.refine.health import DIVERGENT_SHARE, FEWEST_EFFECTIVE, Health, examine
 from stanvi.results.records import NutsRecord
+from stanvi.stan.backend import unconstrained
 from stanvi.stan.loaded import Loaded
+from stanvi.support.arrays import TINY
 
 _CAUTIOUS_DELTA = 0.99
 _FIRST_DRAWS, _USUAL_DRAWS, _MOST_LENGTHENING = 250, 1000, 5  # of each chain
@@ -41,16 +43,19 @@ def stretches(
         if not health.is_smooth and plan.adapt_delta < _CAUTIOUS_DELTA:
             plan, earlier = replace(plan, adapt_delta=_CAUTIOUS_DELTA, draws=_FIRST_DRAWS), None
         else:
-            # Chains that are far apart look like a few effective draws, however long they run.
-            is_hopeless = health.effective_size * most / length < FEWEST_EFFECTIVE * 2
+            # Even the longest run would then be unreliable. One stretch is too short to tell.
+            is_hopeless = health.effective_size * most / length < FEWEST_EFFECTIVE
             if wanted <= length or share > DIVERGENT_SHARE[1] or (is_hopeless and earlier):
                 return
             more = min(max(math.ceil(wanted - length), _FIRST_DRAWS), 2 * length)
             plan, earlier = replace(plan, draws=more), run
-        points = backend.points_of(parameters).reshape(plan.chains, length, -1)
-        metric = np.maximum(points.var(axis=1).mean(axis=0), np.finfo(float).tiny)
-        plan = replace(plan, seed=plan.seed + 1, warmup=_RETUNING, spent=0)
-        plan = replace(plan, inits=points[:, -1].copy(), inverse_metric=metric)
+        plan = replace(plan, seed=plan.seed + 1, spent=0)
+        if (points := unconstrained(backend, parameters)) is not None:  # or else it warms up again
+            points = points.reshape(plan.chains, length, -1)
+            metric = np.maximum(points.var(axis=1).mean(axis=0), TINY)
+            plan = replace(
+                plan, warmup=_RETUNING, inits=points[:, -1].copy(), inverse_metric=metric
+            )
 
 
 def _joined(earlier: NutsRecord, later: NutsRecord) -> NutsRecord:

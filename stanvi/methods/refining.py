@@ -21,6 +21,7 @@ from stanvi.refine.walk import CHAINS
 from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS
 from stanvi.results.measures import worst_error
 from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord, Record
+from stanvi.stan.backend import unconstrained
 from stanvi.stan.language.names import bracketed
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.support.memory import explaining_lack_of_memory
@@ -170,14 +171,8 @@ def _climb(
 def _as_chains(earlier: PosteriorRecord, model: Loaded) -> Chains | None:
     """None if it has kept too little to go on from."""
     rows = len(earlier.table.values) // CHAINS * CHAINS
-    values = (
-        earlier.table.parameter_values(model.backend, rows) if rows >= _FEWEST_CONTINUED else None
-    )
-    if values is None:
-        return None
-    try:
-        points = model.backend.points_of(values)
-    except RuntimeError:  # rounding has put a draw on a bound
+    values = earlier.table.parameter_values(model.backend, max(rows, _FEWEST_CONTINUED))
+    if values is None or (points := unconstrained(model.backend, values)) is None:
         return None
     statistics = {name: column[:rows] for name, column in earlier.statistics.items()}
     return Chains(points, values, statistics, examine(values, statistics, CHAINS))

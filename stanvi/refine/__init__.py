@@ -1,1 +1,1 @@
-"""From a fit to exact draws: short Hamiltonian chains in the fit's own coordinates."""
+"""From a fit to exact draws: Hamiltonian chains that learn their own maps."""

@@ -19,7 +19,7 @@ Attributes = dict[str, str | float]
 _SOURCES = {
     "variational": "the variational fit",
     "resampled": "the variational fit, by importance resampling",
-    "refined": "{chains} short Hamiltonian chains",
+    "refined": "{chains} Hamiltonian chains",
     "nuts": "{chains} chains of Stan's NUTS",
 }
 _RECOMPUTED = (

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import numpy as np
+
 from stanvi._typing import Array
 from stanvi.optimize.target import Target
 
@@ -28,3 +30,12 @@ class Backend(Target, Protocol):
 
     def rejection(self, point: Array) -> str | None:
         """The model's own words for why it rejects a point."""
+
+
+def unconstrained(backend: Backend, parameters: Array) -> Array | None:
+    """None if rounding has put a draw on a bound, or beyond it."""
+    try:
+        points = backend.points_of(parameters)
+    except RuntimeError:
+        return None
+    return points if np.isfinite(points).all() else None

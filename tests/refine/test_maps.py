@@ -6,6 +6,7 @@ import pytest
 import stanvi
 from stanvi.refine.layout import Layout
 from stanvi.refine.maps.base import Scored, inverse, pulled_back
+from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.learning import learn
 from stanvi.results.draws import record_of
@@ -19,6 +20,7 @@ model {
   [tau, rho, sigma] ~ lognormal(0, 0.5); mu ~ std_normal();
   v ~ std_normal(); to_vector(z) ~ std_normal();
   w ~ normal(mu + tau * v, sigma / 5);
+  sum(z[2]) ~ normal(v[1], sigma / 3);
   y[1] ~ normal(z[1] + rho * z[2], 0.3); y[2] ~ normal(z[2], 0.5);
 }"""
 
@@ -40,7 +42,9 @@ def posterior():
 def maps(posterior):
     density, seen, layout = posterior
     with np.errstate(all="ignore"):
-        return learn(density, seen, None, layout, 300, np.random.default_rng(1))
+        *maps, last = learn(density, seen, None, layout, 300, np.random.default_rng(1))
+    # A bend is kept only where it helps, so one is put in here.
+    return [*maps[:5], learn_bend(seen.beneath(*maps[:5]), np.arange(4), np.eye(28)[4:]), last]
 
 
 def forward(maps, inner):
@@ -56,11 +60,12 @@ def differences(function, point, step=1e-6):
     return (function(point + moves) - function(point - moves)) / (2 * step)
 
 
-def test_every_kind_of_map_is_learned_here(maps):
+def test_every_kind_of_map_is_at_work_here(maps):
     kinds = [type(each).__name__ for each in maps]
     assert kinds == ["Centring", "Skew", "Affine", "LowRank", "Local", "Bend", "Linear"]
     assert np.abs(maps[3].log_scales[1:]).max() > 0.01
     assert np.abs(maps[4].shears[0][1]).max() > 0.01
+    assert np.abs(maps[5].coefficients).max() > 0.01
 
 
 def test_the_maps_have_the_inverse_and_the_jacobian_that_they_claim(maps):
