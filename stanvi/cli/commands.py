@@ -196,10 +196,11 @@ def _described(result: Fit | Posterior | NutsFit, variables: list[str] | None) -
 
 
 def _facts(result: Fit | Posterior | NutsFit) -> dict[str, Any]:
+    diagnostics = dataclasses.asdict(result.diagnostics)
     if isinstance(result, NutsFit):
         names = "sampler", "divergences", "gradient_evaluations", "seconds", "seed"
-        return {"method": "nuts"} | {name: getattr(result, name) for name in names}
-    diagnostics = dataclasses.asdict(result.diagnostics)
+        own = {name: getattr(result, name) for name in names}
+        return {"method": "nuts", "diagnostics": diagnostics} | own
     if isinstance(result, Posterior):
         return {"method": result.method, "diagnostics": diagnostics, "fit": _facts(result.fit)}
     del diagnostics["elbo_trace"]

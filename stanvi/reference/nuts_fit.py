@@ -13,7 +13,7 @@ from stanvi.reference.sampler import SAMPLERS, run_nuts
 from stanvi.reference.warm_start import started
 from stanvi.results.draws import Draws, by_chain, record_of
 from stanvi.results.inits import InitsLike, point_from, read_inits
-from stanvi.results.records import FitRecord, NutsRecord
+from stanvi.results.records import FitRecord, NutsRecord, PosteriorDiagnostics
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
@@ -29,6 +29,8 @@ class NutsFit(Draws[NutsRecord]):
 
     Attributes
     ----------
+    diagnostics
+        The ``verdict`` on the chains and its ``message``, as for a result of `sample`.
     sampler
         ``"cmdstan"`` or ``"embedded"``.
     divergences, gradient_evaluations, seconds, seed
@@ -39,6 +41,10 @@ class NutsFit(Draws[NutsRecord]):
         super().__init__(record)
         self.sampler, self.seed, self.divergences = record.sampler, record.seed, record.divergences
         self.gradient_evaluations, self.seconds = record.gradient_evaluations, record.seconds
+
+    @property
+    def diagnostics(self) -> PosteriorDiagnostics:
+        return self._record.diagnostics
 
     @property
     def sample_stats(self) -> dict[str, AnyArray]:
@@ -117,7 +123,10 @@ def nuts(
         plan = replace(plan, warmup=whole_number("warmup", warmup, 0))
     plan = replace(plan, adapt_delta=adapt_delta or plan.adapt_delta)
     with explaining_lack_of_memory():
-        return NutsFit(run_nuts(loaded, plan, sampler, executable))
+        record = run_nuts(loaded, plan, sampler, executable)
+        for warning in record.warnings():
+            warn(warning)
+    return NutsFit(record)
 
 
 def _starting_points(inits: Any, model: Loaded, plan: Plan) -> Array:

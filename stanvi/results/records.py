@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from stanvi._typing import AnyArray
@@ -10,12 +11,15 @@ from stanvi.diagnose.diagnostics import Diagnostics, Doubts
 from stanvi.errors import listing
 from stanvi.family.member import Member
 from stanvi.optimize.settings import Start
+from stanvi.refine.health import examine
+from stanvi.refine.verdict import judge_chains
 from stanvi.results.origin import Origin
 from stanvi.results.table import Table
 from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.support.html import Judged
 
 Attributes = dict[str, str | float]
+_EFFECTIVE_A_CHAIN = 100
 _SOURCES = {
     "variational": "the variational fit",
     "resampled": "the variational fit, by importance resampling",
@@ -65,7 +69,7 @@ class PosteriorDiagnostics(Judged):
 
 
 class Account(NamedTuple):
-    """A result in words. NUTS has no verdict."""
+    """A result in words."""
 
     lines: list[str]
     verdict: str = ""
@@ -208,6 +212,17 @@ class NutsRecord(Record):
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 
+    @cached_property
+    def diagnostics(self) -> PosteriorDiagnostics:
+        """By the rules for any chains, with Stan's own bar for the effective size."""
+        kept = [name for name in self.table.parameters or () if name in self.table.variables]
+        table = self.table.select(kept) if kept else self.table
+        health = examine(table.values, self.statistics, table.chains)
+        verdict = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
+        mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
+        costs = self.gradient_evaluations, self.seconds
+        return PosteriorDiagnostics(*verdict, "finished", None, *mixing, *costs)
+
     def attributes(self) -> Attributes:
         costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}
         return {"method": "nuts", "sampler": self.sampler, "seed": str(self.seed), **costs}
@@ -218,4 +233,4 @@ class NutsRecord(Record):
             f"NUTS ({self.sampler}): {chains} chains of {len(self.table.values) // chains} draws, "
             f"{self.divergences} divergent, {self.gradient_evaluations:,} gradients"
         )
-        return Account([line])
+        return Account([line], self.diagnostics.verdict, self.diagnostics.message)

@@ -164,11 +164,11 @@ def test_correlations_are_labelled_and_near_the_sample_ones(table):
     assert 0.5 < summary.loc[("b", "c"), "sd"] * 400**0.5 < 1.1  # the prior shrinks it
 
 
-@pytest.mark.filterwarnings("ignore:The result is approximate")
+@pytest.mark.filterwarnings("ignore:The result is")
 def test_exact_correlations_are_those_of_nuts(table):
-    result = stanvi.fit_correlation(table, columns=["größe", "b"], exact=True, seed=1)
-    reference = stanvi.nuts(result.model, seed=1, adapt_delta=0.95, sampler="embedded")
-    ours, theirs = result.draws("größe", "b"), reference.stan_variable("spearman")[:, 0, 1]
+    result = stanvi.fit_correlation(table[["b", "c"]][:60], exact=True, seed=1)
+    reference = stanvi.nuts(result.model, seed=1, adapt_delta=0.9, sampler="embedded")
+    ours, theirs = result.draws("b", "c"), reference.stan_variable("spearman")[:, 0, 1]
     assert stats.wasserstein_distance(ours, theirs) < 0.1 * theirs.std()
     assert result.posterior.fit is result.fit
     assert "ess_bulk" in result.summary()

@@ -63,7 +63,8 @@ def test_constants_are_no_error_unless_they_differ():
 def test_a_bad_reference_is_called_out(schools):
     with pytest.warns(StanVIWarning, match=r"R-hat is 1\.\d+ for x"):
         stanvi.compare(tree(x=normal()), tree(x=normal() + np.arange(4)[:, None]))
-    careless = stanvi.nuts(schools, seed=1, adapt_delta=0.3, sampler="embedded")
+    with pytest.warns(StanVIWarning, match="unreliable"):
+        careless = stanvi.nuts(schools, seed=1, adapt_delta=0.3, sampler="embedded")
     with pytest.warns(StanVIWarning, match=f"{careless.divergences} divergent"):
         stanvi.compare(careless, careless)
 

@@ -64,6 +64,7 @@ def test_cmdstan_from_an_executable_cold_and_from_a_fit(prophet):
     assert stanvi.compare([fit, warm], cold).overall["worst_error"].max() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:The result is")  # the runs are very short
 def test_an_installed_cmdstan_is_preferred(prophet, monkeypatch):
     model, executable, _, _ = prophet
     monkeypatch.setattr(runs, "installed_cmdstan", lambda: "somewhere")
@@ -158,6 +159,7 @@ def test_a_poor_fit_is_not_taken_for_the_metric():
     assert costs[1] < 2 * costs[0]  # with that fit as the metric, it is thirty times
 
 
+@pytest.mark.filterwarnings("ignore:The result is")  # the runs are very short
 def test_a_cmdstan_that_cannot_compile_gives_way(prophet_folder, schools, monkeypatch):
     monkeypatch.setenv("CMDSTAN", str(next(prophet_folder.glob("cmdstan-*"))))
     with pytest.warns(stanvi.StanVIWarning, match="(?s)could not be used.*embedded sampler"):
@@ -166,6 +168,7 @@ def test_a_cmdstan_that_cannot_compile_gives_way(prophet_folder, schools, monkey
         stanvi.nuts(schools, sampler="cmdstan")
 
 
+@pytest.mark.filterwarnings("ignore:The result is")  # the runs are very short
 def test_so_does_one_that_is_too_old_for_cmdstanpy(prophet, monkeypatch):
     def refuse(**_):
         raise RuntimeError("CmdStan 2.37 or later is needed")
@@ -197,3 +200,14 @@ def test_nuts_runs_reduce_sum_of_an_unnormalised_density():
         model { target += reduce_sum(part_lupmf, y, 1, p); }"""
     run = stanvi.nuts(stanvi.Model(code=code, data={"y": [1, 1, 1, 0]}), seed=1, sampler="embedded")
     assert run.stan_variable("p").mean() == pytest.approx(4 / 6, abs=0.02)
+
+
+def test_chains_in_separate_modes_are_unreliable_and_say_so(regression_nuts, tmp_path):
+    model = stanvi.Model(code="parameters { real x; } model { 4 ~ normal(square(x), 0.3); }")
+    with pytest.warns(stanvi.StanVIWarning, match="unreliable. The chains disagree about x"):
+        run = stanvi.nuts(model, seed=1, sampler="embedded", inits=[{"x": 2}, {"x": -2}] * 2)
+    assert run.diagnostics.r_hat > 1.5
+    assert "Verdict: unreliable" in str(run.summary())
+    run.save(tmp_path / "run.nc")
+    assert stanvi.load(tmp_path / "run.nc").diagnostics == run.diagnostics
+    assert regression_nuts.diagnostics.verdict == "good"

@@ -31,7 +31,9 @@ def posterior():
     rng = np.random.default_rng(0)
     data = {"J": 8, "y": rng.normal(size=(2, 8)), "w": rng.normal(size=8)}
     model = stanvi.Model(code=SLOPES, data=data)
-    backend, run = opened(model).backend, stanvi.nuts(model, seed=1, draws=200, adapt_delta=0.95)
+    backend = opened(model).backend
+    with pytest.warns(stanvi.StanVIWarning, match="effective size"):  # enough to learn from
+        run = stanvi.nuts(model, seed=1, draws=200, adapt_delta=0.95, sampler="embedded")
     points = backend.points_of(record_of(run).table.values)
     layout = Layout(coordinates_by_variable(backend.coordinates), np.arange(28) < 3)
     density = backend.log_density_gradient

@@ -34,10 +34,12 @@ cat(jsonlite::toJSON(lapply(commandArgs(TRUE), read), digits = NA))
 
 @pytest.fixture(scope="module")
 def written(schools, schools_fit, tmp_path_factory):
+    with pytest.warns(stanvi.StanVIWarning, match="diverged"):
+        careless = stanvi.nuts(schools, seed=1, draws=100, adapt_delta=0.5, sampler="embedded")
     results = {
         "fit": schools_fit.redraw(200, seed=1),
         "sample": schools_fit.refine(seed=1, exact=True, draws=400),
-        "nuts": stanvi.nuts(schools, seed=1, draws=100, adapt_delta=0.5, sampler="embedded"),
+        "nuts": careless,
     }
     folder = tmp_path_factory.mktemp("csv")
     return {kind: (own, own.write_csv(folder / kind)) for kind, own in results.items()}

@@ -186,7 +186,8 @@ def test_the_plot_begins_with_the_marginal_that_the_verdict_names():
 def test_nuts_starts_at_its_inits():
     code = "parameters { real x, y; } model { abs(x) ~ normal(20, 1); y ~ std_normal(); }"
     model, options = stanvi.Model(code=code), {"seed": 1, "chains": 2, "sampler": "embedded"}
-    run = stanvi.nuts(model, inits=[{"x": -20}, {"x": 20}], **options)
+    with pytest.warns(stanvi.StanVIWarning, match="disagree about x"):
+        run = stanvi.nuts(model, inits=[{"x": -20}, {"x": 20}], **options)
     np.testing.assert_allclose(run.draws_xr()["x"].mean("draw"), [-20, 20], atol=0.3)
     assert stanvi.nuts(model, inits={"x": -20}, **options).stan_variable("x").max() < 0
     assert stanvi.nuts(model, inits=run, **options).stan_variable("x").min() > 0
