@@ -130,11 +130,11 @@ class Ladder:
             ):
                 layout, layer = _layout(backend), fit.member.curvature if is_near else None
                 sampler = Sampler(target, layer, layout, backend.parameters, goal, show, self._rng)
-                chains = (
-                    continued(sampler, earlier)
-                    if earlier
-                    else sampler.from_fit(fit.member, is_near)
-                )
+                chains: Chains | None
+                if earlier:
+                    chains = continued(sampler, earlier)
+                else:
+                    chains = sampler.from_fit(fit.member, is_near)
                 # An unfinished fit is so narrow that the rest of its own mode can pass for another.
                 if chains and self.modes > 1 and fit.starts and not target.expiry:
                     drivers = fit.member.drivers or layout.hyperparameters().tolist()
@@ -150,8 +150,8 @@ class Ladder:
             rows = thinned(len(chains.points), CHAINS, min(request.draws, max(affordable, 1)))
             constrainer = Constrainer(backend, threaded, table, self._rng)
             table, self.notes = constrainer.table(chains.points[rows]), constrainer.notes(len(rows))
-            if len(rows) < request.draws and target.expiry:
-                cause = NO_TIME if target.expiry == "timeout" else "it was interrupted"
+            if len(rows) < request.draws:
+                cause = NO_TIME if target.expiry == "timeout" else "the chains ended early"
                 self.notes.append(f"Only {len(rows)} of {request.draws} draws were made: {cause}.")
         statistics = {name: values[rows] for name, values in chains.statistics.items()}
         table = replace(table, chains=CHAINS)

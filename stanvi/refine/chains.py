@@ -153,9 +153,8 @@ class Sampler(NamedTuple):
                 return trial
             if not must_finish and (is_rough or not (cost or health.is_smooth)):
                 return trial._replace(cost=math.inf)
-            if not must_finish and cost > max(
-                _PATIENCE * self._spent, _CHEAP * goal.effective_size
-            ):
+            patience = max(_PATIENCE * self._spent, _CHEAP * goal.effective_size)
+            if not must_finish and cost > patience:
                 return trial
             if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
                 return trial._replace(cost=0)
@@ -172,14 +171,8 @@ class Sampler(NamedTuple):
         return not self.target.expiry
 
     def _walk(self, latent: Latent, position: Position, step: float, widest: float = 0) -> Walk:
-        return Walk(
-            latent,
-            position,
-            step,
-            _DURATION * max(widest, _USUAL_WIDTH),
-            self.goal.length,
-            self.rng,
-        )
+        duration = _DURATION * max(widest, _USUAL_WIDTH)
+        return Walk(latent, position, step, duration, self.goal.length, self.rng)
 
     def _learned(self, seen: Scored, starts: Array, step: float, size: float) -> Walk | None:
         """None if there is too little to learn from. `size` is a rough effective size."""
@@ -192,12 +185,9 @@ class Sampler(NamedTuple):
             widest = inverse(maps, seen.at_most(_FOR_WIDTHS).points).std(axis=0).max()
         except np.linalg.LinAlgError:
             return None
-        is_usable = np.isfinite(position.log_weight + widest).all()
-        return (
-            self._walk(latent, position, max(step, _LEAST_FIRST_STEP), widest)
-            if is_usable
-            else None
-        )
+        if not np.isfinite(position.log_weight + widest).all():
+            return None
+        return self._walk(latent, position, max(step, _LEAST_FIRST_STEP), widest)
 
 
 def _best_draws(fitted: Fitted, rng: np.random.Generator) -> Position | None:

@@ -29,9 +29,8 @@ def continued(sampler: Sampler, chains: Chains) -> Chains:
         if new is None:
             break
         joined = _joined(chains, thinned(rows, CHAINS, CHAINS * kept), new) if kept else new
-        chains = (
-            joined if joined.health.merit >= health.merit or not sampler.target.expiry else chains
-        )
+        if not (sampler.target.expiry and joined.health.merit < health.merit):
+            chains = joined
         if not new.health.is_good(size) or sampler.target.expiry:
             break
     return chains

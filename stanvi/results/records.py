@@ -218,10 +218,10 @@ class NutsRecord(Record):
         kept = [name for name in self.table.parameters or () if name in self.table.variables]
         table = self.table.select(kept) if kept else self.table
         health = examine(table.values, self.statistics, table.chains)
-        verdict = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
+        word, message = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
         mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
         costs = self.gradient_evaluations, self.seconds
-        return PosteriorDiagnostics(*verdict, "finished", None, *mixing, *costs)
+        return PosteriorDiagnostics(word, message, "finished", None, *mixing, *costs)
 
     def attributes(self) -> Attributes:
         costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}

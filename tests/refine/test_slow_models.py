@@ -1,12 +1,17 @@
 """Where the fit gives way to chains that learn their own maps, and where those are run on."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import stanvi
 from stanvi import StanVIError
-from tests.support import error
+from stanvi.optimize.settings import Start
+from stanvi.results.draws import record_of
+from tests.support import error, fit_quietly
 
 BINARY = """
 data { int J, N; array[J] int y; }
@@ -78,3 +83,15 @@ def test_recomputed_draws_are_not_run_on(result, outcomes):
     other = result.generate_quantities({"J": GROUPS, "N": TRIALS, "y": outcomes[::-1]})
     with pytest.raises(StanVIError, match="refine the original"):
         stanvi.sample(other, effective_size=5000)
+
+
+@pytest.mark.parametrize(("other", "modes"), [(2.1, 1), (-2.0, 2)])
+def test_the_modes_of_an_unfinished_fit_are_counted_again_around_the_chains(other, modes):
+    model = stanvi.Model(code="parameters { real x; } model { 4 ~ normal(square(x), 0.3); }")
+    fit = record_of(fit_quietly(model, inits={"x": 2}))
+    starts = [Start(np.array([at]), np.array([0.01]), 0.0) for at in (2.0, other)]
+    unfinished = replace(fit.diagnostics, ending="handed_over", verdict="unreliable", modes=2)
+    with warnings.catch_warnings(action="ignore", category=stanvi.StanVIWarning):
+        result = stanvi.Fit(replace(fit, diagnostics=unfinished, starts=starts)).refine(seed=1)
+    assert result.fit.diagnostics.modes == modes
+    assert result.diagnostics.verdict == ("good" if modes == 1 else "unreliable")
