@@ -40,6 +40,7 @@ from stanvi.support.runtime import on_first_interrupt
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
 _GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 1000, 2000
+_COST_OF_A_LAYER = 4  # roughly, as a multiple of a gradient's without one
 _NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
 _COPIES = 8  # of their draws, that chains hold at once
 _NEAR = 1.0  # a fit's estimated error, within which its own map is worth its cost
@@ -115,10 +116,12 @@ class Ladder:
             f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )
-        each = _GRADIENTS_BEFORE_NUTS if has_nuts else _GRADIENTS_WITHOUT_NUTS
+        is_near = fit.diagnostics.estimated_error < _NEAR
+        layer = fit.member.curvature if is_near else None
+        before_nuts = _GRADIENTS_BEFORE_NUTS / (_COST_OF_A_LAYER if layer else 1)
+        each = before_nuts if has_nuts else _GRADIENTS_WITHOUT_NUTS
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
-        is_near = fit.diagnostics.estimated_error < _NEAR
         with session(backend, request.threads) as threaded:
             per_draw = seconds_to_constrain(model) if request.timeout else 0.0
             target = MeteredTarget(
@@ -128,7 +131,7 @@ class Ladder:
                 on_first_interrupt(lambda: setattr(target, "interrupted", True)),
                 chains_bar(request.progress, f"Refining {model.name}", goal.effective_size) as show,
             ):
-                layout, layer = _layout(backend), fit.member.curvature if is_near else None
+                layout = _layout(backend)
                 sampler = Sampler(target, layer, layout, backend.parameters, goal, show, self._rng)
                 chains: Chains | None
                 if earlier:

@@ -38,6 +38,9 @@ _GROWTH, _DRIFT = 1.5, 2.0  # rounds lengthen, unless the chains still move toge
 # A round is on course if it needs at most so many times the gradients that have been spent, or so
 # many for each effective draw.
 _PATIENCE, _CHEAP = 4.0, 40
+# A round so many times as long as the first to be judged overrules a later one that never went
+# where this share of its draws are.
+_SETTLED, _MISSED_SHARE = 5, 0.02
 _LEARNING_SHARE = 1 / 8  # of the budget, after which no further round is likely to be on course
 
 
@@ -71,6 +74,19 @@ class _Trial(NamedTuple):
     def is_rough(self) -> bool:
         """Its steps are too long, so no further length would do."""
         return self.cost == math.inf
+
+    def has_seen_more_than(self, other: "_Trial") -> bool:
+        """Whether many of its draws of a parameter lie beyond all of the other's."""
+        own, theirs = self.chains.parameters, other.chains.parameters
+        is_beyond = (own < theirs.min(axis=0)) | (own > theirs.max(axis=0))
+        return bool(is_beyond.mean(axis=0).max() > _MISSED_SHARE)
+
+
+def _longer(longest: _Trial | None, trial: _Trial) -> _Trial | None:
+    """Only a round that was given up late counts. In a short one, chains may still be arriving."""
+    if trial.cost == 0 or trial.walk.steps < _SETTLED * _JUDGED * trial.walk.usual_steps:
+        return longest
+    return trial if longest is None or trial.walk.steps >= longest.walk.steps else longest
 
 
 class Sampler(NamedTuple):
@@ -107,6 +123,7 @@ class Sampler(NamedTuple):
     def _rounds(self, walk: Walk, length: int) -> Chains | None:
         goal, caution = self.goal, 0
         best: _Trial | None = None
+        longest: _Trial | None = None  # of the rounds that were given up
         while True:
             before, is_last = walk.position, self._spent > _LEARNING_SHARE * goal.most_gradients
             is_most_cautious = caution == len(_ACCEPTANCES) - 1
@@ -116,9 +133,13 @@ class Sampler(NamedTuple):
                 must_finish = not goal.may_hand_over and (is_last or is_most_cautious)
                 trial = self._extended(walk, must_finish)
                 caution += trial.is_rough and not is_most_cautious
+                longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
                     trial = self._extended(best.walk, must_finish)
+                    longest = _longer(longest, trial)
                 best = trial
+                if best.cost == 0 and longest and longest.has_seen_more_than(best):
+                    return longest.chains  # or else a round could pass by missing a tail
                 if best.cost == 0 or (is_most_cautious if best.is_rough else is_last):
                     return best.chains
             if self.target.expiry or self._spent > goal.most_gradients:

@@ -10,6 +10,7 @@ from scipy import special, stats
 import stanvi
 from stanvi import StanVIError
 from stanvi.optimize.settings import Start
+from stanvi.refine.chains import Sampler
 from stanvi.results.draws import record_of
 from tests.support import error, fit_quietly
 
@@ -95,3 +96,22 @@ def test_the_modes_of_an_unfinished_fit_are_counted_again_around_the_chains(othe
         result = stanvi.Fit(replace(fit, diagnostics=unfinished, starts=starts)).refine(seed=1)
     assert result.fit.diagnostics.modes == modes
     assert result.diagnostics.verdict == ("good" if modes == 1 else "unreliable")
+
+
+@pytest.mark.parametrize(("tail", "method"), [(0, "refined"), (10, "nuts")])
+def test_a_round_does_not_pass_by_missing_a_tail_that_a_long_one_saw(tail, method, monkeypatch):
+    extended, rounds = Sampler._extended, []
+
+    def diverging_at_first(sampler, walk, must_finish):
+        rounds.append(walk)
+        if len(rounds) > 1:
+            return extended(sampler, walk, must_finish)
+        walk.run(200 * walk.usual_steps, lambda: True)
+        trial = extended(sampler, walk, must_finish)
+        trial.chains.parameters[::20] += tail
+        chains = trial.chains._replace(health=trial.chains.health._replace(divergences=100))
+        return trial._replace(chains=chains, cost=np.inf)
+
+    monkeypatch.setattr(Sampler, "_extended", diverging_at_first)
+    model = stanvi.Model(code="parameters { real x; } model { x ~ std_normal(); }")
+    assert stanvi.sample(model, seed=1, exact=True).method == method
