@@ -73,5 +73,7 @@ test_that("progress shows, and an interrupt ends Python and leaves R running", {
   }
   expect_match(shown, "Fitting")
   child$interrupt()
+  child$wait(60000)
+  if (child$is_alive()) stop("The interrupt was lost.")  # reading on would hang
   expect_equal(child$read_all_output(), "stopped with 0 left")
 })
