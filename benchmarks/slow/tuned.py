@@ -81,14 +81,19 @@ def index_volatility():
     return FOLDER / "volatility.stan", dict(T=len(y), y=y - y.mean())
 
 
-def crackers():
-    d, brands = table("Ecdat", "Cracker"), ["sunshine", "kleebler", "nabisco", "private"]
-    X = [np.column_stack([np.tile(np.eye(4)[a, :3], (len(d), 1)), d[f"price.{brand}"] / 30 - 3])
+def purchases(d, brands, unit, axis):
+    """Three brands' constants and the price, with the alternatives along `axis`."""
+    X = [np.column_stack([np.tile(np.eye(4)[a, :3], (len(d), 1)), d[f"price.{brand}"] / unit - 3])
          for a, brand in enumerate(brands)]  # fmt: skip
-    return FOLDER / "choices.stan", dict(
-        N=len(d), A=4, K=4, J=d.id.nunique(), X=np.array(X), household=codes(d.id),
+    return dict(
+        N=len(d), A=4, K=4, J=d.id.nunique(), X=np.stack(X, axis=axis), household=codes(d.id),
         chosen=pd.Categorical(d.choice, brands).codes + 1,
     )  # fmt: skip
+
+
+def crackers():
+    d, brands = table("Ecdat", "Cracker"), ["sunshine", "kleebler", "nabisco", "private"]
+    return FOLDER / "choices.stan", purchases(d, brands, unit=30, axis=0)
 
 
 def birthdays():

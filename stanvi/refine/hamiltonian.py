@@ -34,15 +34,17 @@ class Trajectory(NamedTuple):
 
     @property
     def end(self) -> Position:
-        return self.draw(self.steps[-1])
+        last = self.steps[-1]
+        return last.proposed.where(last.taken, self.start)
 
     @property
     def is_walled(self) -> AnyArray:
         """It ended where the model rejects, which shorter steps wouldn't mend."""
         return np.isinf(self.steps[-1].proposed.log_weight) & ~self.diverging
 
-    def draw(self, step: Step) -> Position:
-        return step.proposed.where(step.taken, self.start)
+    def drawn(self, step: Step, field: str) -> Array:
+        """One field of the draw at a step. Whole positions would cost several times as much."""
+        return np.where(step.taken, getattr(step.proposed, field).T, getattr(self.start, field).T).T
 
 
 def trajectory(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array
+from stanvi._typing import AnyArray
 from stanvi.refine.hamiltonian import Step, Trajectory, trajectory
 from stanvi.refine.latent import Latent, Position
 from stanvi.refine.maps.base import Scored
@@ -109,17 +109,14 @@ class Walk:
 
 
 def _as_scored(moved: Trajectory, step: Step) -> Columns:
-    drawn = moved.draw(step)
-    return {"points": drawn.theta, "gradients": drawn.gradient}
+    return {"points": moved.drawn(step, "theta"), "gradients": moved.drawn(step, "gradient")}
 
 
 def _as_draw(moved: Trajectory, step: Step) -> Columns:
     """The point, and its statistics under ArviZ's names."""
-    new, old = step.proposed, moved.start
-    theta: Array = np.where(step.taken[:, None], new.theta, old.theta)
     return {
-        "theta": theta,
-        "lp": np.where(step.taken, new.log_density, old.log_density),
+        "theta": moved.drawn(step, "theta"),
+        "lp": moved.drawn(step, "log_density"),
         "acceptance_rate": step.acceptance,
         "step_size": moved.step_sizes,
         "n_steps": np.full(CHAINS, len(moved.steps)),
