@@ -32,8 +32,16 @@ class Member(NamedTuple):
         return list(dict.fromkeys(driver for part in layers for driver in part.drivers.tolist()))
 
     @property
+    def dimension(self) -> int:
+        return self.copula.dimension
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(part.num_parameters for part in self if part)
+
+    @property
     def chunk_rows(self) -> int:
-        return max(8, _CHUNK_ELEMENTS // self.copula.dimension)
+        return max(8, _CHUNK_ELEMENTS // self.dimension)
 
     def astype(self, precision: Precision) -> "Member":
         assert not self.curvature
@@ -68,6 +76,9 @@ class Member(NamedTuple):
             )
         return Member(replace(copula, margins=margins), layer)
 
+    def noise(self, size: int, rng: np.random.Generator) -> Noise:
+        return self.copula.noise(size, rng)
+
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         """θ and log q(θ)."""
         x, log_density = self.copula.draw(noise)
@@ -86,7 +97,7 @@ class Member(NamedTuple):
     def chunks(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """`size` draws and their log densities, a few at a time."""
         for start in range(0, size, self.chunk_rows):
-            yield self.draw(self.copula.noise(min(self.chunk_rows, size - start), rng))
+            yield self.draw(self.noise(min(self.chunk_rows, size - start), rng))
 
     def log_density(self, theta: Array) -> Array:
         log_density = np.zeros(len(theta))

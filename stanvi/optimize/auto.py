@@ -37,7 +37,9 @@ _MOST_CHEAP_DRIVERS = 64
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
     # 1. Start.
-    starts = [] if settings.resume else find_starts(target, rng, settings.inits)
+    starts = [settings.start] if settings.start else []
+    if not (starts or settings.resume):
+        starts = find_starts(target, rng, settings.inits)
     is_full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
     member = settings.resume or growth.from_start(starts[0], settings, is_full)
     ascent = Ascent(target, member, settings, rng)

@@ -34,6 +34,7 @@ class Settings:
     drivers: tuple[int, ...] | None = None  # None finds them; none at all leaves the layer out
     zero_sums: tuple[tuple[int, int], ...] = ()  # the coordinates of each sum_to_zero_vector
     inits: Array | None = None  # an unconstrained point that the model accepts
+    start: "Start | None" = None  # which spares the search for one
     resume: Member | None = None
     max_steps: int | None = None
     hands_over: bool = False  # to chains, as soon as those are the cheaper way on
