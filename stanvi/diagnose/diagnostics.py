@@ -6,16 +6,19 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.diagnose.modes import count_modes
+from stanvi.diagnose.jumps import find_jump
+from stanvi.diagnose.modes.masses import SLIGHT_MASS, count_modes
+from stanvi.diagnose.modes.search import Explored
 from stanvi.diagnose.reweighted import reweighted
-from stanvi.diagnose.shortfall import estimate_shortfall
-from stanvi.diagnose.verdict import Evidence, judge
-from stanvi.optimize.settings import Outcome
-from stanvi.optimize.target import MeteredTarget
+from stanvi.diagnose.scene import Scene
+from stanvi.diagnose.shortfall import Shortfall, estimate_shortfall
+from stanvi.diagnose.tails import Tail, missed_tails, tail_error
+from stanvi.diagnose.verdict import GOOD, Evidence, judge
 from stanvi.optimize.weights.psis import smooth
 from stanvi.support.html import Judged
 
 _HOPELESS_SPREAD = 3.0  # the sd of log weights that have only a handful of effective draws
+_WILD_ELBO = 10  # a standard error, in those sds; it takes draws where the density is all but zero
 
 
 class Drawn(Protocol):
@@ -41,6 +44,7 @@ class Drawn(Protocol):
 class Doubts(NamedTuple):
     reason: str  # the message, without its advice
     names: list[str]  # the parameters that seem furthest off, with the worst first
+    jump: str | None = None  # one in which the density jumps
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Diagnostics(Judged):
     rejected_share
         Of the draws: those that the model rejected, and that were replaced.
     modes
-        How many separate modes were found.
+        How many separate modes were found, with those that only relabel another.
     steps, gradient_evaluations, density_evaluations, seconds
         The cost.
     """
@@ -87,54 +91,87 @@ class Diagnostics(Judged):
 
 
 def diagnose(
-    target: MeteredTarget,
-    outcome: Outcome,
-    drawn: Drawn,
-    names: list[str],
-    restricted: bool,
-    rng: np.random.Generator,
+    scene: Scene, explored: Explored, drawn: Drawn, names: list[str], restricted: bool
 ) -> tuple[Diagnostics, Doubts]:
     """`names` are those of the coordinates, as the user declared them."""
-    member, log_weights = outcome.member, drawn.log_weights
-    spread = float(np.ptp(np.quantile(log_weights, [0.16, 0.84]))) / 2 if len(log_weights) else 0.0
-    is_given_up = outcome.ending == "handed_over"  # and so is not worth many evaluations
-    shortfall = estimate_shortfall(target, member, spread, rng, is_given_up)
-    modes = count_modes(target, member, outcome.starts, rng)
-    evidence = Evidence(
-        outcome.ending,
-        outcome.moving_most,
-        modes,
-        drawn.rejected_share,
-        shortfall,
-        names,
-        restricted,
-    )
+    target, spread = scene.target, _spread(drawn.log_weights)
+    evidence = _evidence(scene, explored, drawn, names, restricted)
     verdict = judge(evidence)
-    if verdict.is_open and spread < _HOPELESS_SPREAD and not (target.expiry or is_given_up):
+    is_given_up = target.expiry or evidence.ending == "handed_over"
+    if verdict.is_open and spread < _HOPELESS_SPREAD and not is_given_up:
         drawn.complete(target.deadline)
     log_weights = drawn.log_weights[np.isfinite(drawn.log_weights)]
     smoothed, count = smooth(log_weights), len(log_weights)
+    elbo_se = float(log_weights.std() / np.sqrt(count)) if count else np.inf
+    if evidence.ending == "converged" and count and elbo_se > _WILD_ELBO * max(spread, 1):
+        evidence = evidence._replace(ending="unstable")
     if drawn.is_complete:
         verdict = judge(evidence := evidence._replace(smoothed=smoothed))
-        if verdict.is_open and member.drivers and not target.expiry:
-            found = reweighted(drawn.log_weights, drawn.parameters)
-            verdict = judge(evidence._replace(reweighted=found))
+        may_lift = bool(explored.distribution.drivers) or evidence.jump is not None
+        is_thorough = verdict.is_open and may_lift
+        # No expectation moves by more sds than the weights' own sd.
+        if (is_thorough or count * smoothed.weights.std() > GOOD) and not target.expiry:
+            found = reweighted(drawn.log_weights, drawn.parameters, is_thorough)
+            evidence = evidence._replace(reweighted=found, is_thorough=is_thorough)
+    verdict, trace = judge(evidence), explored.parts[0].outcome.trace
     diagnostics = Diagnostics(
         verdict=verdict.word,
         message=f"{verdict.reason} {verdict.advice}".strip(),
         estimated_error=verdict.estimated_error,
-        ending=outcome.ending,
-        converged=outcome.ending == "converged",
+        ending=evidence.ending,
+        converged=evidence.ending == "converged",
         elbo=float(log_weights.mean()) if count else -np.inf,
-        elbo_se=float(log_weights.std() / np.sqrt(count)) if count else np.inf,
+        elbo_se=elbo_se,
         pareto_k=smoothed.k,
         importance_ess=smoothed.effective_size * drawn.size / max(count, 1),
         rejected_share=drawn.rejected_share,
-        modes=modes,
-        steps=len(outcome.trace),
+        modes=count_modes(explored.modes, explored.unweighed),
+        steps=len(trace),
         gradient_evaluations=target.gradient_evaluations,
         density_evaluations=target.density_evaluations + drawn.evaluations,
         seconds=0.0,
-        elbo_trace=outcome.trace,
+        elbo_trace=trace,
     )
-    return diagnostics, Doubts(verdict.reason, verdict.doubted)
+    jump = None if evidence.jump is None else names[evidence.jump]
+    return diagnostics, Doubts(verdict.reason, verdict.doubted, jump)
+
+
+def _evidence(
+    scene: Scene, explored: Explored, drawn: Drawn, names: list[str], restricted: bool
+) -> Evidence:
+    """That of each mode's fit, in proportion to its mass."""
+    target, masses = scene.target, explored.masses
+    shortfalls, tails, jump = list[Shortfall](), list[Tail](), None
+    for (outcome, ridges, mode, log_weights), mass in zip(explored.parts, masses, strict=True):
+        member, spread = (
+            outcome.member,
+            _spread(log_weights if len(masses) > 1 else drawn.log_weights),
+        )
+        is_rough = outcome.ending == "handed_over" or mass < SLIGHT_MASS
+        with target.confined(mode.cell if mode else None):
+            shortfalls.append(estimate_shortfall(target, member, spread, scene.rng, is_rough))
+            if not target.expiry:
+                found = missed_tails(scene, member, ridges)
+                tails += [tail._replace(masses=mass * tail.masses) for tail in found]
+                jump = find_jump(target, member, scene.rng) if jump is None else jump
+    outcomes = [part.outcome for part in explored.parts[: max((masses >= SLIGHT_MASS).sum(), 1)]]
+    worst = next((own for own in outcomes if own.ending != "converged"), outcomes[0])
+    bulk = scene.parameters(scene.few_draws(explored.distribution)) if tails else np.zeros((0, 0))
+    return Evidence(
+        worst.ending,
+        worst.moving_most,
+        explored.modes,
+        explored.unweighed,
+        drawn.rejected_share,
+        Shortfall(*(masses @ np.array(each) for each in zip(*shortfalls, strict=True))),
+        names,
+        restricted,
+        tail_error(tails, bulk),
+        jump,
+    )
+
+
+def _spread(log_weights: Array) -> float:
+    """Their sd, as their quantiles have it."""
+    finite = log_weights[np.isfinite(log_weights)]
+    return float(np.ptp(np.quantile(finite, [0.16, 0.84]))) / 2 if len(finite) else 0.0

@@ -15,17 +15,23 @@ from stanvi.optimize.weights.reweighting import margin_errors
 from stanvi.support.arrays import TINY, varying_columns
 
 _FEWEST_EFFECTIVE = 50
-_COLUMNS_AT_ONCE, _MOST_COLUMNS = 64, 256
+_COLUMNS_AT_ONCE, _FEWEST_COLUMNS, _MOST_COLUMNS = 64, 4, 256
+_SURE = 3.0  # times the noise
 
 
 class Reweighted(NamedTuple):
     error: float  # with an allowance for the weights' noise
     name: str
+    least_error: float  # beyond what their noise could explain
+    surest: str
 
 
 def reweighted(
-    log_weights: Array, parameters: Callable[[], tuple[Array, list[str]] | None]
+    log_weights: Array,
+    parameters: Callable[[], tuple[Array, list[str]] | None],
+    is_thorough: bool = True,
 ) -> Reweighted | None:
+    """Unless it `is_thorough`, only `least_error` holds."""
     if smooth(log_weights).effective_size < _FEWEST_EFFECTIVE or not (found := parameters()):
         return None
     values, names = found
@@ -34,15 +40,15 @@ def reweighted(
         return None
     if not (len(varying) and np.isfinite(values).all()):
         return None
-    if len(varying) > _MOST_COLUMNS:  # sorting is dear, and the worst is among those that move most
+    most = _MOST_COLUMNS if is_thorough else _FEWEST_COLUMNS
+    if len(varying) > most:  # sorting is dear, and the worst is among those that move most
         moved = _moments_moved(values, smoothed.weights)[varying]
-        varying = varying[np.argsort(-moved)[:_MOST_COLUMNS]]
+        varying = varying[np.argsort(-moved)[:most]]
     blocks = np.array_split(varying, -(-len(varying) // _COLUMNS_AT_ONCE))
-    errors = np.hstack([margin_errors(values[:, block], smoothed.weights) for block in blocks]).sum(
-        axis=0
-    )
-    worst = int(np.nan_to_num(errors, nan=np.inf).argmax())
-    return Reweighted(float(errors[worst]), names[varying[worst]])
+    errors, noise = np.hstack([margin_errors(values[:, own], smoothed.weights) for own in blocks])
+    upper, lower = np.nan_to_num(errors + noise, nan=np.inf), np.fmax(errors - _SURE * noise, 0)
+    worst, surest = (names[varying[bound.argmax()]] for bound in (upper, lower))
+    return Reweighted(float(upper.max()), worst, float(lower.max()), surest)
 
 
 def _moments_moved(values: Array, weights: Array) -> Array:

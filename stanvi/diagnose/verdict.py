@@ -3,17 +3,22 @@
 The constants are calibrated on measured errors; docs/diagnostics.md has the figures.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.diagnose.modes.masses import SURE, Mode, count_modes
 from stanvi.diagnose.reweighted import Reweighted
 from stanvi.diagnose.shortfall import Shortfall
+from stanvi.diagnose.tails import Tail
+from stanvi.errors import listing
 from stanvi.optimize.settings import Ending
 from stanvi.optimize.weights.psis import RELIABLE_K, Smoothed
 
-_GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
+VERDICTS = "good", "approximate", "unreliable"
+GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
 _NARROWNESS, _SHIFT = 0.7, 0.5  # their weights in the estimate
 _BEYOND, _LINEAR_SPREAD, _MOST_SPREAD = 0.15, 1.5, 10  # how it grows with the log weights' sd
 _UNSEEN, _MOST_UNSEEN = (0.03, 0.02), 3.0
@@ -31,13 +36,17 @@ _ENDINGS = {
 class Evidence(NamedTuple):
     ending: Ending
     moving_most: int | None
-    modes: int
+    modes: Sequence[Mode]  # none, if the posterior has only one
+    unweighed: int  # further modes
     rejected_share: float
     shortfall: Shortfall
     names: list[str]  # of the coordinates, as the user declared them
     restricted: bool  # by the user's choice of rank, drivers or optimiser
+    tail: tuple[float, Tail | None]  # the error that the worst makes
+    jump: int | None  # a coordinate
     smoothed: Smoothed | None = None  # the weights, if every draw has one
     reweighted: Reweighted | None = None
+    is_thorough: bool = False  # then that is an upper bound too
 
 
 class Verdict(NamedTuple):
@@ -50,46 +59,120 @@ class Verdict(NamedTuple):
     @property
     def is_open(self) -> bool:
         """Whether the gradients leave a doubt that importance weights could lift."""
-        return self.estimated_error > _GOOD
+        return self.estimated_error > GOOD
+
+
+class _Finding(NamedTuple):
+    error: float
+    name: str | None
+    cause: str = ""  # none, for a mere misfit where q has its draws
 
 
 def judge(evidence: Evidence) -> Verdict:
     errors = _estimated_errors(evidence)
     ranked = [evidence.names[index] for index in np.argsort(-errors, kind="stable")]
-    error, worst = float(errors.max()), ranked[0]
-    if found := evidence.reweighted:
+    findings = _findings(evidence, _Finding(float(errors.max()), ranked[0]))
+    error, worst, cause = max(findings, key=lambda finding: finding.error)
+    doubted = list(dict.fromkeys([worst or ranked[0], *ranked]))[:_MOST_DOUBTED]
+    word, reason, advice = _in_words(evidence, error, worst, cause)
+    if evidence.jump is not None and word != "good":
+        reason = f"{jumps_in(evidence.names[evidence.jump])} {reason}"
+    if not evidence.unweighed:
+        reason = f"{about_modes(evidence.modes)} {reason}".strip()
+    return Verdict(word, reason, advice, error, doubted)
+
+
+def about_modes(modes: Sequence[Mode]) -> str:
+    """Of those that the draws cover."""
+    count, masses = count_modes(modes), [f"{mode.mass:.2g}" for mode in modes]
+    copies = "only relabel or flip the signs of"
+    if count <= 1:
+        return ""
+    if len(modes) == 1:
+        return f"The posterior has {count} separate modes that {copies} one solution; one is kept."
+    sentence = f"The draws cover {len(modes)} separate modes, with masses {listing(masses)}."
+    return sentence + f" Others, which {copies} these, are left out." * (count > len(modes))
+
+
+def unweighed_modes(modes: Sequence[Mode], unweighed: int) -> str:
+    count = count_modes(modes, unweighed)
+    if len(modes) > 1:
+        return (
+            f"The posterior has at least {count} separate modes, and only {len(modes)} were "
+            "weighed. Firmer priors may remove some."
+        )
+    return (
+        f"The posterior seems to have {count} separate modes, and the draws cover only one. "
+        "Given no inits, and time to converge, stanvi.fit weighs them."
+    )
+
+
+def jumps_in(name: str) -> str:
+    return (
+        f"The density jumps as {name} changes, and gradients can't see that. Smooth the step, or "
+        "sum over where it may be."
+    )
+
+
+def long_tail(name: str, is_endless: bool) -> str:
+    if is_endless:
+        return f"The density of {name} never falls off on one side, so it may be improper."
+    return f"{name} has a long tail that the draws miss."
+
+
+def word_for(error: float) -> str:
+    return VERDICTS[0 if error <= GOOD else 1 if error <= _UNRELIABLE else 2]
+
+
+def mass_error(modes: Sequence[Mode]) -> float:
+    """On the scale of the other errors, so that only masses that are sure can be good."""
+    return GOOD * 2 * max((mode.mass_se for mode in modes), default=0) / SURE
+
+
+def unsure_masses(modes: Sequence[Mode]) -> str:
+    return f"The masses may be off by {2 * max(mode.mass_se for mode in modes):.2f}."
+
+
+def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
+    found, has_jump = evidence.reweighted, evidence.jump is not None
+    if has_jump:  # only weights can tell
+        misfit = _Finding(max(misfit.error, _MOST_UNSEEN), evidence.names[evidence.jump or 0])
+    if found and evidence.is_thorough:
         # Weights can't show a region that the draws never reach, of which there are two hints.
-        hints = min(error, _MOST_UNSEEN), evidence.shortfall.weight_spread
-        seen = found.error + float(np.dot(_UNSEEN, hints))
-        error, worst = min((error, worst), (seen, found.name))
-    doubted = list(dict.fromkeys([worst, *ranked]))[:_MOST_DOUBTED]
+        hints = min(misfit.error, _MOST_UNSEEN), evidence.shortfall.weight_spread
+        seen = _Finding(found.error + float(np.dot(_UNSEEN, hints)), found.name)
+        misfit = min(misfit, seen, key=lambda finding: finding.error)
+    findings = [misfit, *([_Finding(found.least_error, found.surest)] if found else [])]
+    if tail := evidence.tail[1]:
+        name = evidence.names[tail.coordinate]
+        error = max(evidence.tail[0], _MOST_UNSEEN * tail.is_endless)
+        findings.append(_Finding(error, name, long_tail(name, tail.is_endless)))
+    if len(evidence.modes) > 1:
+        findings.append(_Finding(mass_error(evidence.modes), None, unsure_masses(evidence.modes)))
+    return findings
+
+
+def _in_words(
+    evidence: Evidence, error: float, worst: str | None, cause: str
+) -> tuple[str, str, str]:
+    """The verdict, the reason and the advice."""
     if problem := _disqualified(evidence):
-        return Verdict("unreliable", *problem, error, doubted)
-    if error <= _GOOD:
-        reason = "No marginal shows signs of being off by more than about 0.1 sd."
-        return Verdict("good", reason, "", error, doubted)
+        return "unreliable", *problem
+    if (word := word_for(error)) == "good":
+        return word, "No marginal shows signs of being off by more than about 0.1 sd.", ""
     wider = "leave rank, conditional and optimizer at 'auto', or " if evidence.restricted else ""
-    if error <= _UNRELIABLE:
-        reason = (
+    if word == "approximate":
+        cause = cause or (
             f"Some marginals are likely too narrow or shifted: {worst} most, by roughly "
-            f"{error:.1f} sd. That will do for exploring."
+            f"{error:.1f} sd."
         )
-        return Verdict(
-            "approximate", reason, f"For final results, {wider}use {_REFINE}.", error, doubted
-        )
-    reason = (
+        advice = f"For final results, {wider}use {_REFINE}."
+        return word, f"{cause} That will do for exploring.", advice
+    cause = cause or (
         f"The approximation can't follow the posterior's shape: {worst} may be off by half a "
         "standard deviation or far more."
     )
-    return Verdict("unreliable", reason, f"Don't report it; {wider}use {_REFINE}.", error, doubted)
-
-
-def several_modes(count: int) -> str:
-    return (
-        f"The posterior seems to have {count} separate modes, and the fit covers only "
-        f"one. Nor can {_REFINE} weigh them. If they are relabellings, order the components; "
-        "otherwise fit each with inits."
-    )
+    return word, cause, f"Don't report it; {wider}use {_REFINE}."
 
 
 def _estimated_errors(evidence: Evidence) -> Array:
@@ -121,8 +204,8 @@ def _disqualified(evidence: Evidence) -> tuple[str, str] | None:
             f"{_ENDINGS[ending]}{where}.",
             f"stanvi.fit(fit) goes on from here, or use {_REFINE}.",
         )
-    if evidence.modes > 1:
-        return several_modes(evidence.modes), ""
+    if evidence.unweighed:
+        return unweighed_modes(evidence.modes, evidence.unweighed), ""
     if evidence.rejected_share > _MOSTLY_REJECTED:
         reason = f"The model rejects {evidence.rejected_share:.0%} of the approximation's draws."
         return reason, f"Declare the constraints as bounds on the parameters, or use {_REFINE}."

@@ -8,7 +8,7 @@ import numpy.typing as npt
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.marginals import marginal_log_density
-from stanvi.family.member import Member
+from stanvi.family.mixture import Distribution, Mixture, members_of
 from stanvi.support.memory import check_memory
 from stanvi.support.seeds import generator_for
 
@@ -17,16 +17,16 @@ from stanvi.support.seeds import generator_for
 class Approximation:
     """A normalised distribution over the model's unconstrained parameters."""
 
-    _member: Member
+    _member: Distribution
 
     @property
     def dimension(self) -> int:
-        return self._member.copula.dimension
+        return self._member.dimension
 
     @property
     def num_parameters(self) -> int:
         """How many free variational parameters there are."""
-        return sum(part.num_parameters for part in self._member if part)
+        return self._member.num_parameters
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Array:
         """Independent draws, with shape (size, dimension)."""
@@ -64,7 +64,9 @@ class Approximation:
         """
         index = whole_number("index", index, 0, self.dimension - 1)
         points = np.asarray(values, dtype=float)
-        return marginal_log_density(self._member, index, points.ravel()).reshape(points.shape)[()]
+        each = [marginal_log_density(m, index, points.ravel()) for m in members_of(self._member)]
+        found = self._member.combined(each) if isinstance(self._member, Mixture) else each[0]
+        return found.reshape(points.shape)[()]
 
     def __repr__(self) -> str:
         return f"<Approximation: {self.dimension} dimensions, {self.num_parameters} parameters>"

@@ -13,23 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.diagnose.modes import count_modes_around
+from stanvi.diagnose.tails import Tail, tail_error, unvisited
+from stanvi.diagnose.verdict import GOOD
 from stanvi.errors import StanVIError
+from stanvi.methods.chain_rung import keeps_layer, run_chains
+from stanvi.methods.exploring import scene_of
 from stanvi.methods.nuts_rung import stretches
 from stanvi.optimize.target import MeteredTarget
 from stanvi.reference.runs import Plan
 from stanvi.reference.warm_start import resumed, started
-from stanvi.refine.chains import Chains, Goal, Sampler
-from stanvi.refine.continuing import continued, thinned
+from stanvi.refine.chains import Chains, Goal
+from stanvi.refine.continuing import thinned
 from stanvi.refine.health import FEWEST_EFFECTIVE, Health
-from stanvi.refine.layout import Layout
 from stanvi.refine.walk import CHAINS
 from stanvi.results.drawing.constraining import Constrainer, plan_table, seconds_to_constrain
 from stanvi.results.drawing.sample import NO_TIME
 from stanvi.results.records import FitRecord
 from stanvi.results.table import Table
-from stanvi.stan.backend import Backend
-from stanvi.stan.language.names import coordinates_by_variable
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
 from stanvi.stan.threads import usable_cores
@@ -43,7 +43,6 @@ _GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 1000, 2000
 _COST_OF_A_LAYER = 4  # roughly, as a multiple of a gradient's without one
 _NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
 _COPIES = 8  # of their draws, that chains hold at once
-_NEAR = 1.0  # a fit's estimated error, within which its own map is worth its cost
 _EFFECTIVE_SHARE = 0.15  # of the draws, so that asking for more of them raises the budget too
 
 
@@ -78,7 +77,7 @@ class Ladder:
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
         self._judged = max(request.draws, 2 * request.effective_size, FEWEST_JUDGED)
         self.gradients, self.ending, self.notes = 0, "finished", list[str]()
-        self.modes = fit.diagnostics.modes
+        self.modes, self.unweighed, self._tails = fit.modes, fit.unweighed, list[Tail]()
 
     def best_rung(self, earlier: Chains | None = None) -> Rung | None:
         """With `earlier` chains it goes on from those, and keeps their draws."""
@@ -86,8 +85,9 @@ class Ladder:
         try:
             rung, points = self._chains(has_nuts, earlier)
             is_good = rung and rung.health.is_good(self._request.effective_size)
-            # More work can't weigh separate modes.
-            is_final = is_good or (rung and self.modes > 1)
+            # NUTS can't weigh separate modes, and a jump makes its steps tiny.
+            is_no_help = self.unweighed or len(self.modes) > 1 or self._fit.doubts.jump
+            is_final = rung and (is_no_help or (is_good and self.missed_by(rung)[0] <= GOOD))
             if has_nuts and self.ending == "finished" and not is_final:
                 for later in self._nuts(points):
                     if rung is None or later.health.merit >= rung.health.merit:
@@ -107,6 +107,12 @@ class Ladder:
         self.notes = []  # which were about the draws that are dropped
         return None
 
+    def missed_by(self, rung: Rung) -> tuple[float, Tail | None]:
+        """The worst of the tails that it doesn't reach, with the error that this makes."""
+        return tail_error(
+            [unvisited(tail, rung.parameters) for tail in self._tails], rung.parameters
+        )
+
     def _chains(self, has_nuts: bool, earlier: Chains | None) -> tuple[Rung | None, Array | None]:
         """With their unconstrained draws."""
         fit, model, request, backend = self._fit, self._model, self._request, self._model.backend
@@ -116,9 +122,7 @@ class Ladder:
             f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )
-        is_near = fit.diagnostics.estimated_error < _NEAR
-        layer = fit.member.curvature if is_near else None
-        before_nuts = _GRADIENTS_BEFORE_NUTS / (_COST_OF_A_LAYER if layer else 1)
+        before_nuts = _GRADIENTS_BEFORE_NUTS / (_COST_OF_A_LAYER if keeps_layer(fit) else 1)
         each = before_nuts if has_nuts else _GRADIENTS_WITHOUT_NUTS
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
@@ -131,19 +135,10 @@ class Ladder:
                 on_first_interrupt(lambda: setattr(target, "interrupted", True)),
                 chains_bar(request.progress, f"Refining {model.name}", goal.effective_size) as show,
             ):
-                layout = _layout(backend)
-                sampler = Sampler(target, layer, layout, backend.parameters, goal, show, self._rng)
-                chains: Chains | None
-                if earlier:
-                    chains = continued(sampler, earlier)
-                else:
-                    chains = sampler.from_fit(fit.member, is_near)
-                # An unfinished fit is so narrow that the rest of its own mode can pass for another.
-                if chains and self.modes > 1 and fit.starts and not target.expiry:
-                    drivers = fit.member.drivers or layout.hyperparameters().tolist()
-                    self.modes = count_modes_around(
-                        target, chains.points, fit.member, drivers, fit.starts, self._rng
-                    )
+                scene = scene_of(backend, target, self._rng)
+                chains, self.modes, self.unweighed, self._tails = run_chains(
+                    scene, fit, goal, show, earlier
+                )
             self.gradients += target.gradient_evaluations
             if not (chains and chains.health.is_good(request.effective_size)):
                 self.ending = target.expiry or self.ending
@@ -187,13 +182,6 @@ class Ladder:
         if (left := self._deadline - time.monotonic()) <= 0:
             raise TimeoutError
         return left if left < math.inf else None
-
-
-def _layout(backend: Backend) -> Layout:
-    # Only a coordinate with no constraint comes out among the parameters as it went in.
-    point = np.linspace(0.1, 0.5, backend.dimension + 2)[1:-1] * math.pi / 3
-    is_constrained = ~np.isin(point, backend.parameters(point[None]))
-    return Layout(coordinates_by_variable(backend.coordinates), is_constrained)
 
 
 class _NutsFailedError(Exception):

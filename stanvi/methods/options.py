@@ -12,6 +12,7 @@ import numpy as np
 
 from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.family.generators import GENERATORS
+from stanvi.family.mixture import members_of
 from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize.settings import Rank, Settings
 from stanvi.results.inits import point_from, read_inits
@@ -68,7 +69,7 @@ def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> S
             raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
         settings = replace(settings, drivers=())
     if isinstance(inits, FitRecord) and _can_continue(inits, model, settings, options.optimizer):
-        return replace(settings, resume=inits.member)
+        return replace(settings, resume=members_of(inits.member)[0])
     return replace(settings, inits=point_from(inits, model, rng) if inits else None)
 
 

@@ -8,9 +8,20 @@ from typing import Any
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.diagnose.verdict import several_modes
+from stanvi.diagnose.modes.masses import count_modes
+from stanvi.diagnose.verdict import (
+    VERDICTS,
+    about_modes,
+    jumps_in,
+    long_tail,
+    mass_error,
+    unsure_masses,
+    unweighed_modes,
+    word_for,
+)
 from stanvi.errors import StanVIError, as_list, whole_number
-from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Request
+from stanvi.family.mixture import Mixture
+from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Request, Rung
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout
 from stanvi.methods.redrawing import redrawn
 from stanvi.methods.variational import run_fit
@@ -22,7 +33,7 @@ from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS
 from stanvi.results.measures import worst_error
 from stanvi.results.records import FitRecord, PosteriorDiagnostics, PosteriorRecord, Record
 from stanvi.stan.backend import unconstrained
-from stanvi.stan.language.names import bracketed
+from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.support.memory import explaining_lack_of_memory
 
@@ -55,7 +66,25 @@ def request_for(
 def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
     began = time.monotonic()
     own = replace(options, seed=request.seed, draws=request.draws)
-    fit, notes = run_fit(model, own, hands_over=not _shapes_the_fit(options))
+    result, notes = _fit_and_climb(model, own, request, hands_over=not _shapes_the_fit(options))
+    fit, left = result.fit, request.timeout and request.timeout - (time.monotonic() - began)
+    # Only a fit that is seen through can weigh the modes that the chains have found.
+    is_worth_more = fit.unweighed and fit.diagnostics.ending == "handed_over"
+    if is_worth_more and result.diagnostics.ending == "finished" and (left is None or left > 0):
+        own, spent = replace(own, timeout=left), result.diagnostics
+        again, more = _fit_and_climb(model, own, replace(request, timeout=left), hands_over=False)
+        if again.has_chains or again.diagnostics.verdict == "good":
+            result, notes = again, more
+        gradients = spent.gradient_evaluations + again.diagnostics.gradient_evaluations
+        seconds = spent.seconds + again.diagnostics.seconds
+        found = replace(result.diagnostics, gradient_evaluations=gradients, seconds=seconds)
+        result = replace(result, diagnostics=found)
+    return result, notes + result.warnings()
+
+
+def _fit_and_climb(model: Loaded, options: Options, request: Request, hands_over: bool) -> _Noted:
+    began = time.monotonic()
+    fit, notes = run_fit(model, options, hands_over, weighs=True)
     found, later = fit.diagnostics, list[str]()
     if found.ending in _CUT_SHORT:
         result = _as_it_is(
@@ -64,7 +93,7 @@ def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
     else:
         left = request.timeout and request.timeout - (time.monotonic() - began)
         result, later = _climb(fit, model, replace(request, timeout=left))
-    return result, ([] if result.has_chains else notes) + later + result.warnings()
+    return result, ([] if result.has_chains else notes) + later
 
 
 def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[str, Any]) -> _Noted:
@@ -144,20 +173,18 @@ def _climb(
         if found.verdict == "good" and request.exact:
             ladder.notes.append(f"{_why_no_chains(ladder.ending)} These are the fit's draws.")
         return _as_it_is(fit, request.seed, ladder.ending, *costs), ladder.notes
-    health, names = rung.health, model.backend.columns[: model.backend.parameter_count]
-    verdict, message = judge_chains(health, request.effective_size, list(map(bracketed, names)))
-    if ladder.modes > 1:
-        verdict, message = "unreliable", several_modes(ladder.modes)
-    elif verdict != "good" and ladder.ending in _CUT_SHORT:
-        message = f"{_CUT_SHORT[ladder.ending]} {message.partition('. ')[0]}."
+    health, (verdict, message) = rung.health, _judged(ladder, rung, fit, model, request)
     fit_error = _worst_error(fit, model, rung.parameters, request.seed)
     mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
-    if ladder.modes != found.modes:
-        fit = replace(fit, diagnostics=replace(found, modes=ladder.modes))
+    if not isinstance(fit.member, Mixture):  # the chains may know its modes better
+        count = count_modes(ladder.modes, ladder.unweighed)
+        if count != found.modes or ladder.modes is not fit.modes:
+            fit = replace(fit, diagnostics=replace(found, modes=count), modes=ladder.modes)
     result = PosteriorRecord(
         table=rung.table,
         statistics=rung.statistics,
         origin=fit.origin,
+        modes=ladder.modes,
         method=rung.method,
         fit=fit,
         diagnostics=PosteriorDiagnostics(
@@ -166,6 +193,30 @@ def _climb(
         seed=request.seed,
     )
     return result, ladder.notes
+
+
+def _judged(
+    ladder: Ladder, rung: Rung, fit: FitRecord, model: Loaded, request: Request
+) -> tuple[str, str]:
+    """By the chains' health, and by what lies beyond them."""
+    modes, backend = ladder.modes, model.backend
+    if ladder.unweighed:
+        return "unreliable", unweighed_modes(modes, ladder.unweighed)
+    columns = backend.columns[: backend.parameter_count]
+    names, jump = list(map(bracketed, columns)), fit.doubts.jump
+    found = [judge_chains(rung.health, request.effective_size, names)]
+    if found[0][0] != "good" and (ladder.ending in _CUT_SHORT or jump):
+        cause = " ".join(filter(None, [_CUT_SHORT.get(ladder.ending), jump and jumps_in(jump)]))
+        found = [(found[0][0], f"{cause} {found[0][1].partition('. ')[0].removesuffix('.')}.")]
+    error, tail = ladder.missed_by(rung)
+    if tail:
+        name = as_declared(backend.coordinates, columns)[tail.coordinate]
+        word = "unreliable" if tail.is_endless else word_for(error)
+        found.append((word, f"{long_tail(name, tail.is_endless)} A firmer prior would shorten it."))
+    if len(modes) > 1:
+        found.append((word_for(mass_error(modes)), unsure_masses(modes)))
+    verdict, message = max(found, key=lambda own: VERDICTS.index(own[0]))
+    return verdict, f"{about_modes(modes)} {message}".strip()
 
 
 def _as_chains(earlier: PosteriorRecord, model: Loaded) -> Chains | None:
@@ -191,6 +242,7 @@ def _as_it_is(
         table=fit.table,
         statistics=fit.statistics,
         origin=fit.origin,
+        modes=fit.modes,
         method="resampled" if resampled else "variational",
         fit=fit,
         diagnostics=PosteriorDiagnostics(

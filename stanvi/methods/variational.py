@@ -1,7 +1,9 @@
 """From a model to a fit: the optimiser, then the draws, then the verdict."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,16 +11,18 @@ from stanvi.diagnose.diagnostics import diagnose
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.member import Member
+from stanvi.methods.exploring import explored_from, scene_of
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
 from stanvi.optimize import auto
-from stanvi.optimize.settings import Outcome, Settings
+from stanvi.optimize.settings import Outcome, Settings, Start
 from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
 from stanvi.optimize.target import MeteredTarget
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
 from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, densities_needed, draw
+from stanvi.results.inits import Radius, read_inits
 from stanvi.results.origin import Origin
-from stanvi.results.records import FitInfo, FitRecord
+from stanvi.results.records import FitInfo, FitRecord, Record
 from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import no_start
@@ -35,9 +39,12 @@ _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at m
 
 @explaining_lack_of_memory()
 def run_fit(
-    whole: Loaded, options: Options, hands_over: bool = False
+    whole: Loaded, options: Options, hands_over: bool = False, weighs: bool = False
 ) -> tuple[FitRecord, list[str]]:
-    """The fit, and what went wrong with its draws. One that `hands_over` may end early."""
+    """The fit, and what went wrong with its draws. One that `hands_over` may end early.
+
+    Values given as inits choose one mode, unless it `weighs` them all regardless.
+    """
     started, timeout = time.monotonic(), check_timeout(options.timeout)
     if whole.dimension == 0:
         raise StanVIError(f"{whole.name} has no parameters, so there is no posterior to fit")
@@ -46,21 +53,22 @@ def run_fit(
     model = whole.keeping(options.variables)
     table, backend = plan_table(model, count, options.variables), model.backend
     with session(backend, check_threads(options.threads)) as threaded:
-        settings = settings_for(whole, options, start_rng)
+        inits = read_inits(options.inits)
+        weighs = weighs or isinstance(inits, Record | Radius | None)
+        settings = settings_for(whole, replace(options, inits=inits), start_rng)
         evaluations = densities_needed(model, count) + _VERDICT_GRADIENTS
         drawing = count * seconds_to_constrain(model) if timeout else 0.0
         left = timeout and max(timeout - (time.monotonic() - started), TINY)
         target = MeteredTarget(threaded, left, evaluations, drawing, threaded)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
             with progress_bar(options.progress, f"Fitting {model.name}") as report:
-                outcome = _optimize(
-                    model,
-                    target,
-                    replace(settings, report=report, hands_over=hands_over),
-                    options,
-                    fit_rng,
-                )
-            outcome = _with_overflow(model, outcome)
+                settings = replace(settings, report=report)
+                optimize = partial(_optimize, model, target, options.optimizer, fit_rng)
+                fit_from = partial(_from_start, optimize, settings)
+                outcome = optimize(replace(settings, hands_over=hands_over))
+                scene = scene_of(backend, target, check_rng)
+                earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
+                explored = explored_from(scene, outcome, earlier, fit_from if weighs else None)
             if outcome.ending == "handed_over":
                 count = min(count, DIAGNOSTIC_DRAWS)
             target.release_kept_time()
@@ -70,7 +78,7 @@ def run_fit(
             sample = draw(
                 model,
                 threaded,
-                outcome.member,
+                explored.distribution,
                 table,
                 count,
                 draw_rng,
@@ -78,19 +86,26 @@ def run_fit(
             )
             restricted = settings.rank not in ("auto", "full") or settings.drivers is not None
             names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
-            diagnostics, doubts = diagnose(target, outcome, sample, names, restricted, check_rng)
+            diagnostics, doubts = diagnose(scene, explored, sample, names, restricted)
     origin = Origin.of(whole)
     fit = FitRecord(
         table=sample.table,
         statistics=Densities(sample, origin),
         origin=origin,
-        member=outcome.member,
+        member=explored.distribution,
+        modes=explored.modes,
         diagnostics=replace(diagnostics, seconds=time.monotonic() - started),
         doubts=doubts,
-        info=_info(model, outcome.member, settings, options.optimizer, seed),
-        starts=outcome.starts if outcome.ending == "handed_over" else (),
+        info=_info(model, explored.parts[0].outcome.member, settings, options.optimizer, seed),
+        starts=outcome.starts if outcome.ending != "converged" else (),
     )
     return fit, sample.notes
+
+
+def _from_start(
+    optimize: Callable[[Settings], Outcome], settings: Settings, start: Start
+) -> Outcome:
+    return optimize(replace(settings, start=start, inits=None, resume=None))
 
 
 def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, seed: int) -> FitInfo:
@@ -128,15 +143,15 @@ def _with_overflow(model: Loaded, outcome: Outcome) -> Outcome:
 def _optimize(
     model: Loaded,
     target: MeteredTarget,
-    settings: Settings,
-    options: Options,
+    optimizer: str,
     rng: np.random.Generator,
+    settings: Settings,
 ) -> Outcome:
     try:
-        if options.optimizer == "auto":
-            return auto.optimize(target, settings, rng)
+        if optimizer == "auto":
+            return _with_overflow(model, auto.optimize(target, settings, rng))
         from stanvi.optimize import adadelta  # it needs SciPy, which is slow to import
 
-        return adadelta.optimize(target, settings, rng)
+        return _with_overflow(model, adadelta.optimize(target, settings, rng))
     except NoValidStartError as error:
         raise no_start(model, error.point, ATTEMPTS) from None

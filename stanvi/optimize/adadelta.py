@@ -80,7 +80,8 @@ def _start(
     target: MeteredTarget, settings: Settings, rng: np.random.Generator, margins: type[Margins]
 ) -> Copula:
     size, transform = target.dimension, build_transform(settings.transform)
-    guess = np.zeros(size) if settings.inits is None else settings.inits
+    guess = settings.start.location if settings.start else settings.inits
+    guess = np.zeros(size) if guess is None else guess
     shape = np.outer(transform.start, np.ones(size))
     start = margins(transform, guess, np.full(size, np.exp(-0.5)), shape)
     point = valid_point(target, rng, guess).point

@@ -3,12 +3,13 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.family.driven import GaussianLayer
 from stanvi.support.arrays import TINY
 
@@ -27,6 +28,10 @@ class Target(Protocol):
     def log_density(self, points: Array) -> Array: ...
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]: ...
+
+
+class Region(Protocol):
+    def contains(self, points: Array) -> AnyArray: ...
 
 
 class Threads(Protocol):
@@ -59,6 +64,16 @@ class MeteredTarget:
         self.dimension = target.dimension
         self.gradient_evaluations = 0
         self.density_evaluations = 0
+        self._region: Region | None = None
+
+    @contextmanager
+    def confined(self, region: Region | None) -> Iterator[None]:
+        """Meanwhile, points outside the region are rejected."""
+        before, self._region = self._region, region
+        try:
+            yield
+        finally:
+            self._region = before
 
     @property
     def seconds_left(self) -> float:
@@ -87,7 +102,7 @@ class MeteredTarget:
     def log_density(self, points: Array) -> Array:
         with self._counting:
             self.density_evaluations += len(points)
-        values = self._target.log_density(points)
+        values = self._walled(points, self._target.log_density(points))
         values[~np.isfinite(values)] = -np.inf
         return values
 
@@ -98,7 +113,11 @@ class MeteredTarget:
         values, gradients = self._target.log_density_gradient(points)
         seconds = time.monotonic() - started - self.seconds_per_call * len(points)
         self.seconds_per_call += seconds / self.gradient_evaluations
-        return _with_rejections(values, gradients)
+        return _with_rejections(self._walled(points, values), gradients)
+
+    def _walled(self, points: Array, values: Array) -> Array:
+        region = self._region
+        return values if region is None else np.where(region.contains(points), values, -np.inf)
 
 
 class PulledBack:

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.latent import Fitted, Latent, Position
+from stanvi.diagnose.layout import Layout
 from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
 from stanvi.refine.health import DIVERGENT_SHARE, Health, examine
-from stanvi.refine.latent import Fitted, Latent, Learned, Position
-from stanvi.refine.layout import Layout
+from stanvi.refine.learned import Learned
 from stanvi.refine.maps.base import Scored, inverse
 from stanvi.refine.maps.learning import learn
 from stanvi.refine.walk import CHAINS, LESSONS, Walk
@@ -27,6 +28,7 @@ from stanvi.support.progress import Forecast
 logger = logging.getLogger(__name__)
 
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
+_TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
 # A trajectory lasts a quarter of the widest coordinate's period. So many draws show that width, and
 # the widest of many has this sd by chance.
@@ -99,17 +101,24 @@ class Sampler(NamedTuple):
     goal: Goal
     report: Callable[[int, Forecast | None], None]
     rng: np.random.Generator
+    spent_before: int = 0  # the target's gradients, which don't count against the goal
 
-    def from_fit(self, member: Member, is_near: bool) -> Chains | None:
-        """The fit's own map is tried first if it `is_near` the posterior."""
+    def from_fit(
+        self, member: Member, is_near: bool, outposts: tuple[Array, Array] | None = None
+    ) -> Chains | None:
+        """The fit's own map is tried first if it `is_near` the posterior, and misses no tail.
+
+        Some chains begin at the `outposts`: points in such tails, with their masses.
+        """
         fitted = Fitted(self.target, member)
         if (pool := _best_draws(fitted, self.rng)) is None:
             return None
         walk = self._walk(fitted, pool.rows(np.arange(CHAINS)), _FIRST_STEP_SIZE)
-        if is_near:
+        if is_near and outposts is None:
             return self._rounds(walk, _JUDGED)
         seen = Scored(pool.theta, pool.gradient)
-        learned = self._learned(seen, walk.position.theta, _FIRST_STEP_SIZE, 1)
+        seen = self._widened(seen, *outposts) if outposts else seen
+        learned = self._learned(seen, seen.points[:CHAINS], _FIRST_STEP_SIZE, 1)
         return self._rounds(learned or walk, _FIRST_ROUND)
 
     def from_chains(self, earlier: Chains) -> Chains | None:
@@ -119,6 +128,15 @@ class Sampler(NamedTuple):
         ends = earlier.points.reshape(CHAINS, -1, self.target.dimension)[:, -1]
         walk = self._learned(seen, ends, _FIRST_STEP_SIZE, earlier.health.effective_size)
         return self._rounds(walk, _JUDGED) if walk else None
+
+    def _widened(self, seen: Scored, outposts: Array, masses: Array) -> Scored:
+        """With every few points replaced by one of the outposts."""
+        count = len(seen.points[::_TO_AN_OUTPOST])
+        far = outposts[self.rng.choice(len(masses), count, p=masses / masses.sum())]
+        values, gradients = self.target.log_density_gradient(far)
+        rows = _TO_AN_OUTPOST * np.flatnonzero(is_usable := np.isfinite(values))
+        seen.points[rows], seen.gradients[rows] = far[is_usable], gradients[is_usable]
+        return seen
 
     def _rounds(self, walk: Walk, length: int) -> Chains | None:
         goal, caution = self.goal, 0
@@ -185,7 +203,7 @@ class Sampler(NamedTuple):
 
     @property
     def _spent(self) -> int:
-        return self.target.gradient_evaluations
+        return self.target.gradient_evaluations - self.spent_before
 
     def _may_go_on(self) -> bool:
         self.report(self._spent, None)

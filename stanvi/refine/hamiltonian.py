@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.refine.latent import Latent, Position
+from stanvi.diagnose.latent import Latent, Position
 
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan
 # Any force that depends on the position alone leaves the test exact. A bounded one keeps the chains

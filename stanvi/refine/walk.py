@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from stanvi._typing import AnyArray
+from stanvi.diagnose.latent import Latent, Position
 from stanvi.refine.hamiltonian import Step, Trajectory, trajectory
-from stanvi.refine.latent import Latent, Position
 from stanvi.refine.maps.base import Scored
 from stanvi.support.arrays import evenly
 

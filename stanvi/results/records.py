@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from stanvi._typing import AnyArray
 from stanvi.diagnose.diagnostics import Diagnostics, Doubts
+from stanvi.diagnose.modes.masses import Mode, count_modes
+from stanvi.diagnose.verdict import about_modes
 from stanvi.errors import listing
-from stanvi.family.member import Member
+from stanvi.family.mixture import Distribution
 from stanvi.optimize.settings import Start
 from stanvi.refine.health import examine
 from stanvi.refine.verdict import judge_chains
@@ -86,6 +88,7 @@ class Record:
     statistics: Mapping[str, AnyArray]  # one for each draw
     origin: Origin  # the model whose posterior the parameters' draws are from
     predictor: Origin | None = None  # the model of all other variables, if that is another
+    modes: tuple[Mode, ...] = ()  # that the draws cover; none, if no second one is known
 
     @property
     def variational(self) -> "FitRecord | None":
@@ -110,7 +113,9 @@ class Record:
     def warnings(self) -> list[str]:
         _, verdict, message = self._account()
         what = "fit" if self.variational is self else "result"
-        return [] if verdict in ("good", "") else [f"The {what} is {verdict}. {message}"]
+        if verdict not in ("good", ""):
+            return [f"The {what} is {verdict}. {message}"]
+        return [about_modes(self.modes)] if any(mode.copies > 1 for mode in self.modes) else []
 
     def attributes(self) -> Attributes:
         """For ArviZ."""
@@ -122,7 +127,7 @@ class Record:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitRecord(Record):
-    member: Member
+    member: Distribution
     diagnostics: Diagnostics
     doubts: Doubts
     info: FitInfo
@@ -135,6 +140,11 @@ class FitRecord(Record):
     @property
     def has_chains(self) -> bool:
         return False
+
+    @property
+    def unweighed(self) -> int:
+        """How many modes were found that it leaves out, but for copies of its own."""
+        return self.diagnostics.modes - count_modes(self.modes)
 
     def attributes(self) -> Attributes:
         found = dataclasses.asdict(self.info) | dataclasses.asdict(self.diagnostics)
@@ -156,11 +166,13 @@ class FitRecord(Record):
         info, found = self.info, self.diagnostics
         rank = f"{info.rank} and {info.links:,} links" if info.links else info.rank
         ending = "converged" if found.converged else "not converged"
+        form = f"{info.copula} copula"
+        form = f"mixture of {len(self.modes)} {form}s" if len(self.modes) > 1 else form
         lines = [
             f"{info.model}: {len(self.table.values)} {'resampled ' * info.resampled}draws from a "
-            f"{info.copula} copula with {'+'.join(info.transform)} margins, rank {rank}",
+            f"{form} with {'+'.join(info.transform)} margins, rank {rank}",
             f"Drivers: {listing(self.declared_drivers()) or 'none'}",
-            f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, Pareto k {found.pareto_k:.2f}, "
+            f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, "
             f"{ending} after {found.gradient_evaluations:,} gradients",
         ]
         return Account(lines, found.verdict, found.message)

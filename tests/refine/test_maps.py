@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stanvi
-from stanvi.refine.layout import Layout
+from stanvi.diagnose.layout import Layout
 from stanvi.refine.maps.base import Scored, inverse, pulled_back
 from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.optimize.start.lockstep import Search
 from stanvi.optimize.target import MeteredTarget
 
@@ -58,7 +58,9 @@ def evaluate(target: MeteredTarget, points: Array, scale: Array) -> list[Waypoin
     return [Waypoint(*row, scale) for row in rows]
 
 
-def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> Search[list[Waypoint]]:
+def climb(
+    target: MeteredTarget, here: Waypoint, max_iterations: int, small_gain: float = _SMALL_GAIN
+) -> Search[list[Waypoint]]:
     """Waypoints at geometrically spaced iterations, from the first point to the last."""
     history = _History(len(here.point))
     waypoints, next_kept, small_gains = [here], 1.0, 0
@@ -74,7 +76,7 @@ def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> Search[
         if curvature > 0:
             history.add(move, change, curvature)
             there = Waypoint(*there[:3], _updated_scale(here.scale, move, change, curvature))
-        small_gains = small_gains + 1 if there.log_density - here.log_density < _SMALL_GAIN else 0
+        small_gains = small_gains + 1 if there.log_density - here.log_density < small_gain else 0
         here = there
         if small_gains == 3 or target.seconds_left <= 0:
             break
@@ -82,6 +84,24 @@ def climb(target: MeteredTarget, here: Waypoint, max_iterations: int) -> Search[
             waypoints.append(here)
             next_kept = _SPACING * iteration
     return waypoints if waypoints[-1] is here else [*waypoints, here]
+
+
+def climb_in(
+    free: AnyArray,
+    target: MeteredTarget,
+    here: Waypoint,
+    max_iterations: int,
+    small_gain: float = _SMALL_GAIN,
+) -> Search[Waypoint]:
+    """The top of a climb in which only the `free` coordinates move."""
+    search = climb(target, here._replace(gradient=here.gradient * free), max_iterations, small_gain)
+    try:
+        points = next(search)
+        while True:
+            values, gradients = yield points
+            points = search.send((values, gradients * free))
+    except StopIteration as end:
+        return end.value[-1]
 
 
 def _line_search(here: Waypoint, direction: Array) -> Search[Waypoint | None]:

@@ -9,13 +9,14 @@ from stanvi.optimize.start.climb import Waypoint, climb, evaluate
 from stanvi.optimize.start.laplace import laplace_start
 from stanvi.optimize.start.lockstep import is_short_of_time, together
 from stanvi.optimize.start.mean_field import mean_field_start
+from stanvi.optimize.start.scans import crests
 from stanvi.optimize.target import MeteredTarget
 
 SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
 ATTEMPTS = 100
 _MAX_CLIMB = 100
 _FAR = np.array([[10.0], [100.0]])  # in standard deviations
-_RUGGED_PAIRS = 12
+_RUGGED_PAIRS, _MOST_HOPS = 12, 4
 _RADIUS, _CENTRAL = 2.0, 0.1  # of random points, as in Stan; and of the one near zero
 _USUAL_ATTEMPTS, _DECADES = 30, (-2, 2.5)  # after those, the radius ranges over these
 
@@ -60,13 +61,41 @@ def find_starts(
         offsets = _FAR * best.scale * np.sign(rng.random((len(_FAR), size)) - 0.5)
         scouts = evaluate(target, best.location + np.vstack([offsets, -offsets]), best.scale)
         _add_starts(target, scouts, starts, rng, scouting=True)
-        # Where the climbs have found two peaks, however unequal, there are likely more.
-        if sum(start.root is not None for start in starts) > 1:
-            points = rng.uniform(-_RADIUS, _RADIUS, (_RUGGED_PAIRS, size))
-            scouts = evaluate(target, np.vstack([points, -points]), first.scale)
-            _add_starts(target, scouts, starts, rng, scouting=True)
+        if _is_rugged(starts):
+            _search_widely(target, starts, rng)
     chosen = 0 if inits is None else 1
     return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
+
+
+def further_starts(
+    target: MeteredTarget, known: list[Start], points: Array, scale: Array, rng: np.random.Generator
+) -> list[Start]:
+    """Those that climbs from these points add to the `known` ones."""
+    starts = list(known)
+    _add_starts(target, evaluate(target, points, scale), starts, rng)
+    if _is_rugged(starts) and not _is_rugged(known):
+        _search_widely(target, starts, rng)
+    return starts[len(known) :]
+
+
+def _is_rugged(starts: list[Start]) -> bool:
+    """Where climbs have found two peaks, however unequal, there are likely more."""
+    return sum(start.root is not None for start in starts) > 1
+
+
+def _search_widely(target: MeteredTarget, starts: list[Start], rng: np.random.Generator) -> None:
+    """From random points, and then along lines through the best peak until none is better."""
+    points = rng.uniform(-_RADIUS, _RADIUS, (_RUGGED_PAIRS, target.dimension))
+    scouts = evaluate(target, np.vstack([points, -points]), np.ones(target.dimension))
+    _add_starts(target, scouts, starts, rng, scouting=True)
+    best = None
+    for _ in range(_MOST_HOPS):
+        peaks = sorted((s for s in starts if s.root is not None), key=lambda start: -start.elbo)
+        if peaks[0] is best or is_short_of_time(target):
+            return
+        best = peaks[0]
+        if len(tops := crests(target, peaks)):
+            _add_starts(target, evaluate(target, tops, best.scale), starts, rng, scouting=True)
 
 
 def _add_starts(

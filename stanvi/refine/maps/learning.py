@@ -3,8 +3,8 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.layout import MOST_DRIVERS, Layout
 from stanvi.family.driven import Density, GaussianLayer
-from stanvi.refine.layout import MOST_DRIVERS, Layout
 from stanvi.refine.maps.base import Layer, Map, Scored, pulled_back
 from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring

@@ -6,11 +6,12 @@ import time
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.member import Member
+from stanvi.family.mixture import Distribution
 from stanvi.optimize.target import Target
 from stanvi.results.drawing.constraining import Constrainer
 from stanvi.results.table import Table
@@ -33,14 +34,14 @@ _WEIGHED_DRAWS, _WEIGHED_VALUES = 4000, 2**23
 class Replay:
     """Makes the same unconstrained draws again, so that they needn't be kept."""
 
-    member: Member
+    member: Distribution
     rng: np.random.Generator
     chunks: list[tuple[int, AnyArray]] = field(default_factory=list)  # a size, and the rows kept
 
     def points(self, start: int, stop: int) -> Iterator[Array]:
         rng = deepcopy(self.rng)
         for size, kept in self.chunks:
-            noise = self.member.copula.noise(size, rng)
+            noise: Any = self.member.noise(size, rng)
             if len(rows := kept[max(start, 0) : max(stop, 0)]):
                 yield self.member.draw(noise)[0][rows]
             start, stop = start - len(kept), stop - len(kept)
@@ -108,7 +109,7 @@ def densities_needed(model: Loaded, draws: int) -> int:
 def draw(
     model: Loaded,
     target: ThreadedTarget,
-    member: Member,
+    member: Distribution,
     table: Table,
     count: int,
     rng: np.random.Generator,
@@ -131,7 +132,7 @@ def draw(
             needed = (count if filled < count else wanted) - filled
             size = min(member.chunk_rows, max(tried, _FIRST_CHUNK))
             size = size if tried > 2 * filled else min(size, needed)
-            theta, density = member.draw(member.copula.noise(size, noise_rng))
+            theta, density = next(member.chunks(size, noise_rng))
             theta = theta[: pace.affordable(size)]
             is_checked = evaluations == tried and (tried < checks or filled < tried)
             heights = target.log_density(theta) if is_checked else np.zeros(len(theta))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ import xarray as xr
 
 from stanvi._version import __version__
 from stanvi.diagnose.diagnostics import Diagnostics, Doubts
+from stanvi.diagnose.modes.cells import Cell
+from stanvi.diagnose.modes.masses import Mode
 from stanvi.errors import StanVIError
+from stanvi.family.mixture import Distribution, members_of, mixture_of
 from stanvi.results.export import Layout, safe_names, table_of, to_groups
 from stanvi.results.origin import Origin
 from stanvi.results.records import (
@@ -29,7 +33,7 @@ from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import Recipe
 from stanvi.support.text import PathLike
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"
 _Groups = dict[str, xr.Dataset]
 _Named = dict[str, Any]
@@ -47,9 +51,11 @@ def save(record: Record, path: PathLike) -> None:
             **_table_facts(record.table),
         }
         facts["result"]["diagnostics"] = dataclasses.asdict(record.diagnostics)
+        facts["result"] |= _mode_facts(record.modes, "result_mode", arrays)
     if fit := record.variational:
         facts |= _fit_facts(fit)
-        arrays |= to_arrays(fit.member) | {"elbo_trace": fit.diagnostics.elbo_trace}
+        arrays["elbo_trace"] = fit.diagnostics.elbo_trace
+        facts |= _member_facts(fit.member, arrays) | _mode_facts(fit.modes, "mode", arrays)
         if fit.table is not record.table:  # ArviZ's groups hold the result's own draws
             arrays |= {f"fit_{name}": values for name, values in fit.statistics.items()}
             arrays["fit_draws"] = fit.table.values
@@ -97,8 +103,27 @@ def _fit_facts(fit: FitRecord) -> _Named:
         "info": dataclasses.asdict(fit.info),
         "diagnostics": diagnostics,
         "doubts": fit.doubts,
-        "curved": bool(fit.member.layer and fit.member.layer.curved),
     }
+
+
+def _member_facts(distribution: Distribution, arrays: _Named) -> _Named:
+    """Adds its arrays to `arrays`. Those of a mixture's later members have a prefix."""
+    members = members_of(distribution)
+    for place, member in enumerate(members):
+        arrays |= {_prefix(place) + name: array for name, array in to_arrays(member).items()}
+    first, *others = (bool(member.layer and member.layer.curved) for member in members)
+    return {"curved": first, "others_curved": others}
+
+
+def _prefix(place: int) -> str:
+    return f"member{place}_" * bool(place)
+
+
+def _mode_facts(modes: Sequence[Mode], prefix: str, arrays: _Named) -> _Named:
+    """Adds their cells to `arrays`."""
+    for place, mode in enumerate(modes):
+        arrays |= {f"{prefix}{place}_{name}": own for name, own in mode.cell._asdict().items()}
+    return {"modes": [mode._asdict() | {"cell": None} for mode in modes]}
 
 
 def _origin_facts(origin: Origin, prefix: str, arrays: _Named) -> _Named:
@@ -132,8 +157,9 @@ def _rebuilt(groups: _Groups) -> Record:
     if (result := facts.get("result")) is None:
         return fit
     diagnostics, method = PosteriorDiagnostics(**result["diagnostics"]), result["method"]
+    modes = _modes(result, "result_mode", arrays)
     return PosteriorRecord(
-        **shared, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
+        **shared, modes=modes, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
     )
 
 
@@ -166,9 +192,23 @@ def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
     sequences = {key: tuple(facts["info"][key]) for key in ("transform", "drivers")}
     info = FitInfo(**(facts["info"] | sequences))
     diagnostics = Diagnostics(**facts["diagnostics"], elbo_trace=arrays["elbo_trace"])
-    member = from_arrays(arrays, info.copula, info.transform, facts["curved"])
+    members, modes = [], _modes(facts, "mode", arrays)
+    for place, curved in enumerate([facts["curved"], *facts.get("others_curved", ())]):
+        prefix = _prefix(place)
+        own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        members.append(from_arrays(own, info.copula, info.transform, curved))
+    member = mixture_of(members, [mode.mass for mode in modes])
     doubts = Doubts(*facts.get("doubts", (diagnostics.message, [])))
-    return FitRecord(**shared, member=member, diagnostics=diagnostics, doubts=doubts, info=info)
+    return FitRecord(
+        **shared, modes=modes, member=member, diagnostics=diagnostics, doubts=doubts, info=info
+    )
+
+
+def _modes(facts: _Named, prefix: str, arrays: _Named) -> tuple[Mode, ...]:
+    return tuple(
+        Mode(**own | {"cell": Cell(*(arrays[f"{prefix}{place}_{name}"] for name in Cell._fields))})
+        for place, own in enumerate(facts.get("modes", ()))
+    )
 
 
 def _run(groups: _Groups, **shared: Any) -> NutsRecord:

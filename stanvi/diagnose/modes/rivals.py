@@ -6,6 +6,7 @@ Climbs of the joint density can't see one, since they all end in the funnel's ne
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.warp import Warp
 from stanvi.optimize.curvature.marginal import Marginal, Peak
@@ -13,35 +14,35 @@ from stanvi.optimize.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
 _DISTANCES = np.array([[-1.0], [1.0]]) * np.linspace(0, 7.5, 6)  # on the log scale
-_RISE, VALLEY, _NEGLIGIBLE = 0.5, 2.0, 4.0  # in log density, and in log mass
-_FRACTIONS = np.linspace(0, 1, 11)[:, None]
+_RISE, _NEGLIGIBLE = 0.5, 4.0  # in log density, and in log mass
+_DRAWS = 100
 
 
-def dips(heights: Array) -> bool:
-    """Whether a valley divides the two ends of a path."""
-    return not heights.min() > min(heights[0], heights[-1]) - VALLEY
-
-
-def has_rival(
+def rival_draws(
     target: Target, layer: CurvatureLayer, draws: Array, rng: np.random.Generator
-) -> bool:
-    """Along each driver's axis it looks for a rise, and climbs from the highest."""
+) -> Array | None:
+    """Rough ones. Along each driver's axis it looks for a rise, and climbs from the highest."""
     if any(len(term.changers) for term in layer.terms):
-        return False  # their tables hold only near the centre, and end in false valleys
+        return None  # their tables hold only near the centre, and end in false valleys
     count, signs = len(layer.drivers), rng.choice([-1.0, 1.0], len(layer.others))
-    marginal = Marginal(target, layer.with_warp(Warp.identity(count)), np.array([signs, -signs]))
+    layer = layer.with_warp(Warp.identity(count))
+    marginal = Marginal(target, layer, np.array([signs, -signs]))
     center, spread = np.median(draws[:, layer.drivers], axis=0), draws[:, layer.drivers].std(axis=0)
     rays = center + np.eye(count)[:_MOST_SCANNED, None, None] * _DISTANCES[..., None]
     heights = marginal.heights(rays.reshape(-1, count)).reshape(rays.shape[:-1])
     rises = np.where(heights[..., 2:] > heights[..., 1:-1] + _RISE, heights[..., 2:], -np.inf)
     if rises.max() == -np.inf:
-        return False
+        return None
     foothill, frame = (
         rays[..., 2:, :].reshape(-1, count)[rises.argmax()],
         np.diag(spread.clip(max=1)),
     )
     own, other = (marginal.nearest_peak(Peak(point, frame)) for point in (center, foothill))
-    line = marginal.heights(own.point + _FRACTIONS * (other.point - own.point))
+    line = marginal.heights(own.point + FRACTIONS * (other.point - own.point))
     wider = np.linalg.slogdet(other.frame)[1] - np.linalg.slogdet(own.frame)[1]
     has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
-    return bool(has_mass and dips(line))
+    if not (has_mass and dips(line)):
+        return None
+    inner = rng.standard_normal((_DRAWS, target.dimension))
+    inner[:, layer.drivers] = other.point + inner[:, layer.drivers] @ other.frame.T
+    return layer.forward(inner)[0]

@@ -15,6 +15,13 @@ class Layout(NamedTuple):
     variables: Sequence[AnyArray]  # the coordinates of each; as a matrix, if it has two indices
     is_constrained: AnyArray
 
+    def sizes(self) -> AnyArray:
+        """For each coordinate, that of its variable."""
+        sizes = np.ones(len(self.is_constrained), dtype=int)
+        for variable in self.variables:
+            sizes[variable] = variable.size
+        return sizes
+
     def groups(self) -> list[AnyArray]:
         """The coordinates, by effect and group, of each variable with a short and a long side."""
         tables = [v if len(v) < v.shape[1] else v.T for v in self.variables if v.ndim == 2]

@@ -1,9 +1,8 @@
-"""The posterior as seen from standard normals z, through a fit's map or through learned ones.
+"""The posterior as seen from standard normals z, through a map such as a fit's.
 
 There its density is N(z) · w(z). If the map is exact, the weight w is constant.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -16,11 +15,10 @@ from stanvi.family.member import Member
 from stanvi.optimize.steps.batch import evaluate_batch
 from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.target import Target, seen_through
-from stanvi.refine.maps.base import Map, pulled_back
 
 
 class Position(NamedTuple):
-    """A row for each chain."""
+    """A row for each point."""
 
     normals: Array
     log_weight: Array  # −∞ where the model rejects
@@ -50,7 +48,7 @@ class Fitted:
         copula = replace(member.copula, generator=Gaussian.initial(target.dimension))
         self.member = member._replace(copula=copula)
         self.size = copula.correlation.noise_dimension
-        self._calls = _LastCalls(target)
+        self._calls = LastCalls(target)
         self._frame = Frame(seen_through(self._calls, member.curvature))
 
     def at(self, normals: Array) -> Position:
@@ -60,21 +58,7 @@ class Fitted:
         return Position(normals, batch.log_weights, force, *self._calls.take())
 
 
-class Learned:
-    def __init__(self, target: Target, maps: Sequence[Map]) -> None:
-        self._calls = _LastCalls(target)
-        self._density = pulled_back(maps, self._calls.log_density_gradient)
-
-    def at(self, normals: Array) -> Position:
-        values, force = self._density(normals)
-        force += normals
-        log_weight = values + np.vecdot(normals, normals) / 2
-        if (rejected := ~np.isfinite(log_weight + np.vecdot(force, force))).any():
-            log_weight[rejected], force[rejected] = -np.inf, 0.0
-        return Position(normals, log_weight, force, *self._calls.take())
-
-
-class _LastCalls:
+class LastCalls:
     """A target that remembers where it was asked, and its answers."""
 
     def __init__(self, target: Target) -> None:

@@ -1,0 +1,62 @@
+"""A jump in the density, which no gradient shows, and so which the optimiser never sees.
+
+Along a short chord, the change in the log density is the integral of the gradient. Any mismatch
+shrinks as the chord is halved, unless there is a jump on it.
+"""
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.copula import Noise
+from stanvi.family.member import Member
+from stanvi.optimize.target import MeteredTarget
+
+_CANDIDATES, _ANGLES = 64, np.linspace(0, 2 * np.pi, 17)[:, None]
+_LEAST, _HALVINGS, _MOST_CHORDS = 0.05, 24, 4
+
+
+def find_jump(target: MeteredTarget, member: Member, rng: np.random.Generator) -> int | None:
+    """A coordinate in which there is one. It looks on two circles through q's worst draws."""
+    noise = member.noise(min(_CANDIDATES, 2 * member.chunk_rows), rng)
+    theta, log_q = member.draw(noise)
+    order = np.argsort(target.log_density(theta) - log_q)
+    low, high = noise.normals[order[:2]], noise.normals[order[-2:]]
+    normals = np.cos(_ANGLES) * low[:, None] + np.sin(_ANGLES) * high[:, None]
+    normals = normals.reshape(-1, normals.shape[-1])
+    ends = _scored(target, member.draw(Noise(normals, np.full(len(normals), 0.5)))[0])
+    first, last = ends[:-1], ends[1:]
+    for _ in range(_HALVINGS):
+        mismatch = _mismatch(first, last)
+        chords = np.argsort(-mismatch)[:_MOST_CHORDS]
+        if target.expiry or not len(chords := chords[mismatch[chords] > _LEAST]):
+            return None
+        first, last = first[chords], last[chords]
+        middle = _scored(target, (first[:, 0] + last[:, 0]) / 2)
+        first, last = np.concatenate([first, middle]), np.concatenate([middle, last])
+    worst = _mismatch(first, last).argmax()
+    return _responsible(target, first[worst, 0], last[worst, 0])
+
+
+def _scored(target: MeteredTarget, points: Array) -> Array:
+    """For each point three rows: itself, its gradient, and its log density over and over."""
+    values, gradients = target.log_density_gradient(points)
+    return np.stack([points, gradients, np.broadcast_to(values[:, None], points.shape)], axis=1)
+
+
+def _mismatch(first: Array, last: Array) -> Array:
+    """Zero at a wall, whose rejections are counted elsewhere, and where rounding could be all."""
+    integral = np.vecdot(last[:, 0] - first[:, 0], first[:, 1] + last[:, 1]) / 2
+    mismatch = np.abs(last[:, 2, 0] - first[:, 2, 0] - integral) - 1e-12 * np.abs(first[:, 2, 0])
+    return np.nan_to_num(mismatch, posinf=0)
+
+
+def _responsible(target: MeteredTarget, before: Array, after: Array) -> int:
+    """By bisection of a path that changes one coordinate at a time."""
+    low, high = 0, len(before)
+    ends = target.log_density(np.array([before, after]))
+    while high - low > 1:
+        middle = (low + high) // 2
+        height = target.log_density(np.append(after[:middle], before[middle:])[None])[0]
+        has_crossed = abs(height - ends[1]) < abs(height - ends[0])
+        low, high = (low, middle) if has_crossed else (middle, high)
+    return low

@@ -1,0 +1,1 @@
+"""Finding the posterior's other modes, telling them apart, and weighing them."""

@@ -1,0 +1,119 @@
+"""The modes that are known so far, and where each new start belongs among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.diagnose.modes.cells import Cell, cell_of
+from stanvi.diagnose.modes.symmetry import Symmetry, symmetry_between
+from stanvi.diagnose.modes.valleys import is_divided
+from stanvi.diagnose.scene import Scene
+from stanvi.optimize.settings import Start
+
+NEGLIGIBLE = 8.0  # in log mass; even 1 part in 1,000 moves a mean, if it lies far enough away
+
+
+@dataclass(eq=False)
+class Basin:
+    """A mode, as some draws from it show it, be they a start's, a fit's or those of chains."""
+
+    draws: Array
+    start: Start | None  # from which it was reached
+    drivers: Sequence[int] = ()
+    copies: list["Basin"] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.center, self.spread = np.median(self.draws, axis=0), self.draws.std(axis=0)
+
+    def as_start(self) -> Start:
+        return Start(self.center, self.spread, -np.inf)
+
+
+class Atlas:
+    """It lists the distinct solutions, and each holds its relabelled or sign-flipped copies."""
+
+    def __init__(self, scene: Scene, first: Basin, others: Sequence[Start]) -> None:
+        self._scene, self._target = scene, scene.target
+        self._basins, self._symmetries = [first], list[Symmetry]()
+        self.starts = [first.start] if first.start else []
+        self.add(others)
+
+    @property
+    def is_single(self) -> bool:
+        return len(self._basins) == 1 and not self._basins[0].copies
+
+    def add(self, starts: Sequence[Start]) -> None:
+        """Each counts if it has mass, and a valley divides it from all that are known."""
+        self.starts += starts
+        for start in sorted(starts, key=lambda start: -start.elbo):
+            if self._matters(start) and self._is_new(start, self._basins):
+                normals = self._scene.rng.standard_normal((self._scene.few, len(start.scale)))
+                draws = normals if start.root is None else normals @ start.root.T
+                self.place(Basin(start.location + start.scale * draws, start))
+
+    def place(self, basin: Basin) -> None:
+        """Of one that is known to be apart from the rest."""
+        if not self._is_copy(basin, self._basins):
+            self._basins.append(basin)
+
+    def waiting(self, fitted: Sequence[Basin]) -> list[Basin]:
+        """The others that still matter, with the likeliest first."""
+        starts = {b: b.start for b in self._basins if b.start and b not in fitted}
+        found = [basin for basin, start in starts.items() if self._matters(start)]
+        return sorted(found, key=lambda basin: -starts[basin].elbo)
+
+    def replace(self, rough: Basin, fitted: Basin, among: Sequence[Basin]) -> bool:
+        """False if the fit has ended `among` these others after all. The rough one then goes."""
+        self._basins.remove(rough)
+        if not self._is_new(fitted.as_start(), among) or self._is_copy(fitted, among):
+            return False
+        fitted.copies = [c for c in rough.copies if self._is_new(c.as_start(), [fitted])]
+        self._basins.append(fitted)
+        return True
+
+    def copies(self, basin: Basin) -> int:
+        """With itself. Not all are found, but modes that every symmetry moves have equally many."""
+        is_moved = not any(s.leaves_alone(basin.center, basin.spread) for s in self._symmetries)
+        return 1 + max(len(other.copies) for other in (self._basins if is_moved else [basin]))
+
+    def cell(self, basin: Basin, among: Sequence[Basin]) -> Cell:
+        others = [own for other in among for own in (other, *other.copies) if own is not basin]
+        return cell_of(basin.draws, [other.draws for other in others])
+
+    def _matters(self, start: Start) -> bool:
+        # A start with independent coordinates misjudges its mass more as the dimension grows.
+        slack = 0 if start.root is not None else np.sqrt(len(start.scale)) / 2
+        best = max((own.elbo for own in self.starts), default=-np.inf)
+        return bool(start.elbo >= best - NEGLIGIBLE - slack)
+
+    def _is_new(self, start: Start, among: Sequence[Basin]) -> bool:
+        for basin in (own for other in among for own in (other, *other.copies)):
+            places = [basin.center]
+            # However far a fit has come from its start, it found a way.
+            if basin.start and (np.abs(basin.start.location - basin.center) > basin.spread).any():
+                places.append(basin.start.location)
+            for place in places:
+                if not is_divided(self._target, place, basin.spread, basin.drivers, start):
+                    return False
+        return True
+
+    def _is_copy(self, basin: Basin, among: Sequence[Basin]) -> bool:
+        """It is then filed with its original."""
+        for known in among:
+            peaks = [
+                own.start for own in (known, basin) if own.start and own.start.root is not None
+            ]
+            if len(peaks) == 2 and abs(peaks[0].elbo - peaks[1].elbo) > NEGLIGIBLE / 2:
+                continue
+            may_hold = self._scene.layout.is_constrained.copy()
+            may_hold[list(known.drivers)] = True
+            places, spreads = np.array([[b.center, b.spread] for b in (known, basin)]).swapaxes(
+                0, 1
+            )
+            if found := symmetry_between(self._scene, places, spreads, may_hold):
+                known.copies.append(basin)
+                self._symmetries.append(found)
+                return True
+        return False

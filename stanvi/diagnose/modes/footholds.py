@@ -1,0 +1,54 @@
+"""Points beyond a fit where the density rises again, and so which may lead to another mode."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.diagnose.ridges import Ridge
+from stanvi.diagnose.scene import Scene
+
+_RISE, _MOST = 1.0, 4  # in log density; and how many are returned
+_FAR = 5 * 2 ** np.arange(0, 4.1, 0.5)  # in sds; a mode's near slope has two of them on it
+_MULTIPLES = np.array([0.8, 0.6, 0.4, 0.2, 0, -0.25, -0.5, -0.75, -1, -1.5, -2, -3])
+_MOST_COMBINED, _COMBINATIONS = 6, 8
+_CLEAR = 3.5  # standard errors
+
+
+def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
+    """On the ridges, on straight lines far beyond the `draws`, and on the line through zero, where
+    most priors are."""
+    target, center, sizes = scene.target, np.median(draws, axis=0), scene.layout.sizes()
+    columns = [ridge.coordinate for ridge in ridges] or scene.layout.hyperparameters().tolist()
+    columns = sorted(set(columns or [0]), key=lambda column: (sizes[column], column))
+    headings = _regressions(draws, columns)
+    # Modes that differ in several hyperparameters at once lie along no one's line.
+    if len(few := headings[sizes[columns] <= _MOST_COMBINED][:_MOST_COMBINED]) > 1:
+        weights = scene.rng.standard_normal((_COMBINATIONS, len(few)))
+        headings = np.vstack([headings, weights / np.linalg.norm(weights, axis=1)[:, None] @ few])
+    headings = np.vstack([headings, -headings])
+    paths = [(ridge.heights, ridge.points) for ridge in ridges]
+    at_home = target.log_density(center[None])
+    for some in np.array_split(headings, min(-(-headings.size // 2**16), len(headings))):
+        lines = center + _FAR[:, None] * some[:, None]
+        heights = target.log_density(lines.reshape(-1, len(center))).reshape(-1, len(_FAR))
+        rises = (heights > np.minimum.accumulate(heights, axis=1) + _RISE).any(axis=1)
+        paths += zip(heights[rises] - at_home, lines[rises], strict=True)
+    line = _MULTIPLES[:, None] * center
+    paths.append((target.log_density(line) - at_home, line))
+    found = [top for path in paths if (top := _top_of_rise(*path))]
+    return np.array([point for _, point in sorted(found, key=lambda top: -top[0])[:_MOST]])
+
+
+def _regressions(draws: Array, columns: list[int]) -> Array:
+    """How all moves as each of these goes up by its sd, but for what could be noise."""
+    spread = draws.std(axis=0)
+    standard = (draws - draws.mean(axis=0)) / spread
+    correlations = np.nan_to_num(standard[:, columns].T @ standard / len(draws))
+    return np.where(np.abs(correlations) > _CLEAR / np.sqrt(len(draws)), correlations * spread, 0)
+
+
+def _top_of_rise(heights: Array, points: Array) -> tuple[float, Array] | None:
+    lowest = np.minimum.accumulate(heights)
+    risen = np.where((heights > lowest + _RISE) & (lowest < -_RISE), heights, -np.inf)
+    return (risen.max(), points[risen.argmax()]) if risen.max() > -np.inf else None

@@ -1,0 +1,154 @@
+"""The posterior's ridges, followed outwards from where q ends.
+
+In the normals behind q, one margin is held t sds out, and the rest are moved and narrowed until
+they fit. Their ELBO is then a lower bound on that margin's log density at t.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.latent import Fitted
+from stanvi.diagnose.scene import Scene
+from stanvi.family.member import Member
+
+DISTANCES = np.append(0, 2.2 * 1.5 ** np.arange(16))  # t; the last is near 1,000
+_FEWEST, _MOST, _GRADIENTS_EACH, _MOST_VALUES = 8, 100, 150, 2**20  # margins that are followed
+_WIDE_DRAWS, _WIDTH = 16, 3.5  # which rank the margins
+# A ridge ends where its log mass is below the first; or below the second, if it has levelled off.
+_FLOOR, _LEVEL_FLOOR, _LEVEL_SLOPE = -11.0, -20.0, -1.0
+_CORRECTIONS, _SMALL_GAIN, _HOPE = 8, 0.1, 10  # the last is in multiples of the next step's gain
+_STIFF = 2.0  # times the curvature that a scale suits, beyond which the scale is changed
+
+
+class Ridge(NamedTuple):
+    """A row for each of the first `DISTANCES`."""
+
+    coordinate: int
+    heights: Array  # the margin's log density in t, less that at zero
+    points: Array
+    axis: Array  # this and the rest are among the normals
+    centers: Array
+    scales: Array
+
+
+class _Slice(NamedTuple):
+    """For each ridge, independent normals across its axis, and how well they fit there."""
+
+    centers: Array
+    scales: Array
+    elbo: Array
+    gradient: Array
+    stiffness: Array  # one, where a scale is right
+    points: Array
+
+    def rows(self, chosen: AnyArray) -> "_Slice":
+        return _Slice(*(part[chosen] for part in self))
+
+
+def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
+    """Two for each margin that is chosen. The more gradients were `spent` on q, the more are."""
+    target, rng, fitted = scene.target, scene.rng, Fitted(scene.target, member)
+    columns = _chosen(fitted, scene.layout.sizes(), spent, rng)
+    units = np.zeros((len(columns), target.dimension))
+    units[np.arange(len(columns)), columns] = 1
+    axes, signs = fitted.member.copula.correlation.project(units), _signs(1, fitted.size, rng)
+    floors = np.full(len(axes), -np.inf)
+    first = _settled(fitted, axes, 0 * axes, np.ones_like(axes), signs, floors)
+    axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
+    alive = np.flatnonzero(np.isfinite(first.elbo))
+    stops, here, heading = [(alive, first.rows(alive))], first.rows(alive), axes[alive]
+    for before, distance in pairwise(DISTANCES):
+        if target.expiry or not len(alive):
+            break
+        floors = first.elbo[alive] - np.log(distance / DISTANCES[1])
+        guess = here.centers + (distance - before) * heading
+        there = _settled(fitted, axes[alive], guess, here.scales, signs, floors + _FLOOR)
+        stops.append((alive, there))
+        is_level = np.vecdot(there.gradient, axes[alive]) > _LEVEL_SLOPE
+        goes_on = there.elbo > floors + np.where(is_level, _LEVEL_FLOOR, _FLOOR)
+        heading = ((there.centers - here.centers) / (distance - before))[goes_on]
+        alive, here = alive[goes_on], there.rows(goes_on)
+    rays = np.concatenate([own for own, _ in stops])
+    every = _Slice(*map(np.concatenate, zip(*(found for _, found in stops), strict=True)))
+    ridges = []
+    for ray in stops[0][0]:
+        own, column = every.rows(rays == ray), int(columns[ray % len(columns)])
+        heights = own.elbo - own.elbo[0]
+        ridges.append(Ridge(column, heights, own.points, axes[ray], own.centers, own.scales))
+    return ridges
+
+
+def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generator) -> Ridge:
+    """With fresh noise. The one pair of draws that it was followed with may have been lucky."""
+    axes, heights = np.broadcast_to(ridge.axis, ridge.centers.shape), []
+    for signs in _signs(pairs, fitted.size, rng):
+        heights.append(_measured(fitted, axes, ridge.centers, ridge.scales, signs).elbo)
+    usable = [own - own[0] for own in heights if np.isfinite(own[0])]
+    return ridge._replace(heights=np.median(usable, axis=0)) if usable else ridge
+
+
+def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generator) -> AnyArray:
+    """By turns, hyperparameters and the margins that wide draws find pulled furthest outwards."""
+    affordable = min(spent // _GRADIENTS_EACH, _MOST_VALUES // len(sizes))
+    if (count := min(max(affordable, _FEWEST), _MOST)) >= len(sizes):
+        return np.arange(len(sizes))
+    correlation = fitted.member.copula.correlation
+    wide = fitted.at(_WIDTH * rng.standard_normal((_WIDE_DRAWS, fitted.size)))
+    psi = correlation.color(wide.normals)
+    outward = (correlation.color(wide.force) * psi / (_WIDTH**2 + psi * psi)).max(axis=0)
+    doubted, smallest = np.argsort(-outward), np.lexsort((-outward, sizes))
+    by_turns = np.column_stack([smallest[:count], doubted[:count]]).ravel()
+    return np.array(list(dict.fromkeys(by_turns))[:count])
+
+
+def _settled(
+    fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array, floors: Array
+) -> _Slice:
+    """By the steps of Barzilai and Borwein, for as long as an ELBO might rise above its floor."""
+    best, lengths = _measured(fitted, axes, centers, scales.copy(), signs), np.ones(len(axes))
+    for _ in range(_CORRECTIONS):
+        is_off = (best.stiffness > _STIFF) | (best.stiffness < 1 / _STIFF)
+        factors = np.where(is_off, np.maximum(best.stiffness, _STIFF**-2), 1)
+        scales = np.minimum(best.scales / np.sqrt(factors), 1)
+        steps = lengths[:, None] * _across(scales**2 * _across(best.gradient, axes), axes)
+        narrowing = np.maximum(factors - _STIFF, 0).sum(axis=1) * np.minimum(lengths, 1)
+        gains = (np.vecdot(steps, best.gradient) + narrowing) / 2
+        rows = np.flatnonzero((gains > _SMALL_GAIN) & (best.elbo + _HOPE * gains > floors))
+        if not len(rows := rows[np.isfinite(best.elbo[rows])]):
+            break
+        steps = steps[rows]
+        trial = _measured(fitted, axes[rows], best.centers[rows] + steps, scales[rows], signs)
+        bends = np.vecdot(steps, best.gradient[rows] - trial.gradient)
+        secant = ((steps / trial.scales) ** 2).sum(axis=1) / np.where(bends > 0, bends, np.nan)
+        is_better = trial.elbo > best.elbo[rows]
+        lengths[rows] = np.fmin(secant, lengths[rows] * np.where(is_better, 4, 0.25))
+        for old, new in zip(best, trial, strict=True):
+            old[rows[is_better]] = new[is_better]
+    return best
+
+
+def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array) -> _Slice:
+    """From a mirrored pair of draws whose squares don't vary."""
+    offsets = _across(scales * signs, axes)
+    at, count = fitted.at(np.vstack([centers + offsets, centers - offsets])), len(centers)
+    logs, pulls = at.log_weight - np.vecdot(at.normals, at.normals) / 2, at.force - at.normals
+    entropy = np.log(scales).sum(axis=1) + np.log(((axes / scales) ** 2).sum(axis=1)) / 2
+    return _Slice(
+        centers,
+        scales,
+        np.fmax((logs[:count] + logs[count:]) / 2 + entropy, -np.inf),
+        (pulls[:count] + pulls[count:]) / 2,
+        _across(pulls[count:] - pulls[:count], axes) * scales * signs / 2 + axes * axes,
+        (at.theta[:count] + at.theta[count:]) / 2,
+    )
+
+
+def _across(vectors: Array, axes: Array) -> Array:
+    return vectors - np.vecdot(vectors, axes)[:, None] * axes
+
+
+def _signs(rows: int, size: int, rng: np.random.Generator) -> Array:
+    return 2.0 * rng.integers(0, 2, (rows, size)) - 1

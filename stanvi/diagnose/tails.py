@@ -1,0 +1,95 @@
+"""The mass that lies along the ridges beyond q's, and how far it would move a marginal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.diagnose.latent import Fitted
+from stanvi.diagnose.ridges import DISTANCES, Ridge, remeasured
+from stanvi.diagnose.scene import Scene
+from stanvi.family.member import Member
+from stanvi.support.arrays import TINY
+
+_FRACTIONS = (np.arange(8) + 0.5) / 8  # of the way from one of the distances to the next
+_SLIGHT = 0.02  # a mass times its distance in q's sds
+_MOST_KEPT, _PAIRS, _HIGHEST, _HUGE = 4, 7, 100.0, 1e100
+_UNDERVISITED = 5  # times fewer draws than there should be; the masses are too rough for less
+
+
+class Tail(NamedTuple):
+    coordinate: int
+    points: Array  # from the inside out
+    values: Array  # the same, as the user declared the parameters
+    masses: Array  # about each point, beyond q's own and as a multiple of all of q's
+    is_endless: bool  # its mass was still growing where the search ended
+
+
+def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[Tail]:
+    """The heaviest few."""
+    if not ridges:
+        return []
+    fitted, generator, rng = Fitted(scene.target, member), member.copula.generator, scene.rng
+    grid = DISTANCES[1:-1, None] + np.diff(DISTANCES[1:])[:, None] * _FRACTIONS
+    logs = generator.marginal_log_density(np.append(0, grid**2), 1)
+    widths = np.diff(DISTANCES[1:])[:, None] / len(_FRACTIONS)
+    shares = (grid**2 - DISTANCES[1:-1, None] ** 2) / np.diff(DISTANCES[1:] ** 2)[:, None]
+    of_q = np.exp(logs[1:].reshape(grid.shape))
+
+    def excess(ridge: Ridge) -> Array:
+        """Between the distances, the log density is taken to be linear in t², as a normal's is."""
+        ends = np.clip(ridge.heights[1:, None] + logs[0], -_HIGHEST, _HIGHEST)
+        rows = slice(max(len(ends) - 1, 0))
+        of_p = np.exp(ends[:-1] + shares[rows] * np.diff(ends, axis=0))
+        return np.maximum(of_p - of_q[rows], 0) * widths[rows]
+
+    def moment(ridge: Ridge) -> float:
+        masses = excess(ridge)
+        return float((masses * grid[: len(masses)]).sum())
+
+    tails = []
+    for ridge in sorted(ridges, key=moment, reverse=True)[:_MOST_KEPT]:
+        if moment(ridge) > _SLIGHT and moment(ridge := remeasured(fitted, ridge, _PAIRS, rng)):
+            masses = excess(ridge)
+            totals, points = masses.sum(axis=1), ridge.points[1:]
+            along = (masses @ _FRACTIONS / (totals + TINY))[:, None]
+            points = points[:-1] + along * np.diff(points, axis=0)
+            is_endless = len(totals) == len(grid) and totals[-1] >= totals[-2] > 0
+            kept = (totals > 0) & np.isfinite(points).all(axis=1)
+            if kept.any():
+                values = np.nan_to_num(scene.parameters(points[kept])).clip(-_HUGE, _HUGE)
+                tails.append(Tail(ridge.coordinate, points[kept], values, totals[kept], is_endless))
+    return tails
+
+
+def unvisited(tail: Tail, draws: Array) -> Tail:
+    """What is left of it beyond some chains' draws of the parameters."""
+    masses, center = tail.masses, np.median(draws, axis=0)
+    column = _shifts(tail.values, masses, draws).argmax()
+    own, places = draws[:, column] - center[column], tail.values[:, column] - center[column]
+    side = np.sign(masses @ places)
+    seen = (side * own >= side * places[:, None]).mean(axis=1)
+    left = _UNDERVISITED * seen < (np.cumsum(masses[::-1])[::-1] - masses / 2) / (1 + masses.sum())
+    masses = masses[left] / (1 + masses[~left].sum())
+    return tail._replace(points=tail.points[left], values=tail.values[left], masses=masses)
+
+
+def tail_error(tails: Sequence[Tail], draws: Array) -> tuple[float, Tail | None]:
+    """The most that a margin's tails would move these draws of any parameter; and the heavier."""
+    found: list[tuple[float, Tail | None]] = [(0.0, None)]
+    for coordinate in sorted({tail.coordinate for tail in tails if len(tail.masses)}):
+        own = [tail for tail in tails if tail.coordinate == coordinate]
+        values, masses = np.vstack([t.values for t in own]), np.hstack([t.masses for t in own])
+        heavier = max(own, key=lambda tail: tail.masses.sum())
+        found.append((float(_shifts(values, masses, draws).max()), heavier))
+    return max(found, key=lambda pair: pair[0])
+
+
+def _shifts(values: Array, masses: Array, draws: Array) -> Array:
+    """For each parameter, the Wasserstein distance that the added masses make, in the new sds."""
+    mean, masses = draws.mean(axis=0), masses / (1 + masses.sum())
+    gaps = values - mean
+    variance = (1 - masses.sum()) * draws.var(axis=0) + masses @ gaps**2 - (masses @ gaps) ** 2
+    rounding = 1e-9 * np.abs(mean) + TINY  # which is all that a constant has
+    return np.nan_to_num(masses @ np.abs(gaps) / (np.sqrt(np.abs(variance)) + rounding))
