@@ -13,6 +13,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Fitted
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
+from stanvi.optimize.target import MeteredTarget
 
 DISTANCES = np.append(0, 2.2 * 1.5 ** np.arange(16))  # t; the last is near 1,000
 _FEWEST, _MOST, _GRADIENTS_EACH, _MOST_VALUES = 8, 100, 150, 2**20  # margins that are followed
@@ -20,6 +21,7 @@ _WIDE_DRAWS, _WIDTH = 16, 3.5  # which rank the margins
 # A ridge ends where its log mass is below the first; or below the second, if it has levelled off.
 _FLOOR, _LEVEL_FLOOR, _LEVEL_SLOPE = -11.0, -20.0, -1.0
 _CORRECTIONS, _SMALL_GAIN, _HOPE = 8, 0.1, 10  # the last is in multiples of the next step's gain
+_OUTWARDS, _LEAST_FALL = np.array([0, 0.03, 0.1, 0.3, 1, 2])[:, None], 0.01
 _STIFF = 2.0  # times the curvature that a scale suits, beyond which the scale is changed
 
 
@@ -88,6 +90,15 @@ def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generato
         heights.append(_measured(fitted, axes, ridge.centers, ridge.scales, signs).elbo)
     usable = [own - own[0] for own in heights if np.isfinite(own[0])]
     return ridge._replace(heights=np.median(usable, axis=0)) if usable else ridge
+
+
+def falls_outwards(target: MeteredTarget, member: Member, coordinate: int) -> bool:
+    """Whether the log density is lower away from zero, as far along q's margin as it can be found."""
+    fitted, sign = Fitted(target, member), np.sign(member.copula.margins.location[coordinate])
+    axis = fitted.member.copula.correlation.project(np.eye(1, target.dimension, coordinate))
+    heights = fitted.at(sign * _OUTWARDS * axis).log_density
+    heights = heights[np.isfinite(heights)]
+    return len(heights) > 1 and bool(heights[-1] < heights[0] - _LEAST_FALL)
 
 
 def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generator) -> AnyArray:

@@ -91,9 +91,11 @@ def _sampled(
 ) -> Chains | None:
     is_near, target = fit.diagnostics.estimated_error < _NEAR, scene.target
     layer, before = member.curvature if is_near else None, target.gradient_evaluations
-    sampler = Sampler(
-        target, layer, scene.layout, scene.parameters, goal, report, scene.rng, before
-    )
+    # Chains learn the skew of constrained coordinates, and one with a long tail needs that too.
+    is_skewed = scene.layout.is_constrained.copy()
+    is_skewed[[tail.coordinate for tail in tails]] = True
+    layout = scene.layout._replace(is_constrained=is_skewed)
+    sampler = Sampler(target, layer, layout, scene.parameters, goal, report, scene.rng, before)
     if earlier:
         return continued(sampler, earlier)
     outposts = None

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from stanvi.diagnose.diagnostics import diagnose
+from stanvi.diagnose.ridges import falls_outwards
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.member import Member
@@ -32,7 +33,7 @@ from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.progress import progress_bar
 from stanvi.support.runtime import on_first_interrupt
 
-_LOG_OF_ABSURD, _MOST_ABSURD = 230.0, 20  # 1e100; and how many such coordinates are looked at
+_LOG_OF_ABSURD, _MOST_ABSURD = 69.0, 20  # 1e30; and how many such coordinates are looked at
 _LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
 _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at most that share
 
@@ -126,17 +127,21 @@ def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, see
     )
 
 
-def _with_overflow(model: Loaded, outcome: Outcome) -> Outcome:
-    """A positive parameter that runs away is stopped by overflow, which the optimiser can't see."""
+def _with_overflow(model: Loaded, target: MeteredTarget, outcome: Outcome) -> Outcome:
+    """A parameter that runs away is stopped by overflow, which the optimiser can't see.
+
+    A proper posterior may reach as far, but then its density falls further out.
+    """
     backend, margins = model.backend, outcome.member.copula.margins
-    for index in np.flatnonzero(np.abs(margins.location) > _LOG_OF_ABSURD)[:_MOST_ABSURD]:
-        name = backend.coordinates[index]
-        if name in backend.columns:
-            value = backend.constrain(margins.location[None], seed=0)[0][
-                0, backend.columns.index(name)
-            ]
-            if not abs(np.log(abs(value))) < _LOG_OF_ABSURD:
-                return replace(outcome, ending="runaway", moving_most=int(index))
+    if not len(far := np.flatnonzero(np.abs(margins.location) > _LOG_OF_ABSURD)[:_MOST_ABSURD]):
+        return outcome
+    names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
+    values = backend.parameters(margins.location[None])[0]
+    for index in far.tolist():
+        if names[index] == bracketed(name := backend.coordinates[index]):  # or it is no element
+            is_absurd = not abs(np.log(abs(values[backend.columns.index(name)]))) < _LOG_OF_ABSURD
+            if is_absurd and not falls_outwards(target, outcome.member, index):
+                return replace(outcome, ending="runaway", moving_most=index)
     return outcome
 
 
@@ -149,9 +154,9 @@ def _optimize(
 ) -> Outcome:
     try:
         if optimizer == "auto":
-            return _with_overflow(model, auto.optimize(target, settings, rng))
+            return _with_overflow(model, target, auto.optimize(target, settings, rng))
         from stanvi.optimize import adadelta  # it needs SciPy, which is slow to import
 
-        return _with_overflow(model, adadelta.optimize(target, settings, rng))
+        return _with_overflow(model, target, adadelta.optimize(target, settings, rng))
     except NoValidStartError as error:
         raise no_start(model, error.point, ATTEMPTS) from None

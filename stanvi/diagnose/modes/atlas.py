@@ -64,9 +64,11 @@ class Atlas:
         found = [basin for basin, start in starts.items() if self._matters(start)]
         return sorted(found, key=lambda basin: -starts[basin].elbo)
 
+    def drop(self, basin: Basin) -> None:
+        self._basins.remove(basin)
+
     def replace(self, rough: Basin, fitted: Basin, among: Sequence[Basin]) -> bool:
-        """False if the fit has ended `among` these others after all. The rough one then goes."""
-        self._basins.remove(rough)
+        """In place of one that was dropped. False if the fit has ended `among` these others after all."""
         if not self._is_new(fitted.as_start(), among) or self._is_copy(fitted, among):
             return False
         fitted.copies = [c for c in rough.copies if self._is_new(c.as_start(), [fitted])]
@@ -78,9 +80,9 @@ class Atlas:
         is_moved = not any(s.leaves_alone(basin.center, basin.spread) for s in self._symmetries)
         return 1 + max(len(other.copies) for other in (self._basins if is_moved else [basin]))
 
-    def cell(self, basin: Basin, among: Sequence[Basin]) -> Cell:
+    def cell(self, basin: Basin, among: Sequence[Basin], least_share: float = 0.0) -> Cell:
         others = [own for other in among for own in (other, *other.copies) if own is not basin]
-        return cell_of(basin.draws, [other.draws for other in others])
+        return cell_of(basin.draws, [other.draws for other in others], least_share)
 
     def _matters(self, start: Start) -> bool:
         # A start with independent coordinates misjudges its mass more as the dimension grows.

@@ -19,6 +19,7 @@ from stanvi.optimize.settings import Outcome, Start
 from stanvi.optimize.start.search import further_starts
 
 _MOST_FITS = 12
+_INSIDE = 0.8  # of its draws; a fit that presses on its walls has found no mode
 _MOST_SHOWN = 100  # parameters, in a mode's centre
 
 
@@ -79,11 +80,16 @@ def explore(
         waiting = atlas.waiting(list(fitted))
         if not (waiting and fit_from and first.ending == "converged") or target.expiry:
             break
-        assert waiting[0].start
-        outcome = fit_from(waiting[0].start)
+        rough, others = waiting[0], list(fitted)
+        assert rough.start
+        # A start may be far too narrow. Without walls, a small mode's fit slides into a large one.
+        with target.confined(cell := atlas.cell(rough, others, least_share=0.5)):
+            outcome = fit_from(rough.start)
         if target.expiry:
             break
-        if atlas.replace(waiting[0], basin := basin_of(outcome), list(fitted)):
+        atlas.drop(rough)
+        basin = basin_of(outcome)
+        if cell.contains(basin.draws).mean() > _INSIDE and atlas.replace(rough, basin, others):
             fitted[basin] = looked_around(basin, outcome)
     waiting = atlas.waiting(list(fitted))
     if len(fitted) > 1:
