@@ -4,7 +4,6 @@ In the normals behind q, one margin is held t sds out, and the rest are moved an
 they fit. Their ELBO is then a lower bound on that margin's log density at t.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +14,24 @@ from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
 
-DISTANCES = np.append(0, 2.2 * 1.5 ** np.arange(16))  # t; the last is near 1,000
+_FIRST, FARTHEST = 2.2, 1000.0  # values of t
+_STRIDE, _MOST_STEPS = 0.5, 30  # the first is a share of the distance so far
 _FEWEST, _MOST, _GRADIENTS_EACH, _MOST_VALUES = 8, 100, 150, 2**20  # margins that are followed
 _WIDE_DRAWS, _WIDTH = 16, 3.5  # which rank the margins
 # A ridge ends where its log mass is below the first; or below the second, if it has levelled off.
 _FLOOR, _LEVEL_FLOOR, _LEVEL_SLOPE = -11.0, -20.0, -1.0
+# From above this log mass, a stride that falls so far is cut, down to this share of the distance.
+_HEAVY, _FALL, _LEAST = -8.0, 4.0, 0.08
 _CORRECTIONS, _SMALL_GAIN, _HOPE = 8, 0.1, 10  # the last is in multiples of the next step's gain
 _OUTWARDS, _LEAST_FALL = np.array([0, 0.03, 0.1, 0.3, 1, 2])[:, None], 0.01
 _STIFF = 2.0  # times the curvature that a scale suits, beyond which the scale is changed
 
 
 class Ridge(NamedTuple):
-    """A row for each of the first `DISTANCES`."""
+    """With a row for each of the places where it was measured."""
 
     coordinate: int
+    distances: Array  # t, from zero
     heights: Array  # the margin's log density in t, less that at zero
     points: Array
     axis: Array  # this and the rest are among the normals
@@ -58,29 +61,48 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     units[np.arange(len(columns)), columns] = 1
     axes, signs = fitted.member.copula.correlation.project(units), _signs(1, fitted.size, rng)
     floors = np.full(len(axes), -np.inf)
-    first = _settled(fitted, axes, 0 * axes, np.ones_like(axes), signs, floors)
+    first = _settled(fitted, axes, 0 * axes, np.ones_like(axes), signs, floors, np.ones(len(axes)))
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
     alive = np.flatnonzero(np.isfinite(first.elbo))
-    stops, here, heading = [(alive, first.rows(alive))], first.rows(alive), axes[alive]
-    for before, distance in pairwise(DISTANCES):
-        if target.expiry or not len(alive):
-            break
-        floors = first.elbo[alive] - np.log(distance / DISTANCES[1])
-        guess = here.centers + (distance - before) * heading
-        there = _settled(fitted, axes[alive], guess, here.scales, signs, floors + _FLOOR)
-        stops.append((alive, there))
-        is_level = np.vecdot(there.gradient, axes[alive]) > _LEVEL_SLOPE
-        goes_on = there.elbo > floors + np.where(is_level, _LEVEL_FLOOR, _FLOOR)
-        heading = ((there.centers - here.centers) / (distance - before))[goes_on]
-        alive, here = alive[goes_on], there.rows(goes_on)
+    stops = _march(target, fitted, axes[alive], first.rows(alive), signs)
     rays = np.concatenate([own for own, _ in stops])
     every = _Slice(*map(np.concatenate, zip(*(found for _, found in stops), strict=True)))
     ridges = []
-    for ray in stops[0][0]:
-        own, column = every.rows(rays == ray), int(columns[ray % len(columns)])
-        heights = own.elbo - own.elbo[0]
-        ridges.append(Ridge(column, heights, own.points, axes[ray], own.centers, own.scales))
+    for place, ray in enumerate(alive):
+        own, column = every.rows(rays == place), int(columns[ray % len(columns)])
+        path = own.centers @ axes[ray], own.elbo - own.elbo[0], own.points
+        ridges.append(Ridge(column, *path, axes[ray], own.centers, own.scales))
     return ridges
+
+
+def _march(
+    target: MeteredTarget, fitted: Fitted, axes: Array, first: _Slice, signs: Array
+) -> list[tuple[AnyArray, _Slice]]:
+    """For each step outwards, the ridges that took it and where they came to."""
+    alive, here, headings = np.arange(len(axes)), first.rows(np.arange(len(axes))), axes.copy()
+    stops, before, strides = [(alive, first)], np.zeros(len(axes)), np.full(len(axes), _FIRST)
+    for _ in range(_MOST_STEPS):
+        if target.expiry or not len(alive):
+            break
+        last, stride, reached = here.rows(alive), strides[alive], before[alive]
+        levels, distance = first.elbo[alive], reached + stride
+        floors, own = levels - np.log(distance / _FIRST), axes[alive]
+        guess = last.centers + stride[:, None] * headings[alive]
+        there = _settled(fitted, own, guess, last.scales, signs, floors + _FLOOR, stride)
+        # A tail that is heavier than q's, and then falls away, has been overshot or lost.
+        is_heavy = last.elbo > np.maximum(levels + 1 - reached**2 / 2, floors + _HEAVY)
+        is_retried = is_heavy & (there.elbo < last.elbo - _FALL) & (stride > _LEAST * reached)
+        moved, there = alive[~is_retried], there.rows(~is_retried)
+        stops.append((moved, there))
+        headings[moved] = (there.centers - here.centers[moved]) / strides[moved, None]
+        before[moved] += strides[moved]
+        for old, new in zip(here, there, strict=True):
+            old[moved] = new
+        strides[alive] = np.where(is_retried, stride / 3, np.fmin(_STRIDE * distance, 2 * stride))
+        is_level = np.vecdot(here.gradient[alive], own) > _LEVEL_SLOPE
+        goes_on = here.elbo[alive] > floors + np.where(is_level, _LEVEL_FLOOR, _FLOOR)
+        alive = alive[goes_on & (before[alive] < FARTHEST)]
+    return stops
 
 
 def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generator) -> Ridge:
@@ -116,15 +138,23 @@ def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generato
 
 
 def _settled(
-    fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array, floors: Array
+    fitted: Fitted,
+    axes: Array,
+    centers: Array,
+    scales: Array,
+    signs: Array,
+    floors: Array,
+    reach: Array,
 ) -> _Slice:
-    """By the steps of Barzilai and Borwein, for as long as an ELBO might rise above its floor."""
+    """By Barzilai and Borwein's steps, within `reach`, while an ELBO might rise above its floor."""
     best, lengths = _measured(fitted, axes, centers, scales.copy(), signs), np.ones(len(axes))
     for _ in range(_CORRECTIONS):
         is_off = (best.stiffness > _STIFF) | (best.stiffness < 1 / _STIFF)
         factors = np.where(is_off, np.maximum(best.stiffness, _STIFF**-2), 1)
         scales = np.minimum(best.scales / np.sqrt(factors), 1)
-        steps = lengths[:, None] * _across(scales**2 * _across(best.gradient, axes), axes)
+        steps = _across(scales**2 * _across(best.gradient, axes), axes)
+        lengths = np.fmin(lengths, reach / np.abs(steps).max(axis=1))
+        steps *= lengths[:, None]
         narrowing = np.maximum(factors - _STIFF, 0).sum(axis=1) * np.minimum(lengths, 1)
         gains = (np.vecdot(steps, best.gradient) + narrowing) / 2
         rows = np.flatnonzero((gains > _SMALL_GAIN) & (best.elbo + _HOPE * gains > floors))

@@ -7,12 +7,13 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.latent import Fitted
-from stanvi.diagnose.ridges import DISTANCES, Ridge, remeasured
+from stanvi.diagnose.ridges import FARTHEST, Ridge, remeasured
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
 from stanvi.support.arrays import TINY
 
-_FRACTIONS = (np.arange(8) + 0.5) / 8  # of the way from one of the distances to the next
+_FRACTIONS = (np.arange(8) + 0.5) / 8  # of a stride
+_KNOTS = np.append(0, np.geomspace(2, 2 * FARTHEST, 60))  # at which q's own margin is found
 _SLIGHT = 0.02  # a mass times its distance in q's sds
 _MOST_KEPT, _PAIRS, _HIGHEST, _HUGE = 4, 7, 100.0, 1e100
 _UNDERVISITED = 5  # times fewer draws than there should be; the masses are too rough for less
@@ -31,31 +32,32 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
     if not ridges:
         return []
     fitted, generator, rng = Fitted(scene.target, member), member.copula.generator, scene.rng
-    grid = DISTANCES[1:-1, None] + np.diff(DISTANCES[1:])[:, None] * _FRACTIONS
-    logs = generator.marginal_log_density(np.append(0, grid**2), 1)
-    widths = np.diff(DISTANCES[1:])[:, None] / len(_FRACTIONS)
-    shares = (grid**2 - DISTANCES[1:-1, None] ** 2) / np.diff(DISTANCES[1:] ** 2)[:, None]
-    of_q = np.exp(logs[1:].reshape(grid.shape))
+    of_q = generator.marginal_log_density(_KNOTS**2, 1)
 
-    def excess(ridge: Ridge) -> Array:
-        """Between the distances, the log density is taken to be linear in t², as a normal's is."""
-        ends = np.clip(ridge.heights[1:, None] + logs[0], -_HIGHEST, _HIGHEST)
-        rows = slice(max(len(ends) - 1, 0))
-        of_p = np.exp(ends[:-1] + shares[rows] * np.diff(ends, axis=0))
-        return np.maximum(of_p - of_q[rows], 0) * widths[rows]
+    def excess(ridge: Ridge) -> tuple[Array, Array]:
+        """Some distances in each stride but the first, and the masses about them beyond q's.
+
+        Within a stride, the log density is taken to be linear in t², as a normal's is.
+        """
+        strides = np.diff(ridge.distances)[1:, None]
+        grid = ridge.distances[1:-1, None] + strides * _FRACTIONS
+        heights = np.clip(ridge.heights + of_q[0], -_HIGHEST, _HIGHEST)
+        of_p = np.interp(grid**2, ridge.distances**2, heights)
+        more = np.exp(of_p) - np.exp(np.interp(grid**2, _KNOTS**2, of_q))
+        return grid, np.maximum(more, 0) * strides / len(_FRACTIONS)
 
     def moment(ridge: Ridge) -> float:
-        masses = excess(ridge)
-        return float((masses * grid[: len(masses)]).sum())
+        return float(np.vdot(*excess(ridge)))
 
+    heaviest = sorted(((moment(ridge), ridge) for ridge in ridges), key=lambda pair: -pair[0])
     tails = []
-    for ridge in sorted(ridges, key=moment, reverse=True)[:_MOST_KEPT]:
-        if moment(ridge) > _SLIGHT and moment(ridge := remeasured(fitted, ridge, _PAIRS, rng)):
-            masses = excess(ridge)
+    for size, ridge in heaviest[:_MOST_KEPT]:
+        if size > _SLIGHT:
+            masses = excess(remeasured(fitted, ridge, _PAIRS, rng))[1]
             totals, points = masses.sum(axis=1), ridge.points[1:]
             along = (masses @ _FRACTIONS / (totals + TINY))[:, None]
             points = points[:-1] + along * np.diff(points, axis=0)
-            is_endless = len(totals) == len(grid) and totals[-1] >= totals[-2] > 0
+            is_endless = bool(ridge.distances[-1] >= FARTHEST and totals[-1] >= totals[-2] > 0)
             kept = (totals > 0) & np.isfinite(points).all(axis=1)
             if kept.any():
                 values = np.nan_to_num(scene.parameters(points[kept])).clip(-_HUGE, _HUGE)
