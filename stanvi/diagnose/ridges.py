@@ -1,6 +1,6 @@
 """The posterior's ridges, followed outwards from where q ends.
 
-In the normals behind q, one margin is held t sds out, and the rest are moved and narrowed until
+In the normals behind q, one margin is held t sds out, and the rest are moved and rescaled until
 they fit. Their ELBO is then a lower bound on that margin's log density at t.
 """
 
@@ -24,6 +24,7 @@ _FLOOR, _LEVEL_FLOOR, _LEVEL_SLOPE = -11.0, -20.0, -1.0
 _HEAVY, _FALL, _LEAST = -8.0, 4.0, 0.08
 _CORRECTIONS, _SMALL_GAIN, _HOPE = 8, 0.1, 10  # the last is in multiples of the next step's gain
 _OUTWARDS, _LEAST_FALL = np.array([0, 0.03, 0.1, 0.3, 1, 2])[:, None], 0.01
+_SLIGHT = 0.05  # a squared offset that says nothing of a scale
 _STIFF = 2.0  # times the curvature that a scale suits, beyond which the scale is changed
 
 
@@ -147,16 +148,17 @@ def _settled(
     reach: Array,
 ) -> _Slice:
     """By Barzilai and Borwein's steps, within `reach`, while an ELBO might rise above its floor."""
-    best, lengths = _measured(fitted, axes, centers, scales.copy(), signs), np.ones(len(axes))
+    best = _measured(fitted, axes, centers, scales.copy(), signs)
+    lengths, boldness = np.ones((2, len(axes)))
     for _ in range(_CORRECTIONS):
         is_off = (best.stiffness > _STIFF) | (best.stiffness < 1 / _STIFF)
-        factors = np.where(is_off, np.maximum(best.stiffness, _STIFF**-2), 1)
-        scales = np.minimum(best.scales / np.sqrt(factors), 1)
-        steps = _across(scales**2 * _across(best.gradient, axes), axes)
+        factors = np.where(is_off, np.maximum(best.stiffness, _STIFF**-2), 1) ** boldness[:, None]
+        scales = best.scales / np.sqrt(factors)
+        tilted = scales * axes / np.linalg.norm(scales * axes, axis=1, keepdims=True)
+        steps = _across(scales * best.gradient, tilted)
         lengths = np.fmin(lengths, reach / np.abs(steps).max(axis=1))
-        steps *= lengths[:, None]
-        narrowing = np.maximum(factors - _STIFF, 0).sum(axis=1) * np.minimum(lengths, 1)
-        gains = (np.vecdot(steps, best.gradient) + narrowing) / 2
+        steps *= lengths[:, None] * scales
+        gains = (np.vecdot(steps, best.gradient) + (factors - 1 - np.log(factors)).sum(axis=1)) / 2
         rows = np.flatnonzero((gains > _SMALL_GAIN) & (best.elbo + _HOPE * gains > floors))
         if not len(rows := rows[np.isfinite(best.elbo[rows])]):
             break
@@ -166,6 +168,7 @@ def _settled(
         secant = ((steps / trial.scales) ** 2).sum(axis=1) / np.where(bends > 0, bends, np.nan)
         is_better = trial.elbo > best.elbo[rows]
         lengths[rows] = np.fmin(secant, lengths[rows] * np.where(is_better, 4, 0.25))
+        boldness[rows] *= np.where(is_better, 1, 0.25)
         for old, new in zip(best, trial, strict=True):
             old[rows[is_better]] = new[is_better]
     return best
@@ -173,16 +176,20 @@ def _settled(
 
 def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array) -> _Slice:
     """From a mirrored pair of draws whose squares don't vary."""
-    offsets = _across(scales * signs, axes)
-    at, count = fitted.at(np.vstack([centers + offsets, centers - offsets])), len(centers)
+    tilted = scales * axes
+    lengths, count = np.linalg.norm(tilted, axis=1), len(centers)
+    noise = _across(np.broadcast_to(signs, axes.shape), tilted := tilted / lengths[:, None])
+    noise *= np.sqrt((axes.shape[1] - 1) / (np.vecdot(noise, noise) + _SLIGHT**4))[:, None]
+    at = fitted.at(np.vstack([centers + scales * noise, centers - scales * noise]))
     logs, pulls = at.log_weight - np.vecdot(at.normals, at.normals) / 2, at.force - at.normals
-    entropy = np.log(scales).sum(axis=1) + np.log(((axes / scales) ** 2).sum(axis=1)) / 2
+    entropy = np.log(scales).sum(axis=1) - np.log(lengths)
+    response = _across(scales * (pulls[count:] - pulls[:count]) / 2, tilted)
     return _Slice(
         centers,
         scales,
         np.fmax((logs[:count] + logs[count:]) / 2 + entropy, -np.inf),
         (pulls[:count] + pulls[count:]) / 2,
-        _across(pulls[count:] - pulls[:count], axes) * scales * signs / 2 + axes * axes,
+        (response * noise + _SLIGHT) / (noise * noise + _SLIGHT),
         (at.theta[:count] + at.theta[count:]) / 2,
     )
 
