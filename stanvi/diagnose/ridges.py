@@ -16,13 +16,14 @@ from stanvi.optimize.target import MeteredTarget
 
 _FIRST, FARTHEST = 2.2, 1000.0  # values of t
 _STRIDE, _MOST_STEPS = 0.5, 30  # the first is a share of the distance so far
-_FEWEST, _MOST, _GRADIENTS_EACH, _MOST_VALUES = 8, 100, 150, 2**20  # margins that are followed
+_FEWEST, _MOST, _GRADIENTS_EACH, _MOST_VALUES = 8, 100, 500, 2**20  # margins that are followed
 _WIDE_DRAWS, _WIDTH = 16, 3.5  # which rank the margins
 # A ridge ends where its log mass is below the first; or below the second, if it has levelled off.
 _FLOOR, _LEVEL_FLOOR, _LEVEL_SLOPE = -11.0, -20.0, -1.0
 # From above this log mass, a stride that falls so far is cut, down to this share of the distance.
 _HEAVY, _FALL, _LEAST = -8.0, 4.0, 0.08
-_CORRECTIONS, _SMALL_GAIN, _HOPE = 8, 0.1, 10  # the last is in multiples of the next step's gain
+_CORRECTIONS, _SMALL_GAIN, _NOISE = 8, 0.2, 1.5
+_WORTH_FITTING, _HOPE = -9.0, 4  # a log mass; and what a slice may gain, in multiples of a step's
 _OUTWARDS, _LEAST_FALL = np.array([0, 0.03, 0.1, 0.3, 1, 2])[:, None], 0.01
 _SLIGHT = 0.05  # a squared offset that says nothing of a scale
 _STIFF = 2.0  # times the curvature that a scale suits, beyond which the scale is changed
@@ -54,6 +55,14 @@ class _Slice(NamedTuple):
         return _Slice(*(part[chosen] for part in self))
 
 
+class _Limits(NamedTuple):
+    """Of the steps that fit each slice."""
+
+    floors: Array  # that its ELBO must have a hope of passing
+    least_gains: Array
+    reach: Array
+
+
 def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     """Two for each margin that is chosen. The more gradients were `spent` on q, the more are."""
     target, rng, fitted = scene.target, scene.rng, Fitted(scene.target, member)
@@ -61,8 +70,7 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     units = np.zeros((len(columns), target.dimension))
     units[np.arange(len(columns)), columns] = 1
     axes, signs = fitted.member.copula.correlation.project(units), _signs(1, fitted.size, rng)
-    floors = np.full(len(axes), -np.inf)
-    first = _settled(fitted, axes, 0 * axes, np.ones_like(axes), signs, floors, np.ones(len(axes)))
+    first = _measured(fitted, axes, 0 * axes, np.ones_like(axes), signs)
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
     alive = np.flatnonzero(np.isfinite(first.elbo))
     stops = _march(target, fitted, axes[alive], first.rows(alive), signs)
@@ -82,6 +90,9 @@ def _march(
     """For each step outwards, the ridges that took it and where they came to."""
     alive, here, headings = np.arange(len(axes)), first.rows(np.arange(len(axes))), axes.copy()
     stops, before, strides = [(alive, first)], np.zeros(len(axes)), np.full(len(axes), _FIRST)
+    # At the centre there is nothing to gain, so what seems to be is the draws' noise.
+    ones = np.ones(len(axes))
+    least_gains = _SMALL_GAIN + _NOISE * _proposed(first, axes, ones, ones, ones)[-1]
     for _ in range(_MOST_STEPS):
         if target.expiry or not len(alive):
             break
@@ -89,7 +100,8 @@ def _march(
         levels, distance = first.elbo[alive], reached + stride
         floors, own = levels - np.log(distance / _FIRST), axes[alive]
         guess = last.centers + stride[:, None] * headings[alive]
-        there = _settled(fitted, own, guess, last.scales, signs, floors + _FLOOR, stride)
+        limits = _Limits(floors + _WORTH_FITTING, least_gains[alive], stride)
+        there = _settled(fitted, own, guess, last.scales, signs, limits)
         # A tail that is heavier than q's, and then falls away, has been overshot or lost.
         is_heavy = last.elbo > np.maximum(levels + 1 - reached**2 / 2, floors + _HEAVY)
         is_retried = is_heavy & (there.elbo < last.elbo - _FALL) & (stride > _LEAST * reached)
@@ -139,28 +151,15 @@ def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generato
 
 
 def _settled(
-    fitted: Fitted,
-    axes: Array,
-    centers: Array,
-    scales: Array,
-    signs: Array,
-    floors: Array,
-    reach: Array,
+    fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array, limits: _Limits
 ) -> _Slice:
-    """By Barzilai and Borwein's steps, within `reach`, while an ELBO might rise above its floor."""
+    """By the steps of Barzilai and Borwein."""
     best = _measured(fitted, axes, centers, scales.copy(), signs)
     lengths, boldness = np.ones((2, len(axes)))
     for _ in range(_CORRECTIONS):
-        is_off = (best.stiffness > _STIFF) | (best.stiffness < 1 / _STIFF)
-        factors = np.where(is_off, np.maximum(best.stiffness, _STIFF**-2), 1) ** boldness[:, None]
-        scales = best.scales / np.sqrt(factors)
-        tilted = scales * axes / np.linalg.norm(scales * axes, axis=1, keepdims=True)
-        steps = _across(scales * best.gradient, tilted)
-        lengths = np.fmin(lengths, reach / np.abs(steps).max(axis=1))
-        steps *= lengths[:, None] * scales
-        gains = (np.vecdot(steps, best.gradient) + (factors - 1 - np.log(factors)).sum(axis=1)) / 2
-        rows = np.flatnonzero((gains > _SMALL_GAIN) & (best.elbo + _HOPE * gains > floors))
-        if not len(rows := rows[np.isfinite(best.elbo[rows])]):
+        steps, scales, lengths, gains = _proposed(best, axes, lengths, boldness, limits.reach)
+        is_worthwhile = (gains > limits.least_gains) & (best.elbo + _HOPE * gains > limits.floors)
+        if not len(rows := np.flatnonzero(is_worthwhile)):
             break
         steps = steps[rows]
         trial = _measured(fitted, axes[rows], best.centers[rows] + steps, scales[rows], signs)
@@ -172,6 +171,21 @@ def _settled(
         for old, new in zip(best, trial, strict=True):
             old[rows[is_better]] = new[is_better]
     return best
+
+
+def _proposed(
+    at: _Slice, axes: Array, lengths: Array, boldness: Array, reach: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Steps across the axes, new scales, the steps' lengths, and what they are expected to gain."""
+    is_off = (at.stiffness > _STIFF) | (at.stiffness < 1 / _STIFF)
+    factors = np.where(is_off, np.maximum(at.stiffness, _STIFF**-2), 1) ** boldness[:, None]
+    scales = at.scales / np.sqrt(factors)
+    tilted = scales * axes / np.linalg.norm(scales * axes, axis=1, keepdims=True)
+    steps = _across(scales * at.gradient, tilted)
+    lengths = np.fmin(lengths, reach / np.abs(steps).max(axis=1))
+    steps *= lengths[:, None] * scales
+    gains = (np.vecdot(steps, at.gradient) + (factors - 1 - np.log(factors)).sum(axis=1)) / 2
+    return steps, scales, lengths, gains
 
 
 def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array) -> _Slice:

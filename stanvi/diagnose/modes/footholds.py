@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.diagnose.ridges import Ridge
 from stanvi.diagnose.scene import Scene
+from stanvi.optimize.start.climb import climb, evaluate
+from stanvi.optimize.start.lockstep import together
+from stanvi.optimize.target import MeteredTarget
 
-_RISE, _MOST = 1.0, 4  # in log density; and how many are returned
+_RISE, _LEFT = 1.5, 0.7  # in log density; and the share of the fall that may be left after it
+_MOST, _CLIMB, _LEVEL_DRAWS = 3, 30, 15  # points that climb, and their iterations
 _FAR = 5 * 2 ** np.arange(0, 4.1, 0.5)  # in sds; a mode's near slope has two of them on it
 _MULTIPLES = np.array([0.8, 0.6, 0.4, 0.2, 0, -0.25, -0.5, -0.75, -1, -1.5, -2, -3])
 _MOST_COMBINED, _COMBINATIONS = 6, 8
@@ -37,7 +42,21 @@ def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
     line = _MULTIPLES[:, None] * center
     paths.append((target.log_density(line) - at_home, line))
     found = [top for path in paths if (top := _top_of_rise(*path))]
-    return np.array([point for _, point in sorted(found, key=lambda top: -top[0])[:_MOST]])
+    points = np.array([point for _, point in sorted(found, key=lambda top: -top[0])[:_MOST]])
+    return _beyond_valleys(target, draws, points) if found else points
+
+
+def _beyond_valleys(target: MeteredTarget, draws: Array, points: Array) -> Array:
+    """Each climbs until it is as high as the draws are. Most are then back among them."""
+    center, level = np.median(draws, axis=0), np.median(target.log_density(draws[:_LEVEL_DRAWS]))
+    climbs = [climb(target, at, _CLIMB) for at in evaluate(target, points, draws.std(axis=0))]
+    ends = [
+        next((at for at in path if at.log_density > level), path[-1]).point
+        for path in together(target, climbs)
+    ]
+    return np.array(
+        [p for p in ends if dips(target.log_density(center + FRACTIONS * (p - center)))]
+    )
 
 
 def _regressions(draws: Array, columns: list[int]) -> Array:
@@ -50,5 +69,6 @@ def _regressions(draws: Array, columns: list[int]) -> Array:
 
 def _top_of_rise(heights: Array, points: Array) -> tuple[float, Array] | None:
     lowest = np.minimum.accumulate(heights)
-    risen = np.where((heights > lowest + _RISE) & (lowest < -_RISE), heights, -np.inf)
+    is_risen = heights > np.maximum(lowest + _RISE, _LEFT * lowest)
+    risen = np.where(is_risen & (lowest < -_RISE), heights, -np.inf)
     return (risen.max(), points[risen.argmax()]) if risen.max() > -np.inf else None
