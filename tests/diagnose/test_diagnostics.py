@@ -5,7 +5,6 @@ import pytest
 from scipy import special, stats
 
 import stanvi
-from stanvi.diagnose.modes import count_modes
 from stanvi.diagnose.reweighted import reweighted
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
