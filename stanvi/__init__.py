@@ -9,14 +9,16 @@ from stanvi.errors import StanVIError, StanVIWarning
 if _TYPE_CHECKING:
     from stanvi import examples
     from stanvi.applications.correlation import CorrelationFit, fit_correlation
+    from stanvi.checking.evidence import Evidence
+    from stanvi.checking.score import Score
     from stanvi.diagnose.diagnostics import Diagnostics
     from stanvi.family.approximation import Approximation
     from stanvi.fits import Fit, Posterior
     from stanvi.fitting import fit
     from stanvi.loading import load
     from stanvi.many import fit_many
+    from stanvi.nuts_fit import NutsFit, nuts
     from stanvi.reference.comparison import Comparison, compare
-    from stanvi.reference.nuts_fit import NutsFit, nuts
     from stanvi.sampling import sample
     from stanvi.stan.model import Model
 
@@ -25,10 +27,12 @@ __all__ = [
     "Comparison",
     "CorrelationFit",
     "Diagnostics",
+    "Evidence",
     "Fit",
     "Model",
     "NutsFit",
     "Posterior",
+    "Score",
     "StanVIError",
     "StanVIWarning",
     "compare",
@@ -47,16 +51,18 @@ _HOMES = {
     "Comparison": "reference.comparison",
     "CorrelationFit": "applications.correlation",
     "Diagnostics": "diagnose.diagnostics",
+    "Evidence": "checking.evidence",
     "Fit": "fits",
     "Model": "stan.model",
-    "NutsFit": "reference.nuts_fit",
+    "NutsFit": "nuts_fit",
     "Posterior": "fits",
+    "Score": "checking.score",
     "compare": "reference.comparison",
     "fit": "fitting",
     "fit_correlation": "applications.correlation",
     "fit_many": "many",
     "load": "loading",
-    "nuts": "reference.nuts_fit",
+    "nuts": "nuts_fit",
     "sample": "sampling",
 }
 

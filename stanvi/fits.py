@@ -3,20 +3,21 @@
 from typing import Any
 
 from stanvi._typing import AnyArray
+from stanvi.checked import Result
 from stanvi.diagnose.diagnostics import Diagnostics
 from stanvi.errors import StanVIError, warn, whole_number
 from stanvi.family.approximation import Approximation
 from stanvi.methods.options import options_from
 from stanvi.methods.redrawing import redrawn, resampled
 from stanvi.methods.refining import SAMPLE_DEFAULTS, go_on_from, variables_needed
-from stanvi.results.draws import Draws, Names, by_chain, record_of
+from stanvi.results.draws import Names, by_chain, record_of
 from stanvi.results.records import FitInfo, FitRecord, PosteriorDiagnostics, PosteriorRecord
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
 from stanvi.support.seeds import generator_for
 
 
-class Fit(Draws[FitRecord]):
+class Fit(Result[FitRecord]):
     """Independent draws from a fitted approximation. Made by `stanvi.fit` and `stanvi.load`.
 
     Attributes
@@ -86,7 +87,7 @@ class Fit(Draws[FitRecord]):
         return self._record.origin.model(opened(given) if given else None, variables)
 
 
-class Posterior(Draws[PosteriorRecord]):
+class Posterior(Result[PosteriorRecord]):
     """Draws by the cheapest method that could vouch for them. Made by `stanvi.sample`.
 
     Attributes

@@ -1,7 +1,8 @@
 """`load`: a saved result, as the kind of result that it was."""
 
 from stanvi.fits import Fit, Posterior
-from stanvi.reference.nuts_fit import NutsFit
+from stanvi.methods.simulating import as_it_was
+from stanvi.nuts_fit import NutsFit
 from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord
 from stanvi.results.saving.storage import read
 from stanvi.support.text import PathLike
@@ -15,4 +16,4 @@ def load(path: PathLike) -> Fit | Posterior | NutsFit:
     if isinstance(record, PosteriorRecord):
         return Posterior(record)
     assert isinstance(record, NutsRecord)
-    return NutsFit(record)
+    return NutsFit(as_it_was(record))

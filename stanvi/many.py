@@ -3,28 +3,30 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Sequence
-from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.fits import Fit, Posterior
+from stanvi.methods.executing import check_executor, run_all
 from stanvi.methods.ladder import Request
 from stanvi.methods.options import Options, options_from
 from stanvi.methods.refining import SAMPLE_DEFAULTS, request_for, run_sample
+from stanvi.methods.simulating import simulated
 from stanvi.methods.variational import run_fit
+from stanvi.nuts_fit import NutsFit
+from stanvi.results.draws import Draws
 from stanvi.results.inits import read_inits
 from stanvi.stan.inputs.values import DataLike, Values, read_values
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.model import Model, opened
 from stanvi.stan.recipe import Recipe, read_source
-from stanvi.stan.threads import usable_cores
-from stanvi.support.runtime import exit_after
+from stanvi.support.progress import counting_bar
 from stanvi.support.seeds import generator_for
 from stanvi.support.text import PathLike
 
-_Result = tuple[Fit | Posterior, list[str]] | BaseException
+_Result = tuple[Draws[Any], list[str]] | BaseException
 
 
 class _Job(NamedTuple):
@@ -61,11 +63,11 @@ def fit_many(
         Whether each result is that of `sample`, and not of `fit`.
     options
         Those of `fit`, or of `sample`. Each fit has one thread, unless `threads` says otherwise.
+        `progress` counts the fits.
     """
-    engine = options.pop("engine", None)
+    engine, progress = options.pop("engine", None), options.pop("progress", None)
     further = {n: options.pop(n, usual) for n, usual in SAMPLE_DEFAULTS.items() if refine}
-    if executor is not None and not hasattr(executor, "submit"):
-        raise StanVIError(f"executor must have a submit method; {type(executor).__name__} has none")
+    check_executor(executor)
     shared = options_from({"progress": False, **options, "inits": read_inits(options.get("inits"))})
     shared = dataclasses.replace(shared, threads=1) if shared.threads is None else shared
     template, request = _template(model, engine), request_for(shared, **further) if refine else None
@@ -89,7 +91,9 @@ def fit_many(
             jobs.append(_Job(template, values, dataclasses.replace(shared, seed=seed), own))
         except StanVIError as error:
             jobs.append(error)
-    return _report(_run_locally(jobs) if executor is None else _run_on(executor, jobs))
+    with counting_bar(progress, f"Fitting {template.name}", len(jobs)) as tick:
+        results = run_all(_work, jobs, executor, tick)
+    return _report(results)
 
 
 def _template(model: Model | PathLike, engine: str | None) -> Recipe | Loaded:
@@ -121,10 +125,13 @@ def _pairs(data: Any, seeds: Iterable[int] | None, seed: int | None) -> list[tup
     return list(zip(sets if several else sets * len(chosen), chosen, strict=True))
 
 
-def _work(job: _Job) -> tuple[Fit | Posterior, list[str]]:
+def _work(job: _Job) -> tuple[Draws[Any], list[str]]:
     model = job.model
     if isinstance(model, Recipe):
         model = load(model, job.data, job.options.variables)
+    if (own := job.request) and model.dimension == 0:
+        record, notes = simulated(model, own.seed, 1, own.draws, own.variables, own.threads)
+        return NutsFit(record), notes
     if job.request:
         result, notes = run_sample(model, job.options, job.request)
         return Posterior(result), notes
@@ -132,57 +139,9 @@ def _work(job: _Job) -> tuple[Fit | Posterior, list[str]]:
     return Fit(fit), notes + fit.warnings()
 
 
-def _run_on(executor: Any, jobs: Sequence[_Job | BaseException]) -> list[_Result]:
-    futures: list[Any] = []
-    for job in jobs:
-        try:
-            futures.append(executor.submit(_work, job) if isinstance(job, _Job) else job)
-        except Exception as error:  # such as a pool that an earlier job broke
-            futures.append(error)
-    results: list[_Result] = []
-    try:
-        for future in futures:
-            try:
-                results.append(future if isinstance(future, BaseException) else future.result())
-            except Exception as error:
-                results.append(error)
-    except KeyboardInterrupt:
-        for future in futures[len(results) :]:
-            if isinstance(future, BaseException):
-                results.append(future)
-            elif future.done() and not future.cancelled() and future.exception() is None:
-                results.append(future.result())
-            else:
-                future.cancel()
-                results.append(StanVIError("it was interrupted"))
-    return results
-
-
-def _run_locally(jobs: Sequence[_Job | BaseException], alone: bool = False) -> list[_Result]:
-    """Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script."""
-    from multiprocessing import Pipe
-
-    import loky
-
-    workers, (theirs, ours) = max(1, min(len(jobs), usable_cores())), Pipe(duplex=False)
-    with theirs, ours:
-        pool = loky.ProcessPoolExecutor(workers, initializer=exit_after, initargs=(theirs.recv,))
-        try:
-            results = _run_on(pool, jobs)
-        finally:
-            pool.shutdown(kill_workers=True)
-    # A worker that dies takes every unfinished job with it. Alone, only the culprit fails again.
-    return [
-        _run_locally([job], alone=True)[0]
-        if isinstance(result, BrokenExecutor) and not alone
-        else result
-        for job, result in zip(jobs, results, strict=True)
-    ]
-
-
-def _report(results: list[_Result]) -> list[Fit | Posterior | StanVIError]:
+def _report(results: list[_Result]) -> list[Draws[Any] | StanVIError]:
     """One warning for the failures and one for the rest, however many fits there are."""
-    fits: list[Fit | Posterior | StanVIError] = []
+    fits: list[Draws[Any] | StanVIError] = []
     failures: dict[int, str] = {}
     notes: dict[int, str] = {}
     for position, result in enumerate(results):

@@ -3,13 +3,15 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import bridgestan
 
 from stanvi.fits import Fit, Posterior, posterior_from
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.refining import EFFECTIVE_SIZE, falls_short, request_for, run_on, run_sample
+from stanvi.methods.simulating import simulated
+from stanvi.nuts_fit import simulation
 from stanvi.results.draws import record_of, source_of
 from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike
@@ -44,6 +46,8 @@ def sample(
     chains that learn the posterior's shape and, should those not mix, Stan's NUTS. A result whose
     verdict isn't "good" comes with a `StanVIWarning`.
 
+    A program with no parameters is run as a simulator, and gives what `nuts` would.
+
     Parameters
     ----------
     model
@@ -77,6 +81,10 @@ def sample(
             options = replace(options, variables=kept, timeout=less_time_since(began, timeout))
             return posterior_from(*run_on(record, loaded, options, further), model.fit)
     loaded = opened(source_of(model, variables), data, engine, variables)
+    if loaded.dimension == 0:
+        own = request_for(options, **further)
+        result = simulation(*simulated(loaded, own.seed, 1, own.draws, variables, own.threads))
+        return cast(Posterior, result)  # or every typed caller would have to rule this out
     inits = earlier if inits is None else inits
     options = replace(options, inits=inits, timeout=less_time_since(began, timeout))
     return posterior_from(*run_sample(loaded, options, request_for(options, **further)))

@@ -12,9 +12,11 @@ ORDER = [
     "diagnose",
     "refine",
     "stan",
+    "terms",
     "results",
     "reference",
     "methods",
+    "checking",
 ]
 ANYWHERE = {"_typing", "_version", "errors"}
 TREES = {

@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 
 import stanvi
+from stanvi.checked import Result
 from stanvi.compat import CmdStanModel
 from stanvi.results.draws import Draws
 
@@ -14,6 +15,7 @@ SECTIONS = {
     "Models": ["Model"],
     "Fitting and sampling": ["fit", "sample", "nuts", "fit_many", "load"],
     "Results": ["Fit", "Posterior", "NutsFit", "Diagnostics", "Approximation"],
+    "Checking": ["Score", "Evidence"],
     "Comparing": ["compare", "Comparison"],
     "Correlations": ["fit_correlation", "CorrelationFit"],
     "Errors": ["StanVIError", "StanVIWarning"],
@@ -65,6 +67,7 @@ def page() -> str:
     for title, names in SECTIONS.items():
         parts.append(f"## {title}")
         parts += ["### Every result", prose(Draws), *members(Draws)] if title == "Results" else []
+        parts += ["### Every check", prose(Result), *members(Result)] if title == "Checking" else []
         parts += [part for name in names for part in entry(name, getattr(stanvi, name))]
     parts += ["## For CmdStanPy's users", *entry("compat.CmdStanModel", CmdStanModel)]
     parts += ["## Examples", prose(stanvi.examples)]

@@ -16,7 +16,7 @@ import stanvi
 from stanvi.errors import StanVIError, warn
 from stanvi.fits import Fit, Posterior
 from stanvi.methods.options import Options
-from stanvi.reference.nuts_fit import NutsFit
+from stanvi.nuts_fit import NutsFit
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.saving.chain_files import write_chains
 from stanvi.results.saving.files import check_writable, made_folder
@@ -183,14 +183,14 @@ def _split(words: list[str] | None) -> list[str] | None:
 
 
 def _described(result: Fit | Posterior | NutsFit, variables: list[str] | None) -> Output:
-    from stanvi.results.display.summary import format_number
+    from stanvi.results.display.numbers import as_text
 
     frame = result.summary(variables)
     shown, cut = frame, ""
     if len(frame) > _PRINTED_ROWS and variables is None:
         shown = frame.groupby(frame.index.str.replace(r"\[.*", "", regex=True), sort=False).head(10)
         cut = "\n(the first 10 of each variable; `stanvi summary --variables NAME` shows all)"
-    table = shown.to_string(float_format=format_number)
+    table = as_text(shown, "sd").to_string()
     text = f"{table}{cut * (len(shown) < len(frame))}\n\n{result}"
     return Output(text, _plain(_facts(result) | {"summary": frame.to_dict("index")}))
 

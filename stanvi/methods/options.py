@@ -13,11 +13,13 @@ import numpy as np
 from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
+from stanvi.methods.warming import Warm, warm_from
 from stanvi.optimize.settings import Rank, Settings
 from stanvi.results.inits import point_from, read_inits
 from stanvi.results.records import FitInfo, FitRecord
 from stanvi.stan.language.names import dotted, variable_of, zero_sum_blocks
 from stanvi.stan.loaded import Loaded
+from stanvi.stan.recipe import Recipe
 from stanvi.support.memory import check_memory
 
 OPTIMIZERS = ("auto", "adadelta")
@@ -52,8 +54,9 @@ def options_from(given: Mapping[str, Any]) -> Options:
 
 
 def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> Settings:
-    inits = read_inits(options.inits)
-    defaults: FitInfo | Settings = inits.info if isinstance(inits, FitRecord) else Settings()
+    inits = options.inits if isinstance(options.inits, Warm) else read_inits(options.inits)
+    earlier = inits if isinstance(inits, FitRecord | Warm) else None
+    defaults: FitInfo | Settings = earlier.info if earlier else Settings()
     copula, transform, steps = options.copula, options.transform, options.max_steps
     settings = Settings(
         copula=one_of("copula", defaults.copula if copula is None else copula, GENERATORS),
@@ -69,7 +72,32 @@ def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> S
         settings = replace(settings, drivers=())
     if isinstance(inits, FitRecord) and _can_continue(inits, model, settings, options.optimizer):
         return replace(settings, resume=inits.member)
-    return replace(settings, inits=point_from(inits, model, rng) if inits else None)
+    if isinstance(inits, FitRecord) and _can_warm(inits, model, settings, options.optimizer):
+        settings = _warmed(settings, warm_from(inits), model)
+    if isinstance(inits, Warm):
+        return _warmed(settings, inits, model)
+    if settings.earlier or not inits:
+        return settings
+    return replace(settings, inits=point_from(inits, model, rng))
+
+
+def _warmed(settings: Settings, warm: Warm | None, model: Loaded) -> Settings:
+    return replace(settings, earlier=warm.matched(model.backend.coordinates) if warm else None)
+
+
+def _can_warm(earlier: FitRecord, model: Loaded, settings: Settings, optimizer: str) -> bool:
+    """Whether only the data have changed, and the family is left to the optimiser."""
+    info, recipe = earlier.info, earlier.origin.recipe
+    return (
+        bool(recipe and model.recipe and _text_of(recipe) == _text_of(model.recipe))
+        and (info.copula, info.transform) == (settings.copula, settings.transform)
+        and settings.rank == optimizer == info.optimizer == "auto"
+        and settings.drivers is None
+    )
+
+
+def _text_of(recipe: Recipe) -> str:
+    return recipe.program.code if recipe.program else str(recipe.source)
 
 
 def _can_continue(earlier: FitRecord, model: Loaded, settings: Settings, optimizer: str) -> bool:

@@ -17,6 +17,7 @@ from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.conditioning import WEAKEST_DRIVER, converge_with_conditional_layer
 from stanvi.optimize.structure.rank import SLIGHT, grow_rank
 from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.warm.refit import refit
 from stanvi.optimize.weights.calibration import calibrated
 from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.weights.widening import widened
@@ -36,6 +37,8 @@ _MOST_CHEAP_DRIVERS = 64
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
+    if settings.earlier and (outcome := refit(target, settings, rng, _complete, _calibrated)):
+        return outcome
     # 1. Start.
     starts = [settings.start] if settings.start else []
     if not (starts or settings.resume):

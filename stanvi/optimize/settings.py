@@ -9,6 +9,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
+from stanvi.optimize.warm.earlier import Earlier
 
 LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
 
@@ -36,6 +37,7 @@ class Settings:
     inits: Array | None = None  # an unconstrained point that the model accepts
     start: "Start | None" = None  # which spares the search for one
     resume: Member | None = None
+    earlier: Earlier | None = None  # a fit to other data, whose structure may serve again
     max_steps: int | None = None
     hands_over: bool = False  # to chains, as soon as those are the cheaper way on
     report: Callable[[int, float], None] = lambda steps, elbo: None

@@ -52,7 +52,8 @@ class Comparison:
         """``"moments"``, ``"densities"``, ``"pairs"`` or ``"elbo"``.
 
         `variables` takes names or elements, such as ``"theta[2]"``. Without it, densities and pairs
-        show the parameters with the largest errors.
+        show the short variables, such as coefficients and scales, and any that are off by more than
+        noise.
         """
         from stanvi.reference.plots import draw_plot  # Matplotlib is slow to import
 

@@ -1,5 +1,6 @@
 """The figures of a comparison, and how they are put in words and tables."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import pandas as pd
 from stanvi._typing import Array
 from stanvi.reference.sources import Source
 from stanvi.refine.mixing import mixing
-from stanvi.results.display.summary import format_number
+from stanvi.results.display.numbers import as_text, format_number
 from stanvi.results.measures import correlation_errors, marginal_errors, noise_floor
-from stanvi.stan.language.names import bracketed
+from stanvi.stan.language.names import bracketed, variable_of
 
 _MAX_R_HAT, _MIN_EFFECTIVE = 1.05, 100
+# The worst error in sds that each verdict allows, and the multiple of the noise that is no chance.
+_ALLOWED, _BEYOND_NOISE = {"good": 0.2, "approximate": 0.55, "unreliable": np.inf}, 1.5
 _OVERALL = {
-    "verdict": "Verdict",
+    "verdict": "Verdict before comparing",
     "worst_error": "Largest error",
     "worst_parameter": "Parameter with it",
     "mean_error": "Average error",
@@ -57,12 +60,37 @@ class Measured:
         alone = len(fits) == 1
         self.table = self.tables[fits[0].label] if alone else pd.concat(self.tables, names=["fit"])
 
+    def noise_limit(self, fit: Source) -> float:
+        """An error beyond this is the fit's own."""
+        return _BEYOND_NOISE * float(np.nan_to_num(self.overall["noise_floor"][fit.label]))
+
+    def verdict(self, fit: Source) -> str:
+        """Its own, unless the reference shows it to be worse."""
+        error, words = self.overall["worst_error"][fit.label], list(_ALLOWED)
+        if fit.verdict not in words or not error > self.noise_limit(fit):
+            return fit.verdict
+        return next(word for word in words[words.index(fit.verdict) :] if error <= _ALLOWED[word])
+
     def finding(self, fit: Source) -> str:
-        row = self.overall.loc[fit.label]
+        row, is_overruled = self.overall.loc[fit.label], self.verdict(fit) != fit.verdict
         return (
             f"Against {self.reference.label}, the largest error is {row['worst_error']:.2f} sd, in "
             f"{row['worst_parameter']}. Noise alone would give about {row['noise_floor']:.2f}."
-        )
+        ) + " Its own diagnostics did not see an error this large." * is_overruled
+
+    def telling(self, columns: list[int], most: int) -> list[int]:
+        """So many to show. Up to half have the worst errors beyond the noise, in the first fit.
+        The rest favour short variables, which are the coefficients and scales: the largest error
+        of a thousand group effects is only the largest noise."""
+        table, limit = self.tables[self.fits[0].label], self.noise_limit(self.fits[0])
+        errors, varying = table["error"].fillna(-1).to_numpy(), table["reference_sd"].to_numpy() > 0
+        worst = sorted([c for c in columns if varying[c]] or columns, key=lambda c: -errors[c])
+        truth, seen, lateness = self.reference.table, Counter[str](), {}
+        for column in worst:
+            seen[name := variable_of(truth.columns[column])] += 1
+            lateness[column] = seen[name] * len(truth.variables[name])
+        wrong = [column for column in worst[: most // 2] if errors[column] > limit]
+        return list(dict.fromkeys(wrong + sorted(worst, key=lambda c: (lateness[c], c))))[:most]
 
     def overall_text(self) -> pd.DataFrame:
         counts = self.overall[["draws", "gradient_evaluations"]].map("{:,.0f}".format)
@@ -79,7 +107,7 @@ class Measured:
                 table.nlargest(most, "error"),
                 f"The {most} largest errors of {len(table):,}",
             )
-        rows = table[list(_EACH)].rename(columns=_EACH).map(format_number)
+        rows = as_text(table[list(_EACH)], "reference_sd").rename(columns=_EACH)
         return title, rows.rename_axis(index=[None] * rows.index.nlevels)
 
     def _overall(self, fit: Source, sizes: Array) -> dict[str, Any]:

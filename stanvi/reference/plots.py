@@ -40,10 +40,12 @@ def draw_plot(measured: Measured, kind: str, variables: Variables) -> Figure:
         for axes, moment in zip(figure.subplots(1, 3), MOMENTS, strict=True):
             draw_moment(axes, measured, moment, columns)
     else:
-        shown = sorted(worst_first(measured, columns)[: _MOST[kind][variables is not None]])
+        shown = sorted(measured.telling(columns, _MOST[kind][variables is not None]))
         figure = (_densities if kind == "densities" else _pairs)(measured, shown)
         if len(shown) < len(columns):
-            title = f"The {len(shown)} largest errors of {len(columns):,} parameters"
+            title = (
+                f"{len(shown)} of {len(columns):,} parameters: the main ones, and any that are off"
+            )
             figure.suptitle(title, size=11)
     add_legend(figure, entries)
     return figure
@@ -52,13 +54,6 @@ def draw_plot(measured: Measured, kind: str, variables: Variables) -> Figure:
 def legend_entries(measured: Measured) -> list[tuple[str, str]]:
     fits = [(fit.label, color(n)) for n, fit in enumerate(measured.fits)]
     return [*fits, (measured.reference.label, REFERENCE)]
-
-
-def worst_first(measured: Measured, columns: list[int]) -> list[int]:
-    """By the first fit's errors, and without constants."""
-    table = measured.tables[measured.fits[0].label]
-    errors, varying = table["error"].fillna(-1).to_numpy(), table["reference_sd"].to_numpy() > 0
-    return sorted([c for c in columns if varying[c]] or columns, key=lambda c: -errors[c])
 
 
 def draw_moment(axes: Axes, measured: Measured, moment: str, columns: list[int]) -> None:

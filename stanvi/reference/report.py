@@ -38,12 +38,12 @@ tbody th { text-align: left; font-weight: normal }
 
 
 def findings(measured: Measured) -> str:
-    """For each fit, its own verdict and what the reference shows. Then the warnings."""
+    """For each fit, the verdict in the light of what the reference shows. Then the warnings."""
     parts = []
     for fit in measured.fits:
         title = "Verdict" if len(measured.fits) == 1 else f"Verdict on {fit.label}"
         if fit.verdict:
-            parts.append(banner(fit.verdict, measured.finding(fit), title))
+            parts.append(banner(measured.verdict(fit), measured.finding(fit), title))
         else:
             parts.append(paragraph([f"{fit.label}: {measured.finding(fit)}"]))
     return "".join([*parts, *(banner("", note, "Warning") for note in measured.warnings)])
@@ -72,7 +72,11 @@ def write_report(measured: Measured, path: PathLike) -> None:
         overall,
         *_sections(measured),
         rows,
-        *(["<h2>How it was fitted</h2>", *accounts] if accounts else []),
+        *(
+            ["<h2>How it was fitted, and judged before comparing</h2>", *accounts]
+            if accounts
+            else []
+        ),
         "</body></html>\n",
     ]
     with replacing(path) as stream:
@@ -85,7 +89,6 @@ def _sections(measured: Measured) -> Iterator[str]:
 
     labels = measured.reference.table.labels
     columns = list(range(len(labels)))
-    worst = plots.worst_first(measured, columns)
     key = "".join(
         f'<span><b style="color:{color}">&#9632;</b> {escape(label)}</span>'
         for label, color in plots.legend_entries(measured)
@@ -95,9 +98,9 @@ def _sections(measured: Measured) -> Iterator[str]:
         for draw in (plots.draw_moment, plots.draw_marginal, plots.draw_pair)
     )
     sections = {
-        "The parameters with the largest errors": [
+        "The main parameters, after any that are off by more than noise": [
             _panel(partial(marginal, column=c), labels[c], 2.1, title=labels[c])
-            for c in worst[:_MOST_DENSITIES]
+            for c in measured.telling(columns, _MOST_DENSITIES)
         ],
         "Each parameter's mean, spread and skew": [
             _panel(partial(moment, moment=name, columns=columns), title, 3.4)
@@ -111,7 +114,7 @@ def _sections(measured: Measured) -> Iterator[str]:
                 xlabel=labels[x],
                 ylabel=labels[y],
             )
-            for x, y in combinations(worst[:_MOST_PAIRED], 2)
+            for x, y in combinations(measured.telling(columns, _MOST_PAIRED), 2)
         ],
     }
     if any(source.fit for source in measured.fits):

@@ -55,8 +55,9 @@ class Draws(Generic[_Record]):
     ) -> "pd.DataFrame":
         """A row for each element, with its mean, sd, skew and percentiles.
 
-        Draws from chains also get R-hat and the bulk effective size. A long table prints with the
-        parameters first, but holds every row.
+        Draws from chains also get R-hat, the bulk and tail effective sizes, and the Monte Carlo
+        errors of the mean and sd. A long table prints with the parameters first, but holds
+        every row.
 
         Parameters
         ----------
@@ -102,6 +103,9 @@ class Draws(Generic[_Record]):
         predictions: Names | Mapping[str, str] | None = None,
         observed_data: Names | Mapping[str, Any] | None = None,
         constant_data: Names | Mapping[str, Any] | None = None,
+        prior: "Draws[Any] | None" = None,
+        prior_predictive: Names | Mapping[str, str] | None = None,
+        log_prior: Names | bool = False,
     ) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x.
 
@@ -114,13 +118,25 @@ class Draws(Generic[_Record]):
             ``{"y": "y_rep"}``. One called ``log_lik`` is the log likelihood by default.
         observed_data, constant_data
             Names from the model's own data, or a dict of arrays.
+        prior, prior_predictive
+            A result that holds draws from the prior, and those of its variables that are
+            predictions. By default they are the ones that `posterior_predictive` names.
+        log_prior
+            For power-scaling: the parameters whose priors to evaluate, or variables that hold a
+            log prior. True means ``lprior`` if there is one, and otherwise every parameter whose
+            prior depends on no other.
         """
-        from stanvi.results.export import Layout, to_container, to_groups
+        from stanvi.results.export import Layout, prior_groups, to_container, with_log_prior
 
         moved = {"posterior_predictive": posterior_predictive, "predictions": predictions}
         data = {"observed_data": observed_data, "constant_data": constant_data}
         layout = Layout(coords or {}, dims or {}, log_likelihood, moved, data)
-        return to_container(to_groups(self._record, layout))
+        if not isinstance(prior, Draws) and (prior, prior_predictive) != (None, None):
+            raise StanVIError("prior must be a result of stanvi's that holds draws from the prior")
+        groups = with_log_prior(self._record, layout, log_prior)
+        return to_container(
+            groups | (prior_groups(prior._record, layout, prior_predictive) if prior else {})
+        )
 
     def generate_quantities(
         self,

@@ -121,6 +121,39 @@ def to_groups(record: Record, layout: Layout) -> dict[str, xr.Dataset]:
     return groups
 
 
+def with_log_prior(
+    record: Record, layout: Layout, wanted: str | Sequence[str] | bool
+) -> dict[str, xr.Dataset]:
+    """All the groups. A parameter's log prior is computed, and any other variable is moved."""
+    table, parameters = record.table, record.table.parameters or ()
+    if wanted is False or wanted is None:
+        return to_groups(record, layout)
+    names = ["lprior"] * ("lprior" in table.variables) if wanted is True else as_list(wanted)
+    moved = {**layout.moved, "log_prior": [name for name in names if name not in parameters]}
+    groups = to_groups(record, replace(layout, moved=moved))
+    if (own := [name for name in names if name in parameters]) or not names:
+        from stanvi.results.log_prior import log_priors
+
+        group = groups.setdefault("log_prior", xr.Dataset(attrs=groups["sample_stats"].attrs))
+        for name, values in log_priors(record, own or None).items():
+            group[name] = _labelled(values.reshape(table.chains, -1), name, None, layout, 2)
+    return groups
+
+
+def prior_groups(prior: Record, layout: Layout, predictive: Names | None) -> dict[str, xr.Dataset]:
+    """Labelled as the posterior's are. Any log likelihood is left out."""
+    known = prior.table.variables
+    if predictive is None:
+        given = layout.moved.get("posterior_predictive") or []
+        pairs = given.items() if isinstance(given, Mapping) else ((n, n) for n in as_list(given))
+        predictive = {new: old for new, old in pairs if old in known}
+    used = {*known, *(predictive if isinstance(predictive, Mapping) else ())}
+    dims = {name: own for name, own in layout.dims.items() if name in used}
+    groups = to_groups(prior, Layout(layout.coords, dims, None, {"prior_predictive": predictive}))
+    names = {"posterior": "prior", "prior_predictive": "prior_predictive"}
+    return {new: groups[old] for old, new in names.items() if groups.get(old)}
+
+
 def table_of(
     groups: Mapping[str, Any], names: Sequence[str] = ("/posterior", "/log_likelihood")
 ) -> Table:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.results.drawing.constraining import Constrainer, plan_table
 from stanvi.results.origin import Origin
@@ -23,20 +24,25 @@ def recomputed(
     """With what went wrong."""
     own, working = record.table, model.keeping(variables)
     table, backend = plan_table(working, len(own.values), variables), working.backend
-    parameters = backend.columns[: backend.parameter_count]
-    _check_parameters(own, parameters)
-    place = {column: position for position, column in enumerate(own.columns)}
+    points = points_of(own, working)
     with session(backend, None) as target:
-        try:
-            points = backend.points_of(own.values[:, [place[column] for column in parameters]])
-        except RuntimeError as error:
-            raise StanVIError(f"the draws break a constraint of {model.name}: {error}") from None
         constrainer = Constrainer(backend, target, table, rng)
         table = replace(constrainer.table(points), chains=own.chains)
     for name in set(table.parameters or ()) & set(table.variables):  # without the rounding
         table.values[:, table.variables[name]] = own.values[:, own.variables[name]]
     changed = replace(record, table=table, predictor=predictor_of(record, model))
     return changed, constrainer.notes(len(points))
+
+
+def points_of(table: Table, model: Loaded) -> Array:
+    """The table's draws of the parameters, unconstrained."""
+    parameters = model.backend.columns[: model.backend.parameter_count]
+    _check_parameters(table, parameters)
+    place = {column: position for position, column in enumerate(table.columns)}
+    try:
+        return model.backend.points_of(table.values[:, [place[column] for column in parameters]])
+    except RuntimeError as error:
+        raise StanVIError(f"the draws break a constraint of {model.name}: {error}") from None
 
 
 def predictor_of(record: Record, model: Loaded) -> Origin | None:

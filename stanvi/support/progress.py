@@ -66,11 +66,21 @@ def chains_bar(
         yield report
 
 
-def _bar(label: str, layout: str) -> Any:
+@contextmanager
+def counting_bar(progress: bool | None, label: str, total: int) -> Iterator[Callable[[], object]]:
+    """Yields a function to call as each of so many jobs ends."""
+    if not is_wanted(progress):
+        yield lambda: None
+        return
+    with _bar(label, "{desc}: {n} of {total} [{elapsed}, about {remaining} left]", total) as bar:
+        yield bar.update
+
+
+def _bar(label: str, layout: str, total: int | None = None) -> Any:
     notebook = _in_notebook()
     module = import_module("tqdm.notebook" if notebook and find_spec("ipywidgets") else "tqdm")
     stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr red
-    return module.tqdm(desc=label, bar_format=layout, file=stream)
+    return module.tqdm(desc=label, bar_format=layout, total=total, file=stream)
 
 
 def _in_notebook() -> bool:

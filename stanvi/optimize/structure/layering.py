@@ -43,7 +43,7 @@ def layered_members(
         builders.insert(target.dimension <= LARGE, interpolated)
     for build in builders:
         if found := build(target, center, unit, drivers, rng):
-            yield _member(found, settings, isinstance(copula.correlation, FullCorrelation))
+            yield member_under(found, settings, isinstance(copula.correlation, FullCorrelation))
 
 
 def _center_and_unit(rough: Member) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ def _center_and_unit(rough: Member) -> tuple[Array, Array]:
     return margins.location, margins.scale / np.sqrt(correlation.precision_diagonal)
 
 
-def _member(found: Location, settings: Settings, full: bool) -> Member:
+def member_under(found: Location, settings: Settings, full: bool) -> Member:
     """With that Gaussian for the drivers, and a standard one for the rest."""
     (layer, center, frame, _), drivers, size = found, found.layer.drivers, len(found.center)
     location, scale = np.zeros(size), np.ones(size)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from stanvi.errors import StanVIError, listing
 from stanvi.refine.mixing import mixing
+from stanvi.results.display.numbers import as_text
+from stanvi.results.display.precision import COLUMNS, precision
 from stanvi.results.measures import moments, quantiles
 from stanvi.results.records import Account, Record
 from stanvi.results.statistics import table_for
@@ -55,7 +57,7 @@ class Summary(pd.DataFrame):
                 listing(f"{count:,} of {name}" for name, count in left),
             )
             hidden = [f"Not shown: {text}. The table holds every row."] * bool(text)
-        return pd.DataFrame({name: _texts(name, column) for name, column in rows.items()}), hidden
+        return as_text(rows, "sd"), hidden
 
 
 def summarize(record: Record, variables: Variables, percentiles: Sequence[float]) -> pd.DataFrame:
@@ -71,27 +73,11 @@ def summarize(record: Record, variables: Variables, percentiles: Sequence[float]
     frame = Summary(rows, index=table.labels, columns=columns)
     if record.has_chains:
         frame["r_hat"], frame["ess_bulk"] = mixing(table.values, table.chains)
+        frame[list(COLUMNS)] = precision(table.values, table.chains).T
     leading = [name for name in table.parameters or () if name in table.variables]
     frame.attrs = record.attributes() | {"note": str(record.account()), "account": record.account()}
     frame.attrs["leading"] = leading if variables is None and leading else list(table.variables)
     return frame
-
-
-def format_number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    if abs(value) >= 1e9 or 0 < abs(value) < 1e-3:
-        return f"{value:.2e}"
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"
-
-
-def _texts(name: object, column: "pd.Series[Any]") -> "pd.Series[str]":
-    if column.dtype.kind != "f":
-        return column.astype(str)
-    digits = {"ess_bulk": 0, "r_hat": 2, "skew": 2}.get(str(name))
-    return column.map(
-        lambda x: format_number(x) if digits is None or np.isnan(x) else f"{x:.{digits}f}"
-    )
 
 
 def _checked(percentiles: Any) -> list[float]:

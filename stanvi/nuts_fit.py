@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.checked import Result
 from stanvi.errors import StanVIError, one_of, warn, whole_number
+from stanvi.methods.simulating import simulated
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import SAMPLERS, run_nuts
 from stanvi.reference.warm_start import started
@@ -24,7 +26,7 @@ from stanvi.support.text import PathLike
 _WARMUP, _ADAPT_DELTA = 1000, 0.8
 
 
-class NutsFit(Draws[NutsRecord]):
+class NutsFit(Result[NutsRecord]):
     """Draws from Stan's NUTS. Made by `stanvi.nuts`.
 
     Attributes
@@ -32,7 +34,7 @@ class NutsFit(Draws[NutsRecord]):
     diagnostics
         The ``verdict`` on the chains and its ``message``, as for a result of `sample`.
     sampler
-        ``"cmdstan"`` or ``"embedded"``.
+        ``"cmdstan"`` or ``"embedded"``; or ``"fixed_param"``, for a program with no parameters.
     divergences, gradient_evaluations, seconds, seed
         The gradients include those of the warm-up.
     """
@@ -71,6 +73,8 @@ def nuts(
 ) -> NutsFit:
     """Runs Stan's NUTS: through CmdStan where there is one, and otherwise the embedded sampler.
 
+    A program with no parameters is run as a simulator.
+
     Parameters
     ----------
     draws, warmup
@@ -95,8 +99,6 @@ def nuts(
     one_of("sampler", sampler, SAMPLERS)
     if recipe is None or (program is None and executable is None):
         raise StanVIError("nuts needs a model made from a Stan program")
-    if loaded.dimension == 0:
-        raise StanVIError(f"{loaded.name} has no parameters, so there is no posterior to sample")
     if executable is not None and sampler == "embedded":
         raise StanVIError("an executable is for CmdStan, and can't go with sampler='embedded'")
     if not (adapt_delta is None or (isinstance(adapt_delta, float) and 0 < adapt_delta < 1)):
@@ -115,6 +117,10 @@ def nuts(
         threads=whole_number("threads", usable_cores() if threads is None else threads, 1),
         progress=progress,
     )
+    if loaded.dimension == 0:
+        return simulation(
+            *simulated(loaded, plan.seed, plan.chains, plan.draws, None, plan.threads)
+        )
     if fit:
         plan = started(plan, fit, fit.origin.model(loaded))
     if inits is not None:
@@ -126,6 +132,12 @@ def nuts(
         record = run_nuts(loaded, plan, sampler, executable)
         for warning in record.warnings():
             warn(warning)
+    return NutsFit(record)
+
+
+def simulation(record: NutsRecord, notes: list[str]) -> NutsFit:
+    for note in notes:
+        warn(note)
     return NutsFit(record)
 
 

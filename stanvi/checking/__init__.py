@@ -1,0 +1,1 @@
+"""Checking and comparing models: cross-validation and the evidence."""

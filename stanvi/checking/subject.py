@@ -1,0 +1,106 @@
+"""The result that is being checked, with what the checks need of it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from stanvi._typing import AnyArray, Array
+from stanvi.errors import StanVIError, listing
+from stanvi.methods.options import Options
+from stanvi.methods.variational import run_fit
+from stanvi.optimize.weights import psis
+from stanvi.results.quantities import points_of, recomputed
+from stanvi.results.records import FitRecord, Record
+from stanvi.results.table import Table
+from stanvi.stan.language.declarations import OUTPUT_BLOCKS
+from stanvi.stan.loaded import Loaded, load
+from stanvi.terms.holding_out import computing
+from stanvi.terms.likelihood import mismatch
+from stanvi.terms.rewriting import program_of, recipe_for
+
+_FEWEST_DRAWS, _CHECKED_DRAWS = 100, 200
+_FEWEST_EFFECTIVE = 100
+
+
+class Subject:
+    def __init__(self, record: Record, rng: np.random.Generator) -> None:
+        if record.predictor:
+            raise StanVIError(
+                "these draws were recomputed for other data or another program; check the original"
+            )
+        self.record, self.rng = record, rng
+        self.model: Loaded = record.origin.model(variables=())
+        if not self.model.dimension:
+            raise StanVIError(f"{self.model.name} has no parameters, so it has no posterior")
+        if (size := len(record.table.values)) < _FEWEST_DRAWS:
+            raise StanVIError(f"this needs at least {_FEWEST_DRAWS} draws, and there are {size}")
+        self.may_sample = not isinstance(record, FitRecord)  # a fit's checks stay variational
+
+    def seed(self) -> int:
+        return int(self.rng.integers(2**32))
+
+    @cached_property
+    def fit(self) -> FitRecord:
+        """Its own, or for a run of NUTS one that begins at a draw."""
+        options = Options(self.seed(), 1, inits=self.record, progress=False)
+        return self.record.variational or run_fit(self.model, options)[0]
+
+    @property
+    def doubt(self) -> tuple[str, str]:
+        """The verdict on the draws themselves, and a sentence if they aren't good."""
+        verdict = self.record.account().verdict or "good"
+        return verdict, "" if verdict == "good" else f"The draws themselves are {verdict}."
+
+    def points(self, most: int | None = None) -> Array:
+        """The unconstrained draws, or so many of them, evenly spaced."""
+        return points_of(self._thinned(most), self.model)
+
+    def log_likelihood(self, name: str, most: int | None = None) -> Array:
+        """With a first axis for the draws, as `points` has them."""
+        program = program_of(self.model, "cross-validation")
+        outputs = program.declared_in(*OUTPUT_BLOCKS[1:])
+        if not isinstance(name, str) or name not in outputs:
+            raise StanVIError(
+                f"cross-validation needs each observation's log likelihood, and {program.label} "
+                f"has no {name!r}. Add it to the generated quantities, or name it with "
+                f"log_likelihood=; the program computes {listing(outputs, 20) or 'nothing'}"
+            )
+        if outputs[name].kind != "real" or not outputs[name].rank:
+            raise StanVIError(f"{name} must hold a real number for each observation")
+        tree, table = computing(program, name), self._thinned(most)
+        if name not in table.variables:
+            model = load(recipe_for(self.model, tree))
+            table = recomputed(replace(self.record, table=table), model, [name], self.rng)[0].table
+        values = table.variable(name)
+        if values[0].size < 2:
+            raise StanVIError(f"cross-validation needs two observations, and {name} has fewer")
+        if not (finite := np.asarray(np.isfinite(values).all(axis=0))).all():
+            raise StanVIError(
+                f"{listing(elements(name, ~finite))} is not finite in every draw; is it assigned?"
+            )
+        return values
+
+    def mismatch(self, name: str) -> str:
+        values = self.log_likelihood(name, _CHECKED_DRAWS)
+        totals = values.reshape(len(values), -1).sum(axis=1)
+        return mismatch(self.model, name, self.points(_CHECKED_DRAWS), totals)
+
+    def _thinned(self, most: int | None) -> Table:
+        table = self.record.table
+        if most is None:
+            return table
+        return replace(table, values=table.values[:: max(len(table.values) // most, 1)], chains=1)
+
+
+def correction(log_weights: Array) -> psis.Smoothed | None:
+    """The weights that take a fit's draws to the posterior, if they can be trusted."""
+    smoothed = psis.smooth(log_weights)
+    size = smoothed.effective_size
+    # A heavy tail does no harm while the weights that were seen are nearly equal.
+    is_even = smoothed.k <= psis.RELIABLE_K or size > len(log_weights) / 2
+    return smoothed if is_even and size >= _FEWEST_EFFECTIVE else None
+
+
+def elements(name: str, chosen: AnyArray) -> list[str]:
+    return [f"{name}[{','.join(map(str, index + 1))}]" for index in np.argwhere(chosen)]

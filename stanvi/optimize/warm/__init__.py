@@ -1,0 +1,1 @@
+"""A fit that begins from one of the same program to other data."""

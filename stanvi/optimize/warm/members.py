@@ -1,0 +1,80 @@
+"""First members for a refit, with those that reuse the most first."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.curvature.warp import Warp
+from stanvi.family.driven import GaussianLayer
+from stanvi.family.member import Member
+from stanvi.optimize.curvature.build import curvature_layer
+from stanvi.optimize.interpolation.build import interpolated_layer
+from stanvi.optimize.settings import Settings
+from stanvi.optimize.structure.layering import member_under
+from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.warm.earlier import Earlier
+from stanvi.optimize.warm.refreshing import refreshed
+
+_UNIT_DRAWS, _SD_PER_DEVIATION = 32, 1.48
+
+
+def warm_members(
+    target: MeteredTarget,
+    earlier: Earlier,
+    draws: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Iterator[Member]:
+    """`draws` are the earlier fit's. No member has its warp, which steps would only undo."""
+    inner, layer, center = earlier.inner(), earlier.member.curvature, np.median(draws, axis=0)
+    if layer is None:
+        yield inner
+        return
+    drivers, plain = (
+        earlier.places(layer.drivers),
+        layer.with_warp(Warp.identity(len(layer.drivers))),
+    )
+    if earlier.is_aligned:
+        again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
+        if isinstance(plain, CurvatureLayer):
+            again = refreshed(target, plain, center[drivers], rng)
+        if again:
+            yield inner._replace(curvature=again)
+    # A new group may have a scale of its own, as each coefficient has under a horseshoe.
+    added = np.flatnonzero(earlier.is_new & np.isin(earlier.sources, layer.drivers))
+    drivers, unit = np.append(drivers, added), _unit(target, draws[:_UNIT_DRAWS])
+    if isinstance(layer, CurvatureLayer):
+        found = curvature_layer(target, center, unit, drivers, rng)
+    else:
+        zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
+        found = interpolated_layer(target, center, unit, drivers, rng, zero_sums)
+    if found and len(found.layer.drivers) == len(drivers):
+        yield inner._replace(curvature=found.layer)
+    elif found:
+        yield member_under(found, settings, isinstance(inner.copula.correlation, FullCorrelation))
+
+
+def with_warp_of(earlier: Earlier, member: Member) -> Member | None:
+    """The earlier calibration, moved with the drivers' margins. None if they aren't the same."""
+    before, now = earlier.member.curvature, member.curvature
+    if not (before and now and np.array_equal(earlier.places(before.drivers), now.drivers)):
+        return None
+    if before.warp.is_identity:
+        return member
+    old = earlier.member.copula.margins.select(before.drivers)
+    new, (knots, slopes, first) = member.copula.margins.select(now.drivers), before.warp
+
+    def moved(values: Array) -> Array:
+        return new.location + new.scale / old.scale * (values - old.location)
+
+    return member._replace(curvature=now.with_warp(Warp(moved(knots.T).T, slopes, moved(first))))
+
+
+def _unit(target: MeteredTarget, draws: Array) -> Array:
+    """Rough conditional standard deviations."""
+    gradients = target.log_density_gradient(draws)[1]
+    deviation = np.median(np.abs(gradients - np.median(gradients, axis=0)), axis=0)
+    return np.where(deviation > 0, 1 / (_SD_PER_DEVIATION * deviation), 1)

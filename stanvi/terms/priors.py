@@ -1,0 +1,231 @@
+"""Which of the target's terms are priors, and whether they integrate to one."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from stanvi._typing import Array
+from stanvi.errors import StanVIError, listing
+from stanvi.stan.language import tree as t
+from stanvi.stan.language.names import variable_of
+from stanvi.stan.language.writing import written
+from stanvi.stan.passes import building as b
+from stanvi.terms.reading import Term, Terms
+
+_RESHAPINGS = "to_vector", "to_row_vector", "to_array_1d", "to_matrix"
+_POSITIVE = (
+    "lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull "
+    "frechet rayleigh loglogistic"
+)
+_SUPPORTS = dict.fromkeys(_POSITIVE.split(), ("0", None)) | {
+    "beta": ("0", "1"),
+    "beta_proportion": ("0", "1"),
+}
+# The distributions that are on the same set as each constrained type.
+_ON_THE_TYPE = {
+    "simplex": ("dirichlet",),
+    "corr_matrix": ("lkj_corr",),
+    "cholesky_factor_corr": ("lkj_corr_cholesky",),
+    "cov_matrix": ("wishart", "inv_wishart"),
+    "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
+}
+_PLAIN, _ORDERED = ("real", "vector", "row_vector", "matrix"), ("ordered", "positive_ordered")
+_SLIGHT = 0.005  # in the log evidence
+
+
+class Priors:
+    def __init__(self, terms: Terms) -> None:
+        self._terms, backend = terms, terms.model.backend
+        names = [variable_of(column) for column in backend.columns[: backend.parameter_count]]
+        self._sizes = dict(zip(*np.unique(names, return_counts=True), strict=True))
+        declared = (own for own in terms.tree.block("parameters") if isinstance(own, t.Declare))
+        self._types = {own.name: own.type for own in declared if own.name in self._sizes}
+        # For each parameter, the places of the terms that are densities of it or of its parts.
+        self.of: dict[str, list[int]] = {name: [] for name in self._types}
+        for place, term in enumerate(terms.terms):
+            if (name := _subject(term)) in self.of:
+                self.of[name].append(place)
+
+    def outermost(self) -> list[str]:
+        """The parameters whose priors depend on no others."""
+        given = {
+            name: [own for place in places for own in self._density(place).arguments[1:]]
+            for name, places in self.of.items()
+            if places
+        }
+        return [name for name, own in given.items() if not any(map(self._terms.may_vary, own))]
+
+    def faults(self, points: Array) -> list[str]:
+        """Why the priors may not integrate to one. `points` are a few draws of the posterior."""
+        return [*self._missing(points), *self._cut_off(points), *self._of_functions()]
+
+    def _density(self, place: int) -> t.Call:
+        return self._terms.terms[place].densities[0]
+
+    def _missing(self, points: Array) -> Iterator[str]:
+        flat, unclear, counts = list[str](), list[str](), self._counts(points)
+        terms, functions = self._terms.terms, {own.name for own in self._terms.tree.functions}
+        calls = t.found_in(t.Call, self._terms.tree)
+        hidden = t.names_in(*(own for own in calls if own.name in functions and "_lp" in own.name))
+        for term in terms:
+            hidden |= set() if _subject(term) else self._terms.sources(*term.subjects)
+        for name, size in self._sizes.items():
+            if counts[name] > size:
+                yield f"{name} has more than one prior, and their product isn't normalised."
+            elif counts[name] < size and not self._is_uniform(name):
+                own = name if not counts[name] else f"part of {name}"
+                (unclear if name in hidden else flat).append(own)
+        if flat:
+            yield (
+                f"There is no prior on {listing(flat)}. A flat prior is improper or isn't "
+                "normalised, so the evidence has an arbitrary constant in it."
+            )
+        if unclear:
+            yield (
+                f"No distribution is given for {listing(unclear)} as declared. The evidence holds "
+                "only if what the program adds instead is a normalised prior, with its Jacobian."
+            )
+
+    def _counts(self, points: Array) -> dict[str, float]:
+        """How many of each parameter's elements have a density, over all loops and branches."""
+        instead = {
+            place: self._size_of(self._density(place).arguments[0])
+            for places in self.of.values()
+            for place in places
+        }
+        with suppress(StanVIError):
+            found = Terms(self._terms.model, instead).values(points[:1])[1][0]
+            return {name: round(np.abs(found[places]).sum()) for name, places in self.of.items()}
+        return {name: self._sizes[name] * bool(places) for name, places in self.of.items()}
+
+    def _size_of(self, variate: t.Expression) -> t.Expression:
+        return b.call("num_elements", variate) if self._terms.kinds.of(variate).rank else b.ONE
+
+    def _is_uniform(self, name: str) -> bool:
+        """Whether a flat prior on it has a mass of one."""
+        lower, upper = _texts(_bounds(self._types[name]))
+        with suppress(ValueError, TypeError):
+            return float(upper or "") - float(lower or "") == 1
+        return False
+
+    def _cut_off(self, points: Array) -> Iterator[str]:
+        cut = {p: name for name, places in self.of.items() for p in places if self._is_cut(p, name)}
+        values = self._terms.values(points)[1]
+        cut = {place: name for place, name in cut.items() if values[:, place].any()}  # is reached
+        if not cut:
+            return
+        masses = {place: self._log_mass(place, name) for place, name in cut.items()}
+        amount, known = "", {place: mass for place, mass in masses.items() if mass}
+        if len(known) == len(cut):
+            with suppress(StanVIError):
+                logs = Terms(self._terms.model, known).values(points)[1]
+                lost = logs[:, list(cut)].sum(axis=1)
+                families = {_family(self._density(place)) for place in cut}
+                mends = [p for p, own in enumerate(self._terms.terms) if _may_mend(own, families)]
+                signs = np.array([self._terms.terms[place].sign for place in mends])
+                left = lost + values[:, mends] @ signs
+                if min(np.abs(lost).max(), np.abs(left).max()) < _SLIGHT:
+                    return
+                cut = {
+                    p: name
+                    for p, name in cut.items()
+                    if np.abs(logs[:, p]).max() > _SLIGHT / len(cut)
+                } or cut
+                if np.ptp(left) < _SLIGHT:
+                    side = "low" if left[0] < 0 else "high"
+                    amount = f", which leaves the log evidence {abs(left[0]):.2f} too {side}"
+        yield (
+            f"The prior on {listing(dict.fromkeys(cut.values()))} is cut off by the declared "
+            f"constraints and isn't normalised{amount}. For a bound, add a truncation such as "
+            "T[0, ]."
+        )
+
+    def _is_cut(self, place: int, name: str) -> bool:
+        declared, density = self._types[name], self._density(place)
+        family, truncation = _family(density), self._terms.terms[place].truncation
+        if declared.name not in _PLAIN:
+            is_own = any(own.name == density.name for own in self._terms.tree.functions)
+            return not (is_own or family in _ON_THE_TYPE.get(declared.name, ()))
+        support: Sequence[str | None] = _SUPPORTS.get(family, (None, None))
+        if family == "uniform":
+            support = _texts(density.arguments[1:])
+        elif family.startswith("pareto"):
+            support = _texts([density.arguments[1], None])
+        ends = _texts([truncation.first, truncation.last] if truncation else [None, None])
+        triples = zip(_texts(_bounds(declared)), support, ends, strict=True)
+        return any(bound not in (None, natural, end) for bound, natural, end in triples)
+
+    def _log_mass(self, place: int, name: str) -> t.Expression | None:
+        """Of the prior within the constraints, summed over its elements, where that is simple."""
+        declared, density = self._types[name], self._density(place)
+        (variate, *given), (lower, upper) = density.arguments, _bounds(declared)
+        kinds, size = self._terms.kinds, self._size_of(density.arguments[0])
+        is_alike = not any(kinds.of(own).rank for own in given)
+        if self._terms.terms[place].truncation or any(
+            kinds.of(e).rank for e in (lower, upper) if e
+        ):
+            return None
+
+        def tail(end: str, at: t.Expression) -> t.Expression:
+            return b.call(f"{_family(density)}_{end}", at, *given)
+
+        if declared.name in _ORDERED and is_alike and isinstance(variate, t.Name):
+            orders = t.Unary("-", b.call("lgamma", t.Binary(size, "+", b.ONE)))
+            if declared.name == "ordered" or _family(density) in _SUPPORTS:
+                return orders
+            return t.Binary(orders, "+", t.Binary(size, "*", tail("lccdf", b.ZERO)))
+        if declared.name not in _PLAIN:
+            return None
+        if lower and upper:
+            mass: t.Expression = b.call("log_diff_exp", tail("lcdf", upper), tail("lcdf", lower))
+            return t.Binary(size, "*", mass) if is_alike else None
+        mass = tail("lccdf", lower) if lower else tail("lcdf", upper or b.ZERO)
+        return t.Binary(size, "*", mass) if is_alike else mass
+
+    def _of_functions(self) -> Iterator[str]:
+        """As a soft constraint on a sum is."""
+        for term in self._terms.terms:
+            if term.densities and not _subject(term):
+                sources = self._terms.sources(*term.subjects)
+                if sources and sources <= {name for name, own in self.of.items() if own}:
+                    yield (
+                        f"The density on line {term.line} is of a function of "
+                        f"{listing(sorted(sources))}. If it is a second prior, the product of the "
+                        "two isn't normalised."
+                    )
+
+
+def _subject(term: Term) -> str | None:
+    """The variable of which, or of whose part, the whole term is the density."""
+    if term.densities != [term.expression]:
+        return None
+    variate = term.densities[0].arguments[0]
+    while isinstance(variate, t.Call | t.Unary):
+        if isinstance(variate, t.Unary) and variate.operator == "'":
+            variate = variate.operand
+        elif isinstance(variate, t.Call) and variate.name in _RESHAPINGS:
+            variate = variate.arguments[0]
+        else:
+            return None
+    return t.variable_in(variate)
+
+
+def _family(density: t.Call) -> str:
+    return density.name.rpartition("_")[0]
+
+
+def _bounds(declared: t.Type) -> list[t.Expression | None]:
+    given = {own.name: own.value for own in declared.constraints}
+    return [given.get("lower"), given.get("upper")]
+
+
+def _texts(ends: Sequence[t.Expression | None]) -> list[str | None]:
+    return [written(own).removesuffix(".0") if own else None for own in ends]
+
+
+def _may_mend(term: Term, families: set[str]) -> bool:
+    """Whether it may be there to normalise a prior: a number, or a tail of such a prior."""
+    calls = {own.name for own in t.found_in(t.Call, term.expression)}
+    tails = {f"{family}_{end}" for family in families for end in ("lcdf", "lccdf", "cdf")}
+    return not term.densities and (not term.varies or (bool(calls & tails) and not term.is_of_data))
