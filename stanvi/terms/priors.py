@@ -69,7 +69,7 @@ class Priors:
         calls = t.found_in(t.Call, self._terms.tree)
         hidden = t.names_in(*(own for own in calls if own.name in functions and "_lp" in own.name))
         for term in terms:
-            hidden |= set() if _subject(term) else self._terms.sources(*term.subjects)
+            hidden |= set() if _subject(term) else self._terms.sources(*term.subjects) or set()
         for name, size in self._sizes.items():
             if counts[name] > size:
                 yield f"{name} has more than one prior, and their product isn't normalised."
@@ -122,9 +122,8 @@ class Priors:
                 logs = Terms(self._terms.model, known).values(points)[1]
                 lost = logs[:, list(cut)].sum(axis=1)
                 families = {_family(self._density(place)) for place in cut}
-                mends = [p for p, own in enumerate(self._terms.terms) if _may_mend(own, families)]
-                signs = np.array([self._terms.terms[place].sign for place in mends])
-                left = lost + values[:, mends] @ signs
+                mends = [self._may_mend(term, families) for term in self._terms.terms]
+                left = lost + values[:, mends].sum(axis=1)
                 if min(np.abs(lost).max(), np.abs(left).max()) < _SLIGHT:
                     return
                 cut = {
@@ -141,12 +140,21 @@ class Priors:
             "T[0, ]."
         )
 
+    def _may_mend(self, term: Term, families: set[str]) -> bool:
+        """Whether it may be there to normalise a prior: a number, or a tail of such a prior."""
+        calls = {own.name for own in t.found_in(t.Call, term.expression)}
+        tails = {f"{family}_{end}" for family in families for end in ("lcdf", "lccdf", "cdf")}
+        if term.densities or calls & tails:
+            return not (term.densities or term.is_of_data)
+        return not term.varies and self._terms.sources(term.expression) is not None
+
     def _is_cut(self, place: int, name: str) -> bool:
         declared, density = self._types[name], self._density(place)
         family, truncation = _family(density), self._terms.terms[place].truncation
+        if any(own.name == density.name for own in self._terms.tree.functions):
+            return False  # the user's own density is taken at its word
         if declared.name not in _PLAIN:
-            is_own = any(own.name == density.name for own in self._terms.tree.functions)
-            return not (is_own or family in _ON_THE_TYPE.get(declared.name, ()))
+            return family not in _ON_THE_TYPE.get(declared.name, ())
         support: Sequence[str | None] = _SUPPORTS.get(family, (None, None))
         if family == "uniform":
             support = _texts(density.arguments[1:])
@@ -222,10 +230,3 @@ def _bounds(declared: t.Type) -> list[t.Expression | None]:
 
 def _texts(ends: Sequence[t.Expression | None]) -> list[str | None]:
     return [written(own).removesuffix(".0") if own else None for own in ends]
-
-
-def _may_mend(term: Term, families: set[str]) -> bool:
-    """Whether it may be there to normalise a prior: a number, or a tail of such a prior."""
-    calls = {own.name for own in t.found_in(t.Call, term.expression)}
-    tails = {f"{family}_{end}" for family in families for end in ("lcdf", "lccdf", "cdf")}
-    return not term.densities and (not term.varies or (bool(calls & tails) and not term.is_of_data))

@@ -33,7 +33,6 @@ class Term(NamedTuple):
     expression: t.Expression
     line: int
     truncation: t.Range | None = None
-    sign: int = 1  # with which the statement adds it
     varies: bool = True  # with the parameters
     is_of_data: bool = False  # it is a density or a tail probability of data
 
@@ -69,8 +68,8 @@ class Terms:
             whole, gradients = target.log_density_gradient(np.hstack([points, weights]))
         return whole, gradients[:, self.model.dimension :][:, : len(self.terms)]
 
-    def sources(self, *expressions: t.Expression) -> set[str]:
-        """The parameters from which these are computed; none, if real data enter too."""
+    def sources(self, *expressions: t.Expression) -> set[str] | None:
+        """The parameters from which these are computed. None if arrays of real data enter too."""
         names = t.names_in(*expressions)
         given = [(own.name, own.value) for own in t.found_in(t.Declare, self.tree) if own.value]
         given += [(t.variable_in(a.target) or "", a.value) for a in t.found_in(t.Assign, self.tree)]
@@ -78,13 +77,13 @@ class Terms:
             names |= more
         declared = [own for name, own in self.model.declarations.items() if name in names]
         if any(own.block == "data" and own.kind == "real" and own.rank for own in declared):
-            return set()
+            return None
         return names & {own.name for own in t.found_in(t.Declare, *self.tree.block("parameters"))}
 
     def _weighted(self, node: t.Node) -> t.Node:
         match node:
-            case t.Tilde(truncation=None):
-                term = self._term(self._density(node), 1, node.line)
+            case t.Tilde(truncation=bounds) if not bounds or len(self.terms) in self._instead:
+                term = self._term(self._density(node), node.line)
                 return t.Assign(t.Name("target"), "+=", term, line=node.line)
             case t.Tilde(truncation=truncation):  # which Stan is left to work out
                 density = self._density(node)
@@ -97,16 +96,15 @@ class Terms:
                 return self._measured(Term(value, node.line), node)
             case t.Assign(t.Name(name), _, value) | t.Declare(_, name, value) if value:
                 if name in ("target", *self._sums):
-                    sign = -1 if isinstance(node, t.Assign) and node.operator == "-=" else 1
-                    each = _for_summands(value, partial(self._term, line=node.line), sign)
+                    each = _for_summands(value, partial(self._term, line=node.line))
                     return replace(node, value=each)
         return node
 
-    def _term(self, expression: t.Expression, sign: int, line: int) -> t.Expression:
+    def _term(self, expression: t.Expression, line: int) -> t.Expression:
         if isinstance(expression, t.Name) and expression.name in self._sums:
             return expression
         shown = self._instead.get(len(self.terms), expression)
-        return t.Binary(self._weight_for(Term(expression, line, sign=sign)), "*", shown)
+        return t.Binary(self._weight_for(Term(expression, line)), "*", shown)
 
     def _measured(self, term: Term, *adding: t.Statement) -> t.Block:
         """By how far the statements move the target."""
@@ -142,14 +140,11 @@ def _summands(expression: t.Expression) -> list[t.Expression]:
 
 
 def _for_summands(
-    expression: t.Expression, change: Callable[[t.Expression, int], t.Expression], sign: int
+    expression: t.Expression, change: Callable[[t.Expression], t.Expression]
 ) -> t.Expression:
-    match expression:
-        case t.Binary(left, "+" | "-" as operator, right):
-            left = _for_summands(left, change, sign)
-            right = _for_summands(right, change, sign if operator == "+" else -sign)
-            return replace(expression, left=left, right=right)
-    return change(expression, sign)
+    if isinstance(expression, t.Binary) and expression.operator in ("+", "-"):
+        return t.with_children(expression, lambda own: _for_summands(own, change))
+    return change(expression)
 
 
 def _with_constants(node: t.Node) -> t.Node:
