@@ -131,6 +131,6 @@ def _constant(model: Loaded, points: Array) -> tuple[float, list[tuple[str, str]
     if not np.ptp(dropped) < _SAME * (1 + np.abs(own).max()):
         faults.append(
             "The constants that ~ drops differ from draw to draw, so the posterior that was fitted "
-            "isn't that of the whole densities. Use target += under conditions on parameters."
+            "isn't that of the whole densities. Write them with target +=."
         )
     return float(np.median(dropped)), [("unreliable", fault) for fault in faults]

@@ -39,6 +39,7 @@ class _Job(NamedTuple):
     warm: Warm | None
     seed: int
     may_sample: bool
+    is_near: bool  # the fit to all the data is good, and so a refit may well be
 
 
 class Refit(NamedTuple):
@@ -55,9 +56,10 @@ def refits(
     program = program_of(subject.model, "cross-validation")
     recipe, warm = (
         recipe_for(subject.model, holding_out(program, name)),
-        warm_from(subject.fit, True),
+        warm_from(subject.fit),
     )
-    jobs = [_Job(recipe, own, warm, subject.seed(), subject.may_sample) for own in held]
+    hopes = subject.may_sample, subject.fit.diagnostics.verdict == "good"
+    jobs = [_Job(recipe, own, warm, subject.seed(), *hopes) for own in held]
     results: list[Refit | BaseException] = []
     with counting_bar(progress, f"Refitting {program.name}", len(jobs)) as tick:
         # The first is made here. It shows any fault of the program at once, compiles it if that is
@@ -92,13 +94,18 @@ def _failed(error: BaseException, count: int) -> Refit:
 
 def _refit(job: _Job) -> Refit:
     model = load(replace(job.recipe, data=job.recipe.data | held_data(job.is_held)))
-    options = Options(job.seed, _DRAWS, variables=[HELD], threads=1, progress=False)
-    fit = run_fit(model, replace(options, inits=job.warm), hands_over=job.may_sample)[0]
-    _check_ending(fit.diagnostics.ending)
-    count = int(job.is_held.sum())
+    kept = [*model.running.declared_in("parameters"), HELD] if model.running else None
+    options = Options(job.seed, _DRAWS, variables=kept, threads=1, progress=False)
+    count, rng = int(job.is_held.sum()), np.random.default_rng(job.seed)
     wanted, most = np.hypot([_WANTED_NOISE, _MOST_NOISE], _NOISE_OF_EACH * np.sqrt(count))
-    refit = _from_fit(fit, model, wanted, np.random.default_rng(job.seed))
-    if job.may_sample and (refit.verdict != "good" or refit.found.noise > most):
+    # A rough fit will mostly do, as its draws are weighted.
+    for warm in (replace(job.warm, is_rough=True), job.warm) if job.warm else (None,):
+        fit = run_fit(model, replace(options, inits=warm), hands_over=job.may_sample)[0]
+        _check_ending(fit.diagnostics.ending)
+        refit = _from_fit(fit, model, wanted, rng)
+        if refit.verdict == "good" or (job.may_sample and not job.is_near):
+            break
+    if job.may_sample and refit.verdict != "good":
         further = {"draws": 4 * _DRAWS, "effective_size": _EFFECTIVE_SIZE, "exact": True}
         result = go_on_from(fit, model, options, further)[0]
         _check_ending(result.diagnostics.ending)

@@ -44,11 +44,11 @@ class Warm:
         return earlier if has_drivers and is_new.mean() <= _MOST_NEW else None
 
 
-def warm_from(fit: FitRecord, is_rough: bool = False) -> Warm | None:
+def warm_from(fit: FitRecord) -> Warm | None:
     """None unless it converged on one mode. A refit looks for no others."""
     found, member = fit.diagnostics, fit.member
     if not (isinstance(member, Member) and found.converged and found.modes == 1):
         return None
     with session(fit.origin.model(variables=()).backend, 1) as target:
         spread = weighed(target, member, np.random.default_rng(fit.info.seed))[1]
-    return Warm(member, spread, fit.origin.coordinates, fit.info, is_rough)
+    return Warm(member, spread, fit.origin.coordinates, fit.info)

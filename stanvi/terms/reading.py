@@ -91,7 +91,9 @@ class Terms:
                     density, "-", replace(density, name=unnormalised(density.name))
                 )
                 added = t.Assign(t.Name("target"), "+=", constants)
-                return self._measured(Term(density, node.line, truncation), node, added)
+                return self._measured(
+                    Term(density, node.line, truncation), self._singly(node), added
+                )
             case t.Assign(t.Name("target"), _, value) if self.kinds.of(value).array_rank:
                 return self._measured(Term(value, node.line), node)
             case t.Assign(t.Name(name), _, value) | t.Declare(_, name, value) if value:
@@ -114,6 +116,16 @@ class Terms:
         return b.block(
             t.Declare(REAL.unsized, before, now), *adding, t.Assign(t.Name("target"), "+=", change)
         )
+
+    def _singly(self, tilde: t.Tilde) -> t.Statement:
+        """An element at a time, where they share one truncated distribution. The embedded engine
+        drops the truncation's term for a whole vector of parameters."""
+        variate, *given = tilde.arguments
+        if self.kinds.of(variate).rank != 1 or any(self.kinds.of(own).rank for own in given):
+            return tilde
+        each, size = fresh("element"), b.call("num_elements", variate)
+        one = replace(tilde, arguments=(t.Indexed(variate, (t.Name(each),)), *given))
+        return t.For(each, t.Range(b.ONE, size), b.block(one))
 
     def _weight_for(self, term: Term) -> t.Expression:
         calls = [own for own in t.found_in(t.Call, term.expression) if _OF_A_VALUE.search(own.name)]
