@@ -53,12 +53,12 @@ def scores(name, seed, results):
     points = [references.held_out(path, code, data, rows == row) for row in hardest]
     return {
         "kfold": kfold.elpd,
-        "by NUTS": sum(values.sum() for values, _ in folds),
+        "less that by NUTS": kfold.elpd - sum(values.sum() for values, _ in folds),
         "noise": np.linalg.norm([kfold.mcse, *(noise for _, noise in folds)]),
         "verdicts": f"{kfold.verdict}, {loo.verdict}",
         "loo refits": len(loo.refits),
         "hardest": loo.pointwise[hardest].sum(),
-        "those by NUTS": sum(values.sum() for values, _ in points),
+        "less those by NUTS": loo.pointwise[hardest].sum() - sum(own.sum() for own, _ in points),
         "noise of NUTS": np.linalg.norm([noise for _, noise in points]),
     }
 

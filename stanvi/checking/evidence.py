@@ -27,7 +27,7 @@ _NEARLY_EVEN = 0.9  # an effective share of the draws, at which their tail does 
 # A bridge's standard error rests on the draws where the two overlap. With more than these, they
 # are a few dozen, or a handful.
 _ROUGH, _LOST = 0.2, 0.5
-_SAME = 1e-6
+_SAME, _ROUNDING = 1e-6, 1e-8  # the second is all the error there is where q is exact
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +85,7 @@ def run_evidence(subject: Subject, draws: int, progress: bool | None) -> Evidenc
         doubts += [("unreliable" if se > _ROUGH else "approximate", message)] * (not is_even)
     fine = "The priors seem normalised, and the standard error holds."
     fine = fine if model.program else "It is the log of the integral of the function as given."
-    return Evidence(value + constant, se, method, *worst_of(doubts, fine))
+    return Evidence(value + constant, max(se, _ROUNDING), method, *worst_of(doubts, fine))
 
 
 def _proposed(

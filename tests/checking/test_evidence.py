@@ -22,7 +22,7 @@ from tests.support import fit_quietly, gaussian, spoilt
 def test_the_evidence_is_exact_with_the_constants_that_are_dropped(linear, name, method):
     truth, result = linear(name, method)
     evidence = result.log_evidence(seed=1)
-    assert abs(evidence.value - truth.evidence) < 3 * evidence.se + 1e-6 < 0.05
+    assert abs(evidence.value - truth.evidence) < 3 * evidence.se < 0.05
     assert evidence.method == "bridge" or method in ("fit", "sample")
     assert f"{evidence.value:.3f}" in str(evidence)
 

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html import unescape
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import stanvi
+from stanvi.results.draws import record_of
 from tests.support import gaussian
 
 BROWSER = next(
@@ -70,3 +72,31 @@ def test_the_moments_plot_neither_overprints_nor_clips(size):
         assert len(boxes) > 1
         assert not any(one.overlaps(other) for one, other in pairwise(boxes))
     plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("shift", "word"), [(0.0, "good"), (0.35, "approximate"), (1.0, "unreliable")]
+)
+def test_the_banner_yields_to_what_the_comparison_shows(regression_fit, shift, word, tmp_path):
+    record = record_of(regression_fit.redraw(seed=2))
+    values = record.table.values + shift * record.table.values.std(axis=0)
+    moved = stanvi.Fit(replace(record, table=replace(record.table, values=values)))
+    assert moved.diagnostics.verdict == "good"
+    report = stanvi.compare(moved, regression_fit)
+    report.save_html(tmp_path / "report.html")
+    for page in ((tmp_path / "report.html").read_text("utf-8"), report._repr_html_()):
+        assert re.search(r"Verdict: (\w+)", page)[1] == word
+        assert ("did not see" in page) == (word != "good")
+
+
+def test_the_panels_show_coefficients_and_scales_and_real_errors_but_not_noise(tmp_path):
+    code = """parameters { vector[200] z; vector[3] b; real<lower=0> tau; }
+    model { z ~ std_normal(); b ~ std_normal(); tau ~ lognormal(0, 0.2); }"""
+    fit = stanvi.fit(stanvi.Model(code=code), seed=1, draws=1000)
+    record = record_of(fit.redraw(1000, seed=2))
+    record.table.values[:, 76] += 1
+    stanvi.compare(stanvi.Fit(record), fit).save_html(tmp_path / "report.html")
+    panels = re.findall(r'<img alt="(.*?)"', (tmp_path / "report.html").read_text("utf-8"))
+    assert panels[:2] == ["z[77]", "tau"]
+    assert set(panels[2:5]) == {"b[1]", "b[2]", "b[3]"}
+    assert "tau against z[77]" in panels

@@ -30,7 +30,8 @@ def as_text(table: pd.DataFrame, spread: str) -> pd.DataFrame:
     if list(table.columns).count(spread) == 1 and table[spread].dtype.kind == "f":
         spreads = table[spread].to_numpy()
         if "mean" in table:  # rounding alone spreads a correlation matrix's diagonal
-            spreads = np.where(spreads > 1e-12 * table["mean"].abs(), spreads, 0)
+            sizes = table["mean"].abs().to_numpy()
+            spreads = np.where(spreads > 1e-12 * sizes, spreads, sizes)
 
     def texts(name: object, column: "pd.Series[Any]") -> list[str]:
         if column.dtype.kind != "f":

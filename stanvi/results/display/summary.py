@@ -20,6 +20,7 @@ from stanvi.support.html import banner, paragraph
 
 _COLUMNS_AT_ONCE = 256
 _MOST_ROWS, _FEW = 60, 10  # to show; and of each variable, where there are more
+_WIDTH, _SPARE = 80, ("skew", "mcse_sd")  # of a terminal; and the columns that give way to it
 
 
 class Summary(pd.DataFrame):
@@ -27,6 +28,10 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         rows, hidden = self._shown()
+        spare = [name for name in _SPARE if name in rows] if "mcse_mean" in rows else []
+        if spare and max(map(len, rows.to_string().split("\n"))) > _WIDTH:
+            rows = rows.drop(columns=spare)
+            hidden.append(f"The table also holds {' and '.join(spare)}.")
         return "\n".join([rows.to_string(), *hidden, "", self.attrs.get("note", "")])
 
     def _repr_html_(self) -> str:
