@@ -20,7 +20,7 @@ from stanvi.results.draws import record_of
 from stanvi.results.measures import worst_error
 
 _AGREEMENT = "sleepstudy", "seizures", "herds", "crime_horseshoe", "ozone_splines"
-_REFERENCE_FOLDS, _REFERENCE_POINTS = 5, 3
+_REFERENCE_FOLDS, _REFERENCE_POINTS, _SOUND = 5, 3, 0.25
 
 
 def linear(name, seed, results):
@@ -51,15 +51,22 @@ def scores(name, seed, results):
     folds = [references.held_out(path, code, data, labels == k) for k in range(_REFERENCE_FOLDS)]
     hardest = np.argsort(-loo.pareto_k)[:_REFERENCE_POINTS]
     points = [references.held_out(path, code, data, rows == row) for row in hardest]
+    masks = [labels == k for k in range(_REFERENCE_FOLDS)]
+    record = {"verdicts": f"{kfold.verdict}, {loo.verdict}", "loo refits": len(loo.refits)}
+    record |= _gaps("kfold", [kfold.pointwise[own] for own in masks], folds, kfold.mcse)
+    return record | _gaps("loo", loo.pointwise[hardest, None], points, 0.0)
+
+
+def _gaps(check, ours, theirs, noise):
+    """In all, and without the outliers for which NUTS has too few draws that predict them."""
+    gaps = np.concatenate([own - values for own, (values, _) in zip(ours, theirs, strict=True)])
+    sound = np.concatenate([np.linalg.norm(own, axis=0) < _SOUND for _, own in theirs])
+    shares = np.concatenate([own.sum(axis=1) for _, own in theirs])
     return {
-        "kfold": kfold.elpd,
-        "less that by NUTS": kfold.elpd - sum(values.sum() for values, _ in folds),
-        "noise": np.linalg.norm([kfold.mcse, *(noise for _, noise in folds)]),
-        "verdicts": f"{kfold.verdict}, {loo.verdict}",
-        "loo refits": len(loo.refits),
-        "hardest": loo.pointwise[hardest].sum(),
-        "less those by NUTS": loo.pointwise[hardest].sum() - sum(own.sum() for own, _ in points),
-        "noise of NUTS": np.linalg.norm([noise for _, noise in points]),
+        f"{check} gap": gaps.sum(),
+        f"{check} noise": np.hypot(noise, np.linalg.norm(shares)),
+        f"{check} outliers": int((~sound).sum()),
+        f"{check} gap without": gaps[sound].sum(),
     }
 
 

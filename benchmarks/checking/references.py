@@ -23,13 +23,13 @@ def nuts(model, draws=1000, seed=1):
 
 
 def held_out(path, code, data, is_held):
-    """Their log densities by NUTS on the other rows, and the Monte Carlo error of the sum."""
+    """Their log densities by NUTS on the other rows, and each batch's share in their errors."""
     run = nuts(stanvi.Model(path, with_rows(path, data, np.flatnonzero(~is_held))))
     whole = stanvi.Model(code=code, data=data)
     terms = run.generate_quantities(model=whole).stan_variable("log_lik")[:, is_held]
     values = special.logsumexp(terms, axis=0) - np.log(len(terms))
-    batches = np.exp(terms - values).sum(axis=1).reshape(40, -1).mean(axis=1)
-    return values, batches.std(ddof=1) / np.sqrt(len(batches))
+    batches = np.exp(terms - values).reshape(40, -1, len(values)).mean(axis=1)
+    return values, (batches - 1) / np.sqrt(40 * 39)
 
 
 def with_constants(code):

@@ -1,10 +1,12 @@
 """Log predictive densities from draws, with their Monte Carlo errors."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.optimize.weights.bridge import Estimate
 from stanvi.refine.mixing import mixing
 
 _MOST_MIXED = 50  # observations, from which the chains' efficiency is judged
@@ -31,11 +33,20 @@ def means(terms: Array, weights: Array) -> Means:
         return Means(top + np.log(total), shares / total - weights)
 
 
-def predictive(terms: Array, weights: Array | None, efficiency: float = 1.0) -> Predictive:
+def predictive(
+    terms: Array,
+    weights: Array | None,
+    efficiency: float = 1.0,
+    known: Mapping[int, Estimate] | None = None,
+) -> Predictive:
+    """`known` has better estimates for some of the columns."""
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     values, influence = means(terms, weights[:, None])
-    errors = np.linalg.norm(influence, axis=0) / np.sqrt(efficiency)
-    return Predictive(values, errors, float(np.linalg.norm(influence.sum(1)) / np.sqrt(efficiency)))
+    errors, others = np.linalg.norm(influence, axis=0) / np.sqrt(efficiency), 0.0
+    for place, (value, se) in (known or {}).items():
+        values[place], errors[place], influence[:, place], others = value, se, 0, others + se
+    noise = np.linalg.norm(influence.sum(axis=1)) / np.sqrt(efficiency)
+    return Predictive(values, errors, float(np.hypot(noise, others)))
 
 
 def efficiency_of(terms: Array, chains: int) -> float:

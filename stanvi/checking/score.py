@@ -62,11 +62,12 @@ class Score(Checked):
             fields = {"elpd_loo": self.elpd, "se": self.se, "p_loo": parameters} | shared
             fields |= {"loo_i": pointwise.rename("loo_i")} | loo
             return import_module("arviz").ELPDData(list(fields.values()), list(fields))
-        is_loo = scored.kind == "loo"
-        return import_module("arviz_stats.utils").ELPDData(
-            kind="loo" if is_loo else "loo_kfold", elpd=self.elpd, se=self.se, p=parameters,
-            elpd_i=pointwise, **shared, **(loo if is_loo else {"n_folds": len(self.refits)}),
-        )  # fmt: skip
+        module, is_loo = import_module("arviz_stats.utils"), scored.kind == "loo"
+        fields = {"elpd": self.elpd, "se": self.se, "p": parameters, "elpd_i": pointwise} | shared
+        fields |= loo if is_loo else {"n_folds": len(self.refits)}
+        if own := getattr(module, "ELPDDataLOO" if is_loo else "ELPDDataLOOKFold", None):
+            return own(**fields)
+        return module.ELPDData(kind="loo" if is_loo else "loo_kfold", **fields)  # early in 1.x
 
     def _lines(self) -> list[str]:
         count, refits = self.pointwise.size, len(self.refits)

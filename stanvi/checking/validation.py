@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stanvi._typing import AnyArray, Array
+from stanvi.checking.fold import Refit
 from stanvi.checking.predictive import efficiency_of, means
-from stanvi.checking.refits import Refit, refits
+from stanvi.checking.refits import refits
 from stanvi.checking.score import Score, Scored
 from stanvi.checking.subject import Subject, correction, elements
 from stanvi.checking.verdicts import worst_of

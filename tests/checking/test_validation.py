@@ -13,7 +13,7 @@ from scipy import stats
 import stanvi
 from benchmarks.checking.linear import known_variance
 from stanvi import StanVIError, StanVIWarning
-from stanvi.checking import refits
+from stanvi.checking import fold, refits
 from tests.support import fit_quietly, gaussian
 
 FOLDS = np.arange(40) % 5
@@ -43,6 +43,16 @@ def test_loo_has_the_exact_score_and_refits_where_the_weights_fail(linear, name,
     np.testing.assert_allclose(score.pointwise, exact, atol=0.25)
     assert len(score.refits) == (score.pareto_k > 0.7).sum()
     assert "log_lik[40]" in score.refits.index
+
+
+def test_an_outlier_that_no_draw_predicts_is_scored_exactly():
+    truth = known_variance()
+    truth.data["y"][-1] += 30
+    fit = stanvi.fit(stanvi.Model(code=truth.code, data=truth.data), seed=1)
+    for score, labels in ((fit.loo(seed=1), np.arange(40)), (fit.kfold(FOLDS, seed=1), FOLDS)):
+        exact = truth.pointwise(labels)
+        assert exact[-1] < -40
+        assert score.pointwise[-1] == pytest.approx(exact[-1], abs=0.05)
 
 
 def test_labels_leave_out_whole_groups(linear):
@@ -76,7 +86,7 @@ def test_a_seed_fixes_the_folds_and_the_score_on_any_executor(linear, capsys, mo
 
 
 def test_a_refit_that_fails_or_falls_short_is_named(linear, monkeypatch):
-    original = refits.run_fit
+    original = fold.run_fit
 
     def cut_short(model, options, hands_over):
         first = int(model.data["stanvi_places"][0, 0])
@@ -84,7 +94,7 @@ def test_a_refit_that_fails_or_falls_short_is_named(linear, monkeypatch):
             raise StanVIError("the model rejects every start")
         return original(model, replace(options, max_steps=1 if first == 4 else None), hands_over)
 
-    monkeypatch.setattr(refits, "run_fit", cut_short)
+    monkeypatch.setattr(fold, "run_fit", cut_short)
     with pytest.warns(StanVIWarning, match="2 of 5 folds are unreliable: 1, 3. The first: It fail"):
         score = linear("known_variance", "fit")[1].kfold(FOLDS, seed=1)
     assert np.isnan(score.elpd)
@@ -93,12 +103,12 @@ def test_a_refit_that_fails_or_falls_short_is_named(linear, monkeypatch):
 
 def test_a_result_of_sample_mends_a_poor_refit_with_chains(linear, monkeypatch):
     truth, result = linear("unknown_variance", "chains")
-    original, labels = refits.run_fit, FOLDS % 2
+    original, labels = fold.run_fit, FOLDS % 2
 
     def cut_short(model, options, hands_over):
         return original(model, replace(options, max_steps=1), hands_over)
 
-    monkeypatch.setattr(refits, "run_fit", cut_short)
+    monkeypatch.setattr(fold, "run_fit", cut_short)
     score = result.kfold(labels, seed=1)
     assert set(score.refits["method"]) == {"refined"}
     assert abs(score.elpd - truth.pointwise(labels).sum()) < 3 * score.mcse < 0.6
@@ -115,7 +125,8 @@ def test_a_saved_result_without_its_log_likelihood_is_scored_alike(linear, tmp_p
 def test_scores_go_into_arviz(linear, check):
     results = {name: linear(name, method)[1] for name, method in CASES[:2]}
     scores = {name: getattr(result, check)(seed=1) for name, result in results.items()}
-    table = arviz.compare({name: score.to_arviz() for name, score in scores.items()})
+    exactly = {} if arviz.__version__.startswith("0.") else {"round_to": "none"}
+    table = arviz.compare({name: score.to_arviz() for name, score in scores.items()}, **exactly)
     best, other = (scores[name] for name in table.index)
     gaps = best.pointwise - other.pointwise
     assert abs(table["elpd_diff"].iloc[1]) == pytest.approx(gaps.sum(), abs=0.06)
