@@ -8,6 +8,7 @@ nav:
   - index.md
   - Learning:
       - tutorial.md
+      - mixtures.md
       - choosing.md
       - from-r.md
       - from-cmdstanpy.md
@@ -17,6 +18,7 @@ nav:
       - results.md
       - diagnostics.md
       - sampling.md
+      - checking.md
       - workflow.md
       - correlation.md
       - engines.md
