@@ -116,6 +116,13 @@ class Posterior(Result[PosteriorRecord]):
         return by_chain(self._record)
 
 
+def fit_behind(result: Any) -> Fit | None:
+    """From which a fit to other data can begin."""
+    if isinstance(result, Posterior):
+        return result.fit if result.fit.diagnostics.converged else None
+    return result if isinstance(result, Fit) else None
+
+
 def posterior_from(record: PosteriorRecord, notes: list[str], fit: Fit | None = None) -> Posterior:
     for note in notes:
         warn(note)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import bridgestan
 
 from stanvi.errors import warn
-from stanvi.fits import Fit
+from stanvi.fits import Fit, fit_behind
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.variational import run_fit
 from stanvi.results.draws import source_of
@@ -43,7 +43,8 @@ def fit(
     Parameters
     ----------
     model
-        A `Model`, anything that `Model` takes, or an earlier fit to continue.
+        A `Model`, anything that `Model` takes, or an earlier fit to continue. With other `data`,
+        that fit's structure is reused.
     data
         As for `Model`.
     seed
@@ -77,8 +78,8 @@ def fit(
         As for `Model`.
     """
     began = time.monotonic()
-    if isinstance(model, Fit):
-        inits = model if inits is None else inits
+    if inits is None and (isinstance(model, Fit) or data is not None):
+        inits = fit_behind(model)
     loaded = opened(source_of(model, variables), data, engine, variables)
     options = Options(
         seed, draws, copula, transform, rank, conditional, optimizer, inits, variables,

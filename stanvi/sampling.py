@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import bridgestan
 
-from stanvi.fits import Fit, Posterior, posterior_from
+from stanvi.fits import Fit, Posterior, fit_behind, posterior_from
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.refining import EFFECTIVE_SIZE, falls_short, request_for, run_on, run_sample
 from stanvi.methods.simulating import simulated
@@ -52,6 +52,7 @@ def sample(
     ----------
     model
         As for `fit`. An earlier fit is taken as it is, unless `data` or an option asks for another.
+        With `data`, an earlier result is a warm start.
         An earlier result whose chains have less than `effective_size` is run on.
     draws
         How many to return, rounded up to the same number from each chain. By default 4,000, or
@@ -85,6 +86,6 @@ def sample(
         own = request_for(options, **further)
         result = simulation(*simulated(loaded, own.seed, 1, own.draws, variables, own.threads))
         return cast(Posterior, result)  # or every typed caller would have to rule this out
-    inits = earlier if inits is None else inits
+    inits = fit_behind(model) if inits is None and data is not None else inits
     options = replace(options, inits=inits, timeout=less_time_since(began, timeout))
     return posterior_from(*run_sample(loaded, options, request_for(options, **further)))

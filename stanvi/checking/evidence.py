@@ -11,6 +11,7 @@ from stanvi.errors import StanVIError, whole_number
 from stanvi.methods.options import Options
 from stanvi.methods.refining import EFFECTIVE_SIZE, go_on_from
 from stanvi.methods.variational import run_fit
+from stanvi.optimize.target import Target
 from stanvi.optimize.weights import psis
 from stanvi.optimize.weights.bridge import Estimate, bridge, log_mean, relative_variance
 from stanvi.refine.mixing import mixing
@@ -83,6 +84,7 @@ def run_evidence(subject: Subject, draws: int, progress: bool | None) -> Evidenc
             "too low, and by more than its standard error. Use fit.refine().log_evidence()."
         )
         doubts += [("unreliable" if se > _ROUGH else "approximate", message)] * (not is_even)
+    doubts += [("unreliable", "It leaves out modes that were not weighed.")] * bool(fit.unweighed)
     fine = "The priors seem normalised, and the standard error holds."
     fine = fine if model.program else "It is the log of the integral of the function as given."
     return Evidence(value + constant, max(se, _ROUNDING), method, *worst_of(doubts, fine))
@@ -95,7 +97,7 @@ def _proposed(
     points, ratios = np.zeros((0, model.dimension)), []
     with session(model.backend, None) as target:
         for theta, log_q in fit.member.chunks(count, rng):
-            ratios.append(np.fmax(target.log_density(theta) - log_q, -np.inf))
+            ratios.append(np.fmax(_heights(target, fit, theta) - log_q, -np.inf))
             points = np.vstack(
                 [points, theta[ratios[-1] > -np.inf][: _CHECKED_POINTS - len(points)]]
             )
@@ -110,10 +112,23 @@ def _bridged(model: Loaded, fit: FitRecord, record: Record, of_proposal: Array) 
     points, rows = points_of(record.table, model), fit.member.chunk_rows
     with session(model.backend, None) as target:
         parts = [points[start : start + rows] for start in range(0, len(points), rows)]
-        ratios = np.concatenate([target.log_density(p) - fit.member.log_density(p) for p in parts])
+        ratios = np.concatenate(
+            [_heights(target, fit, p) - fit.member.log_density(p) for p in parts]
+        )
     ratios[np.isnan(ratios)] = np.inf  # too far out for q's density to be computed
     size = np.nan_to_num(mixing(ratios[:, None], record.table.chains)[1][0], nan=len(ratios))
+    ratios = ratios[ratios > -np.inf]  # the rest are in a mode's copies
+    if not len(ratios):
+        raise StanVIError("the chains are in none of the fit's modes, so nothing bridges the two")
     return bridge(ratios, of_proposal, min(float(size), len(ratios)))
+
+
+def _heights(target: Target, fit: FitRecord, points: Array) -> Array:
+    """The log density, in which each mode also stands for those that only relabel it."""
+    heights = target.log_density(points)
+    if any(mode.copies > 1 for mode in fit.modes):
+        heights += np.log(np.max([m.copies * m.cell.contains(points) for m in fit.modes], axis=0))
+    return heights
 
 
 def _constant(model: Loaded, points: Array) -> tuple[float, list[tuple[str, str]]]:

@@ -12,9 +12,9 @@ from stanvi.methods.options import Options
 from stanvi.methods.redrawing import redrawn
 from stanvi.methods.refining import go_on_from
 from stanvi.methods.variational import run_fit
-from stanvi.methods.warming import Warm
 from stanvi.optimize.weights.bridge import Estimate, log_mean, relative_variance
 from stanvi.results.records import FitRecord
+from stanvi.results.warming import Warm
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.recipe import Recipe
 from stanvi.terms.holding_out import HELD, held_data
@@ -82,7 +82,8 @@ def _options(job: Job, model: Loaded) -> Options:
 
 def _fit(job: Job, model: Loaded, is_rough: bool) -> FitRecord:
     warm = job.warm and replace(job.warm, is_rough=is_rough)
-    fit = run_fit(model, replace(_options(job, model), inits=warm), hands_over=job.may_sample)[0]
+    options = replace(_options(job, model), inits=warm)
+    fit = run_fit(model, options, hands_over=job.may_sample, weighs=True)[0]
     if fit.diagnostics.ending == "interrupted":
         raise KeyboardInterrupt
     return fit
@@ -98,11 +99,11 @@ def _from_fit(job: Job, fit: FitRecord, model: Loaded, wanted: float) -> Refit:
     most, rng = min(_MOST_DRAWS, _MOST_VALUES // terms.shape[1]), np.random.default_rng(job.seed)
     ratios: dict[int, Estimate | None] = {}
     while True:
-        smoothed = correction(log_weights) if verdict != "unreliable" else None
+        smoothed = correction(fit, log_weights) if verdict != "unreliable" else None
         weights = smoothed.weights if smoothed else None
         errors = predictive(terms, weights).errors
         surprises = np.argsort(-errors)[: (errors > _SURPRISING).sum()].tolist()
-        for place in surprises if smoothed else ():
+        for place in surprises if smoothed and not fit.modes else ():
             if place not in ratios and len(ratios) < _MOST_SURPRISES:
                 ratios[place] = _by_evidence(job, place, _evidence(log_weights))
         found = predictive(terms, weights, known={p: own for p, own in ratios.items() if own})
@@ -125,7 +126,11 @@ def _by_evidence(job: Job, place: int, without: Estimate) -> Estimate | None:
     is_held.flat[np.flatnonzero(is_held)[place]] = False
     other = job._replace(seed=job.seed + 1 + place)
     fit = _fit(other, _without(job, is_held), is_rough=True)
-    if fit.diagnostics.verdict == "unreliable" or not correction(_log_weights(fit)):
+    if (
+        fit.diagnostics.verdict == "unreliable"
+        or fit.modes
+        or not correction(fit, _log_weights(fit))
+    ):
         return None
     value, se = _evidence(_log_weights(fit))
     return Estimate(value - without.value, float(np.hypot(se, without.se)))

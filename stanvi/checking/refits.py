@@ -12,7 +12,7 @@ from stanvi.checking.predictive import Predictive
 from stanvi.checking.subject import Subject
 from stanvi.errors import StanVIError
 from stanvi.methods.executing import Interrupted, run_all
-from stanvi.methods.warming import warm_from
+from stanvi.results.warming import warm_from
 from stanvi.stan.threads import usable_cores
 from stanvi.support.progress import counting_bar
 from stanvi.terms.holding_out import holding_out

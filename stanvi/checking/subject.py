@@ -93,8 +93,10 @@ class Subject:
         return replace(table, values=table.values[:: max(len(table.values) // most, 1)], chains=1)
 
 
-def correction(log_weights: Array) -> psis.Smoothed | None:
+def correction(fit: FitRecord, log_weights: Array) -> psis.Smoothed | None:
     """The weights that take a fit's draws to the posterior, if they can be trusted."""
+    if len({mode.copies for mode in fit.modes}) > 1:  # weights know nothing of a mode's copies
+        return None
     smoothed = psis.smooth(log_weights)
     size = smoothed.effective_size
     # A heavy tail does no harm while the weights that were seen are nearly equal.

@@ -48,7 +48,7 @@ def run_loo(
     shape, flat, record = terms.shape[1:], terms.reshape(len(terms), -1), subject.record
     base, doubts = np.zeros(len(flat)), [subject.doubt]
     own, is_weighed = record.statistics, not (record.has_chains or subject.fit.info.resampled)
-    if is_weighed and (weights := correction(own["log_p"] - own["log_q"])):
+    if is_weighed and (weights := correction(subject.fit, own["log_p"] - own["log_q"])):
         base = np.log(np.maximum(weights.weights, TINY))
         doubts = doubts if subject.doubt[0] == "unreliable" else []
     efficiency = efficiency_of(flat, record.table.chains) if record.has_chains else 1.0

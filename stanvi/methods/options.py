@@ -12,11 +12,12 @@ import numpy as np
 
 from stanvi.errors import StanVIError, listing, one_of, whole_number
 from stanvi.family.generators import GENERATORS
+from stanvi.family.mixture import members_of
 from stanvi.family.transforms import TRANSFORMS
-from stanvi.methods.warming import Warm, warm_from
 from stanvi.optimize.settings import Rank, Settings
 from stanvi.results.inits import point_from, read_inits
 from stanvi.results.records import FitInfo, FitRecord
+from stanvi.results.warming import Warm, warm_from
 from stanvi.stan.language.names import dotted, variable_of, zero_sum_blocks
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.recipe import Recipe
@@ -54,7 +55,7 @@ def options_from(given: Mapping[str, Any]) -> Options:
 
 
 def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> Settings:
-    inits = options.inits if isinstance(options.inits, Warm) else read_inits(options.inits)
+    inits = read_inits(options.inits)
     earlier = inits if isinstance(inits, FitRecord | Warm) else None
     defaults: FitInfo | Settings = earlier.info if earlier else Settings()
     copula, transform, steps = options.copula, options.transform, options.max_steps
@@ -71,7 +72,7 @@ def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> S
             raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
         settings = replace(settings, drivers=())
     if isinstance(inits, FitRecord) and _can_continue(inits, model, settings, options.optimizer):
-        return replace(settings, resume=inits.member)
+        return replace(settings, resume=members_of(inits.member)[0])
     if isinstance(inits, FitRecord) and _can_warm(inits, model, settings, options.optimizer):
         settings = _warmed(settings, warm_from(inits), model)
     if isinstance(inits, Warm):

@@ -37,7 +37,8 @@ _MOST_CHEAP_DRIVERS = 64
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
-    if settings.earlier and (outcome := refit(target, settings, rng, _complete, _calibrated)):
+    is_warm = settings.earlier and not settings.start
+    if is_warm and (outcome := refit(target, settings, rng, _complete, _calibrated)):
         return outcome
     # 1. Start.
     starts = [settings.start] if settings.start else []

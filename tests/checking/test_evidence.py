@@ -42,6 +42,17 @@ def test_counts_a_simplex_and_a_density_of_the_users_keep_their_constants():
     assert abs(evidence.value - exact) < 3 * evidence.se < 0.03
 
 
+@pytest.mark.filterwarnings("ignore::stanvi.StanVIWarning")
+@pytest.mark.parametrize("center", [0, 0.1], ids=["mirror images", "unequal"])
+@pytest.mark.parametrize("exact", [False, True])
+def test_every_mode_counts(center, exact):
+    code = f"parameters {{ real x; }} model {{ x ~ normal({center}, 1); 4 ~ normal(x * x, 0.5); }}"
+    grid, step = np.linspace(-4, 4, 4001, retstep=True)
+    mass = stats.norm.pdf(grid, center) @ stats.norm.pdf(4, grid**2, 0.5) * step
+    evidence = stanvi.sample(stanvi.Model(code=code), seed=1, exact=exact).log_evidence(seed=1)
+    assert abs(evidence.value - np.log(mass)) < 3 * evidence.se < 0.02
+
+
 def test_a_function_gets_the_log_of_its_integral():
     fit = stanvi.fit(gaussian(np.ones(3), np.diag([1.0, 4, 9])), seed=1)
     assert fit.log_evidence(seed=1).value == pytest.approx(0, abs=1e-3)

@@ -88,11 +88,11 @@ def test_a_seed_fixes_the_folds_and_the_score_on_any_executor(linear, capsys, mo
 def test_a_refit_that_fails_or_falls_short_is_named(linear, monkeypatch):
     original = fold.run_fit
 
-    def cut_short(model, options, hands_over):
+    def cut_short(model, options, **more):
         first = int(model.data["stanvi_places"][0, 0])
         if first == 2:
             raise StanVIError("the model rejects every start")
-        return original(model, replace(options, max_steps=1 if first == 4 else None), hands_over)
+        return original(model, replace(options, max_steps=1 if first == 4 else None), **more)
 
     monkeypatch.setattr(fold, "run_fit", cut_short)
     with pytest.warns(StanVIWarning, match="2 of 5 folds are unreliable: 1, 3. The first: It fail"):
@@ -105,8 +105,8 @@ def test_a_result_of_sample_mends_a_poor_refit_with_chains(linear, monkeypatch):
     truth, result = linear("unknown_variance", "chains")
     original, labels = fold.run_fit, FOLDS % 2
 
-    def cut_short(model, options, hands_over):
-        return original(model, replace(options, max_steps=1), hands_over)
+    def cut_short(model, options, **more):
+        return original(model, replace(options, max_steps=1), **more)
 
     monkeypatch.setattr(fold, "run_fit", cut_short)
     score = result.kfold(labels, seed=1)

@@ -67,7 +67,7 @@ def test_a_refit_reuses_what_it_can_and_is_exact(before, after, rebuilt, calls, 
 
 def test_new_time_points_are_matched_by_name(calls):
     y = np.cumsum(np.random.default_rng(0).normal(size=66))
-    old = stanvi.fit(stanvi.Model(code=WALK, data={"T": 60, "y": y[:60]}), seed=1)
+    old = stanvi.sample(stanvi.Model(code=WALK, data={"T": 60, "y": y[:60]}), seed=1)
     new = stanvi.sample(old, {"T": 66, "y": y}, seed=1)
     assert calls == ["find_starts"]
     steps = np.eye(66) - np.eye(66, k=-1)
