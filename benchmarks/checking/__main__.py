@@ -91,7 +91,7 @@ def warm(name, seed, results):
 
     stanvi.fit(model, seed=0, threads=1)  # so that neither side pays for first calls
     cold, seconds = harness.timed(partial(stanvi.fit, model, data, seed=seed, threads=1))
-    record = {"cold error": error(cold)}
+    record = {"cold error": error(cold), "drawing time": harness.timed(cold.redraw)[1] / seconds}
     for kind, last in (("anywhere", False), ("last", True)):
         old = stanvi.fit(model, earlier(path, data, last), seed=seed + 100, threads=1)
         new, spent = harness.timed(partial(stanvi.fit, old, data, seed=seed, threads=1))

@@ -40,7 +40,9 @@ def warm_members(
     if earlier.is_aligned:
         again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
         if isinstance(plain, CurvatureLayer):
-            again = refreshed(target, plain, center[drivers], rng)
+            # A changer's tables hold only the old data's curvature, about the old centre.
+            is_stale = not earlier.is_rough and any(len(term.changers) for term in plain.terms)
+            again = None if is_stale else refreshed(target, plain, center[drivers], rng)
         if again:
             yield inner._replace(curvature=again)
     # A new group may have a scale of its own, as each coefficient has under a horseshoe.

@@ -18,7 +18,6 @@ _WIDER, _SLACK = 1.3, 0.25
 # Data that move the typical coordinate by so many of its sds are no update. They may have other
 # modes, for which only a cold fit looks.
 _FAR = 2.0
-_CLOSE = 0.6  # a spread under which the calibration is slight, and needn't be measured again
 
 
 def refit(
@@ -63,8 +62,7 @@ def refit(
     except np.linalg.LinAlgError:
         return None
     target.allowance = math.inf
-    is_kept = earlier.is_rough or max(spread, earlier.spread) < _CLOSE
-    kept = with_warp_of(earlier, ascent.result) if is_kept else None
+    kept = with_warp_of(earlier, ascent.result) if earlier.is_rough else None
     return Outcome(kept or calibrated(ascent), "converged", np.array(trace), ascent.moving_most)
 
 
