@@ -14,6 +14,7 @@ from stanvi.errors import StanVIError
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.records import Record
 from stanvi.results.table import Table
+from stanvi.results.warming import Warm
 from stanvi.stan.inits import initial_point, point_within
 from stanvi.stan.inputs.values import Values, read_values
 from stanvi.stan.loaded import Loaded
@@ -35,7 +36,7 @@ class Several:
     each: Sequence["Inits"]
 
 
-Inits = Record | Values | Radius | Several
+Inits = Record | Values | Radius | Several | Warm
 
 
 def read_inits(inits: Any) -> Inits | None:
@@ -69,6 +70,7 @@ def point_from(inits: Inits, model: Loaded, rng: np.random.Generator, back: int 
     if isinstance(inits, Several):
         points = np.array([point_from(own, model, rng) for own in inits.each])
         return points[model.backend.log_density(points).argmax()]
+    assert not isinstance(inits, Warm)
     values = inits if isinstance(inits, Values) else _one_draw(inits.table, model, back)
     return initial_point(model, values, rng)
 

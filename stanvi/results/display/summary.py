@@ -9,6 +9,8 @@ import pandas as pd
 
 from stanvi.errors import StanVIError, listing
 from stanvi.refine.mixing import mixing
+from stanvi.results.display.numbers import as_text
+from stanvi.results.display.precision import COLUMNS, precision
 from stanvi.results.measures import moments, quantiles
 from stanvi.results.records import Account, Record
 from stanvi.results.statistics import table_for
@@ -18,6 +20,7 @@ from stanvi.support.html import banner, paragraph
 
 _COLUMNS_AT_ONCE = 256
 _MOST_ROWS, _FEW = 60, 10  # to show; and of each variable, where there are more
+_WIDTH, _SPARE = 80, ("skew", "mcse_sd")  # of a terminal; and the columns that give way to it
 
 
 class Summary(pd.DataFrame):
@@ -25,6 +28,10 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         rows, hidden = self._shown()
+        spare = [name for name in _SPARE if name in rows] if "mcse_mean" in rows else []
+        if spare and max(map(len, rows.to_string().split("\n"))) > _WIDTH:
+            rows = rows.drop(columns=spare)
+            hidden.append(f"The table also holds {' and '.join(spare)}.")
         return "\n".join([rows.to_string(), *hidden, "", self.attrs.get("note", "")])
 
     def _repr_html_(self) -> str:
@@ -55,7 +62,7 @@ class Summary(pd.DataFrame):
                 listing(f"{count:,} of {name}" for name, count in left),
             )
             hidden = [f"Not shown: {text}. The table holds every row."] * bool(text)
-        return pd.DataFrame({name: _texts(name, column) for name, column in rows.items()}), hidden
+        return as_text(rows, "sd"), hidden
 
 
 def summarize(record: Record, variables: Variables, percentiles: Sequence[float]) -> pd.DataFrame:
@@ -71,27 +78,11 @@ def summarize(record: Record, variables: Variables, percentiles: Sequence[float]
     frame = Summary(rows, index=table.labels, columns=columns)
     if record.has_chains:
         frame["r_hat"], frame["ess_bulk"] = mixing(table.values, table.chains)
+        frame[list(COLUMNS)] = precision(table.values, table.chains).T
     leading = [name for name in table.parameters or () if name in table.variables]
     frame.attrs = record.attributes() | {"note": str(record.account()), "account": record.account()}
     frame.attrs["leading"] = leading if variables is None and leading else list(table.variables)
     return frame
-
-
-def format_number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    if abs(value) >= 1e9 or 0 < abs(value) < 1e-3:
-        return f"{value:.2e}"
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"
-
-
-def _texts(name: object, column: "pd.Series[Any]") -> "pd.Series[str]":
-    if column.dtype.kind != "f":
-        return column.astype(str)
-    digits = {"ess_bulk": 0, "r_hat": 2, "skew": 2}.get(str(name))
-    return column.map(
-        lambda x: format_number(x) if digits is None or np.isnan(x) else f"{x:.{digits}f}"
-    )
 
 
 def _checked(percentiles: Any) -> list[float]:
