@@ -75,7 +75,9 @@ def gaussian(mean, covariance):
 def fit_quietly(model, **options):
     """For tests of something other than the verdict."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit is|The model rejects", stanvi.StanVIWarning)
+        warnings.filterwarnings(
+            "ignore", "The fit is|The model rejects|The posterior has", stanvi.StanVIWarning
+        )
         return stanvi.fit(model, **{"seed": 1, **options})
 
 

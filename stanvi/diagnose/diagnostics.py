@@ -18,6 +18,7 @@ from stanvi.optimize.weights.psis import smooth
 from stanvi.support.html import Judged
 
 _HOPELESS_SPREAD = 3.0  # the sd of log weights that have only a handful of effective draws
+_EVEN = 0.05  # such an sd leaves no room for a jump that matters
 _WILD_ELBO = 10  # a standard error, in those sds; it takes draws where the density is all but zero
 
 
@@ -141,6 +142,7 @@ def _evidence(
 ) -> Evidence:
     """That of each mode's fit, in proportion to its mass."""
     target, masses = scene.target, explored.masses
+    is_uneven = len(drawn.log_weights) and not drawn.log_weights.std() < _EVEN
     shortfalls, tails, jump = list[Shortfall](), list[Tail](), None
     for (outcome, ridges, mode, log_weights), mass in zip(explored.parts, masses, strict=True):
         member, spread = (
@@ -153,7 +155,8 @@ def _evidence(
             if not target.expiry:
                 found = missed_tails(scene, member, ridges)
                 tails += [tail._replace(masses=mass * tail.masses) for tail in found]
-                jump = find_jump(target, member, scene.rng) if jump is None else jump
+            if jump is None and is_uneven and not target.expiry:
+                jump = find_jump(target, member, scene.rng)
     outcomes = [part.outcome for part in explored.parts[: max((masses >= SLIGHT_MASS).sum(), 1)]]
     worst = next((own for own in outcomes if own.ending != "converged"), outcomes[0])
     bulk = scene.parameters(scene.few_draws(explored.distribution)) if tails else np.zeros((0, 0))

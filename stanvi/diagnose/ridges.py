@@ -128,12 +128,14 @@ def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generato
 
 
 def falls_outwards(target: MeteredTarget, member: Member, coordinate: int) -> bool:
-    """Whether the log density is lower away from zero, as far along q's margin as it can be found."""
+    """Whether the log density is lower further from zero, as far along q's margin as it can be
+    found: both if the other coordinates follow, and if they stay."""
     fitted, sign = Fitted(target, member), np.sign(member.copula.margins.location[coordinate])
-    axis = fitted.member.copula.correlation.project(np.eye(1, target.dimension, coordinate))
-    heights = fitted.at(sign * _OUTWARDS * axis).log_density
-    heights = heights[np.isfinite(heights)]
-    return len(heights) > 1 and bool(heights[-1] < heights[0] - _LEAST_FALL)
+    unit = np.eye(1, target.dimension, coordinate)
+    ridge = fitted.at(sign * _OUTWARDS * fitted.member.copula.correlation.project(unit))
+    alone = target.log_density(np.where(unit, ridge.theta, ridge.theta[0]))
+    paths = [heights[np.isfinite(heights)] for heights in (ridge.log_density, alone)]
+    return all(len(heights) > 1 and heights[-1] < heights[0] - _LEAST_FALL for heights in paths)
 
 
 def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generator) -> AnyArray:
@@ -155,7 +157,8 @@ def _settled(
 ) -> _Slice:
     """By the steps of Barzilai and Borwein."""
     best = _measured(fitted, axes, centers, scales.copy(), signs)
-    lengths, boldness = np.ones((2, len(axes)))
+    lengths: Array = np.ones(len(axes))
+    boldness = np.ones(len(axes))
     for _ in range(_CORRECTIONS):
         steps, scales, lengths, gains = _proposed(best, axes, lengths, boldness, limits.reach)
         is_worthwhile = (gains > limits.least_gains) & (best.elbo + _HOPE * gains > limits.floors)

@@ -24,6 +24,7 @@ class Tail(NamedTuple):
     points: Array  # from the inside out
     values: Array  # the same, as the user declared the parameters
     masses: Array  # about each point, beyond q's own and as a multiple of all of q's
+    distance: float  # of that mass on average, in q's sds
     is_endless: bool  # its mass was still growing where the search ended
 
 
@@ -53,7 +54,7 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
     tails = []
     for size, ridge in heaviest[:_MOST_KEPT]:
         if size > _SLIGHT:
-            masses = excess(remeasured(fitted, ridge, _PAIRS, rng))[1]
+            grid, masses = excess(remeasured(fitted, ridge, _PAIRS, rng))
             totals, points = masses.sum(axis=1), ridge.points[1:]
             along = (masses @ _FRACTIONS / (totals + TINY))[:, None]
             points = points[:-1] + along * np.diff(points, axis=0)
@@ -61,7 +62,8 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
             kept = (totals > 0) & np.isfinite(points).all(axis=1)
             if kept.any():
                 values = np.nan_to_num(scene.parameters(points[kept])).clip(-_HUGE, _HUGE)
-                tails.append(Tail(ridge.coordinate, points[kept], values, totals[kept], is_endless))
+                reach = float(np.average(grid, weights=masses)), is_endless
+                tails.append(Tail(ridge.coordinate, points[kept], values, totals[kept], *reach))
     return tails
 
 

@@ -146,7 +146,9 @@ def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
     if tail := evidence.tail[1]:
         name = evidence.names[tail.coordinate]
         error = max(evidence.tail[0], _MOST_UNSEEN * tail.is_endless)
-        findings.append(_Finding(error, name, long_tail(name, tail.is_endless)))
+        # A fit that is too narrow throughout misses its tails too, but those aren't the cause.
+        is_cause = tail.is_endless or word_for(error) != word_for(misfit.error)
+        findings.append(_Finding(error, name, long_tail(name, tail.is_endless) * is_cause))
     if len(evidence.modes) > 1:
         findings.append(_Finding(mass_error(evidence.modes), None, unsure_masses(evidence.modes)))
     return findings

@@ -21,6 +21,7 @@ from stanvi.results.records import FitRecord
 from stanvi.support.progress import Forecast
 
 _NEAR = 1.0  # a fit's estimated error, within which its own map is worth its cost
+_REACH = 5.0  # in the fit's sds, beyond which chains under that map seldom go
 _Report = Callable[[int, Forecast | None], None]
 
 
@@ -91,6 +92,9 @@ def _sampled(
 ) -> Chains | None:
     is_near, target = fit.diagnostics.estimated_error < _NEAR, scene.target
     layer, before = member.curvature if is_near else None, target.gradient_evaluations
+    tails = [tail for tail in tails if tail.distance > _REACH]
+    if tails and tail_error(tails, scene.parameters(scene.few_draws(member)))[0] <= GOOD:
+        tails = []
     # Chains learn the skew of constrained coordinates, and one with a long tail needs that too.
     is_skewed = scene.layout.is_constrained.copy()
     is_skewed[[tail.coordinate for tail in tails]] = True
@@ -98,7 +102,7 @@ def _sampled(
     sampler = Sampler(target, layer, layout, scene.parameters, goal, report, scene.rng, before)
     if earlier:
         return continued(sampler, earlier)
-    outposts = None
-    if tails and tail_error(tails, scene.parameters(scene.few_draws(member)))[0] > GOOD:
-        outposts = np.vstack([t.points for t in tails]), np.hstack([t.masses for t in tails])
+    if not tails:
+        return sampler.from_fit(member, is_near)
+    outposts = np.vstack([tail.points for tail in tails]), np.hstack([t.masses for t in tails])
     return sampler.from_fit(member, is_near, outposts)

@@ -46,6 +46,19 @@ class Draws(Generic[_Record]):
         """Every parameter, transformed parameter and generated quantity, by name."""
         return {name: self.stan_variable(name) for name in self._record.table.variables}
 
+    @property
+    def modes(self) -> "pd.DataFrame":
+        """A row for each separate mode that the draws cover, with the heaviest first.
+
+        `mass` is its share of the posterior, and `mass_se` the standard error of that; both are NaN
+        if there may be modes that were not weighed. `copies` counts it together with those that
+        only relabel it or flip its signs, which are left out. The other columns are its medians of
+        up to 100 parameters, beginning with those in which the modes differ most.
+        """
+        from stanvi.results.display.modes import table_of_modes  # pandas is slow to import
+
+        return table_of_modes(self._record)
+
     def summary(
         self,
         variables: Names | None = None,

@@ -13,7 +13,7 @@ from stanvi.diagnose.verdict import about_modes
 from stanvi.errors import listing
 from stanvi.family.mixture import Distribution
 from stanvi.optimize.settings import Start
-from stanvi.refine.health import examine
+from stanvi.refine.health import R_HAT, examine
 from stanvi.refine.verdict import judge_chains
 from stanvi.results.origin import Origin
 from stanvi.results.table import Table
@@ -98,6 +98,11 @@ class Record:
     @property
     def has_chains(self) -> bool:
         return True
+
+    @property
+    def may_lack_modes(self) -> bool:
+        """Whether there are signs of modes that it has not weighed."""
+        return bool(self.variational and self.variational.unweighed)
 
     @property
     def outputs(self) -> Origin:
@@ -224,11 +229,14 @@ class NutsRecord(Record):
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 
+    @property
+    def may_lack_modes(self) -> bool:
+        return (self.diagnostics.r_hat or 1) > R_HAT[1]
+
     @cached_property
     def diagnostics(self) -> PosteriorDiagnostics:
         """By the rules for any chains, with Stan's own bar for the effective size."""
-        kept = [name for name in self.table.parameters or () if name in self.table.variables]
-        table = self.table.select(kept) if kept else self.table
+        table = self.table.only_parameters()
         health = examine(table.values, self.statistics, table.chains)
         word, message = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
         mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains

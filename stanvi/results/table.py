@@ -64,6 +64,11 @@ class Table:
             )
         return sorted({position for name in names for position in self.variables[name]})
 
+    def only_parameters(self) -> "Table":
+        """Or all of it, if it has kept none of them."""
+        kept = [name for name in self.parameters or () if name in self.variables]
+        return self.select(kept) if kept else self
+
     def select(self, names: str | Sequence[str]) -> Self:
         return self._at(self.positions(names), as_list(names))
 

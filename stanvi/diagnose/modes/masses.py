@@ -13,6 +13,7 @@ from stanvi.optimize.weights.bridge import Estimate, log_mean, relative_variance
 from stanvi.optimize.weights.psis import RELIABLE_K, smooth
 
 SURE = 0.03  # twice a mass's standard error
+MOST_SHOWN = 100  # parameters, in a mode's centre
 SLIGHT_MASS = 0.02  # however poor the draws of such a mode, they do little harm
 _FIRST_DRAWS, _MOST_DRAWS, _WANTED_SE = 1000, 8000, 0.01  # of a log mass
 
@@ -22,7 +23,7 @@ class Mode(NamedTuple):
     mass_se: float
     copies: int  # that only relabel it or flip its signs, with itself counted
     cell: Cell
-    center: dict[str, float]  # its medians of the parameters that differ most among the modes
+    center: dict[str, float]  # its medians, from the parameter that differs most among the modes
 
 
 def count_modes(modes: Sequence[Mode], unweighed: int = 0) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.diagnose.modes.atlas import NEGLIGIBLE, Atlas, Basin
 from stanvi.diagnose.modes.footholds import footholds
-from stanvi.diagnose.modes.masses import Mode, by_importance, log_weights_in, weighed
+from stanvi.diagnose.modes.masses import MOST_SHOWN, Mode, by_importance, log_weights_in, weighed
 from stanvi.diagnose.modes.rivals import rival_draws
 from stanvi.diagnose.ridges import Ridge, follow_ridges
 from stanvi.diagnose.scene import Scene
@@ -20,7 +20,6 @@ from stanvi.optimize.start.search import further_starts
 
 _MOST_FITS = 12
 _INSIDE = 0.8  # of its draws; a fit that presses on its walls has found no mode
-_MOST_SHOWN = 100  # parameters, in a mode's centre
 
 
 class Part(NamedTuple):
@@ -164,7 +163,7 @@ def _described(
     values = [scene.parameters(basin.draws) for basin in every]
     medians = {basin: np.median(own, axis=0) for basin, own in zip(every, values, strict=True)}
     gaps = np.ptp(list(medians.values()), axis=0) / np.mean([v.std(axis=0) for v in values], axis=0)
-    shown = np.sort(np.argsort(-np.nan_to_num(gaps))[:_MOST_SHOWN]).tolist()
+    shown = np.argsort(-np.nan_to_num(gaps), kind="stable")[:MOST_SHOWN].tolist()
     centers = [{scene.label(c): float(medians[basin][c]) for c in shown} for basin in basins]
     return [
         Mode(1.0, 0.0, atlas.copies(basin), atlas.cell(basin, known), center)

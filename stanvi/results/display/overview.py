@@ -8,6 +8,7 @@ from stanvi.errors import StanVIError
 from stanvi.optimize.weights.psis import smooth
 from stanvi.refine.mixing import mixing
 from stanvi.results.display import figures
+from stanvi.results.display.modes import mark_modes, masses_in_words
 from stanvi.results.records import Record
 from stanvi.results.table import Table
 from stanvi.stan.language.names import variable_of
@@ -37,25 +38,27 @@ def overview(record: Record, variables: Variables) -> Figure:
                 [(_column(own, label)[chosen], figures.color(n + 1))] if label in own.labels else []
             )
         figures.draw_densities(axes, _column(table, label), lines)
+        mark_modes(axes, record, label)
         axes.set_title(label, size=10)
     entries = [(name, figures.color(n + 1)) for n, name in enumerate(others)]
     figures.add_legend(figure, [("the draws", figures.REFERENCE), *entries])
     verdict, which = record.account().verdict, "The marginals most in doubt" * (variables is None)
-    figure.suptitle(". ".join(filter(None, [verdict and f"Verdict: {verdict}", which])), size=11)
+    title = ". ".join(filter(None, [verdict and f"Verdict: {verdict}", which]))
+    figure.suptitle(f"{title}\n{masses_in_words(record)}".strip(), size=11)
     return figure
 
 
 def _doubted(record: Record) -> list[str]:
-    """Of chains, the parameters that mix worst."""
-    table, fit = record.table, record.variational
-    kept = [name for name in table.parameters or () if name in table.variables]
-    table = table.select(kept) if kept else table
+    """Of chains, the parameters that mix worst. Those that tell the modes apart come first."""
+    table, fit = record.table.only_parameters(), record.variational
     varying = varying_columns(table.values)
     if record.has_chains:
         varying = varying[np.argsort(mixing(table.values[:, varying], table.chains)[1])]
     labels = [table.labels[column] for column in varying]
     first_of = {variable_of(label): label for label in reversed(labels)} | {x: x for x in labels}
     names = [*fit.doubts.names, *fit.declared_drivers()] if fit and not record.has_chains else []
+    if len(record.modes) > 1:
+        names = [*list(record.modes[0].center)[:_ACROSS], *names]
     return list(dict.fromkeys([*filter(None, map(first_of.get, names)), *labels]))[:_USUAL]
 
 
