@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from stanvi._typing import Array
-from stanvi.diagnose.jumps import find_jump
+from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.jumps import PAIRS, find_jump
 from stanvi.diagnose.modes.masses import SLIGHT_MASS, count_modes
 from stanvi.diagnose.modes.search import Explored
 from stanvi.diagnose.reweighted import reweighted
@@ -14,10 +14,13 @@ from stanvi.diagnose.scene import Scene
 from stanvi.diagnose.shortfall import Shortfall, estimate_shortfall
 from stanvi.diagnose.tails import Tail, missed_tails, tail_error
 from stanvi.diagnose.verdict import GOOD, Evidence, judge
+from stanvi.optimize.target import MeteredTarget
+from stanvi.optimize.weights.bridge import relative_variance
 from stanvi.optimize.weights.psis import smooth
 from stanvi.support.html import Judged
 
 _HOPELESS_SPREAD = 3.0  # the sd of log weights that have only a handful of effective draws
+_MOST_ORDERED = 1000  # draws, among which the extreme ones are made again
 _EVEN = 0.05  # such an sd leaves no room for a jump that matters
 _WILD_ELBO = 10  # a standard error, in those sds; it takes draws where the density is all but zero
 
@@ -38,6 +41,8 @@ class Drawn(Protocol):
     def log_weights(self) -> Array: ...
 
     def complete(self, deadline: float) -> None: ...
+
+    def points(self, rows: AnyArray) -> Array: ...
 
     def parameters(self) -> tuple[Array, list[str]] | None: ...
 
@@ -111,9 +116,10 @@ def diagnose(
         may_lift = bool(explored.distribution.drivers) or evidence.jump is not None
         is_thorough = verdict.is_open and may_lift
         # No expectation moves by more sds than the weights' own sd.
-        if (is_thorough or count * smoothed.weights.std() > GOOD) and not target.expiry:
+        may_move = count and relative_variance(log_weights) > GOOD**2
+        if (is_thorough or may_move) and not target.expiry:
             found = reweighted(drawn.log_weights, drawn.parameters, is_thorough)
-            evidence = evidence._replace(reweighted=found, is_thorough=is_thorough)
+            evidence = evidence._replace(reweighted=found)
     verdict, trace = judge(evidence), explored.parts[0].outcome.trace
     diagnostics = Diagnostics(
         verdict=verdict.word,
@@ -142,8 +148,7 @@ def _evidence(
 ) -> Evidence:
     """That of each mode's fit, in proportion to its mass."""
     target, masses = scene.target, explored.masses
-    is_uneven = len(drawn.log_weights) and not drawn.log_weights.std() < _EVEN
-    shortfalls, tails, jump = list[Shortfall](), list[Tail](), None
+    shortfalls, tails = list[Shortfall](), list[Tail]()
     for (outcome, ridges, mode, log_weights), mass in zip(explored.parts, masses, strict=True):
         member, spread = (
             outcome.member,
@@ -155,8 +160,6 @@ def _evidence(
             if not target.expiry:
                 found = missed_tails(scene, member, ridges)
                 tails += [tail._replace(masses=mass * tail.masses) for tail in found]
-            if jump is None and is_uneven and not target.expiry:
-                jump = find_jump(target, member, scene.rng)
     outcomes = [part.outcome for part in explored.parts[: max((masses >= SLIGHT_MASS).sum(), 1)]]
     worst = next((own for own in outcomes if own.ending != "converged"), outcomes[0])
     bulk = scene.parameters(scene.few_draws(explored.distribution)) if tails else np.zeros((0, 0))
@@ -170,8 +173,16 @@ def _evidence(
         names,
         restricted,
         tail_error(tails, bulk),
-        jump,
+        _jump(target, drawn),
     )
+
+
+def _jump(target: MeteredTarget, drawn: Drawn) -> int | None:
+    log_weights = drawn.log_weights
+    if len(log_weights) < 2 * PAIRS or log_weights.std() < _EVEN or target.expiry:
+        return None
+    order = np.argsort(log_weights[:_MOST_ORDERED])
+    return find_jump(target, *np.split(drawn.points(np.append(order[:PAIRS], order[-PAIRS:])), 2))
 
 
 def _spread(log_weights: Array) -> float:

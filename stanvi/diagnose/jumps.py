@@ -7,24 +7,19 @@ shrinks as the chord is halved, unless there is a jump on it.
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.copula import Noise
-from stanvi.family.member import Member
 from stanvi.optimize.target import MeteredTarget
 
-_CANDIDATES, _ANGLES = 64, np.linspace(0, 2 * np.pi, 17)[:, None]
+PAIRS, _FRACTIONS = 3, np.linspace(0, 1, 10)[:, None]
 _LEAST, _HALVINGS, _MOST_CHORDS = 0.05, 24, 4
 
 
-def find_jump(target: MeteredTarget, member: Member, rng: np.random.Generator) -> int | None:
-    """A coordinate in which there is one. It looks on two circles through q's worst draws."""
-    noise = member.noise(min(_CANDIDATES, 2 * member.chunk_rows), rng)
-    theta, log_q = member.draw(noise)
-    order = np.argsort(target.log_density(theta) - log_q)
-    low, high = noise.normals[order[:2]], noise.normals[order[-2:]]
-    normals = np.cos(_ANGLES) * low[:, None] + np.sin(_ANGLES) * high[:, None]
-    normals = normals.reshape(-1, normals.shape[-1])
-    ends = _scored(target, member.draw(Noise(normals, np.full(len(normals), 0.5)))[0])
-    first, last = ends[:-1], ends[1:]
+def find_jump(target: MeteredTarget, low: Array, high: Array) -> int | None:
+    """A coordinate in which there is one, between draws whose weights are `low` and `high`."""
+    lines = low[:, None] + _FRACTIONS * (high - low)[:, None]
+    ends = _scored(target, lines.reshape(-1, target.dimension)).reshape(
+        len(low), -1, 3, low.shape[1]
+    )
+    first, last = np.concatenate(ends[:, :-1]), np.concatenate(ends[:, 1:])
     for _ in range(_HALVINGS):
         mismatch = _mismatch(first, last)
         chords = np.argsort(-mismatch)[:_MOST_CHORDS]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.optimize.weights.psis import smooth
 from stanvi.optimize.weights.reweighting import margin_errors
 from stanvi.support.arrays import TINY, varying_columns
@@ -31,7 +31,7 @@ def reweighted(
     parameters: Callable[[], tuple[Array, list[str]] | None],
     is_thorough: bool = True,
 ) -> Reweighted | None:
-    """Unless it `is_thorough`, only `least_error` holds."""
+    """Unless it `is_thorough`, `error` is left infinite."""
     if smooth(log_weights).effective_size < _FEWEST_EFFECTIVE or not (found := parameters()):
         return None
     values, names = found
@@ -40,15 +40,28 @@ def reweighted(
         return None
     if not (len(varying) and np.isfinite(values).all()):
         return None
-    most = _MOST_COLUMNS if is_thorough else _FEWEST_COLUMNS
-    if len(varying) > most:  # sorting is dear, and the worst is among those that move most
-        moved = _moments_moved(values, smoothed.weights)[varying]
-        varying = varying[np.argsort(-moved)[:most]]
+    # Smoothing takes away much of what a few large weights show, so the least error does without.
+    raw = np.exp(log_weights[: len(values)] - np.logaddexp.reduce(log_weights[: len(values)]))
+    few = _most_moved(values, varying, raw, _FEWEST_COLUMNS)
+    errors, noise = margin_errors(values[:, few], raw)
+    lower = np.fmax(errors - _SURE * noise, 0)
+    least = float(lower.max()), names[few[lower.argmax()]]
+    if not is_thorough:
+        return Reweighted(np.inf, least[1], *least)
+    varying = _most_moved(values, varying, smoothed.weights, _MOST_COLUMNS)
     blocks = np.array_split(varying, -(-len(varying) // _COLUMNS_AT_ONCE))
-    errors, noise = np.hstack([margin_errors(values[:, own], smoothed.weights) for own in blocks])
-    upper, lower = np.nan_to_num(errors + noise, nan=np.inf), np.fmax(errors - _SURE * noise, 0)
-    worst, surest = (names[varying[bound.argmax()]] for bound in (upper, lower))
-    return Reweighted(float(upper.max()), worst, float(lower.max()), surest)
+    upper = np.hstack([margin_errors(values[:, own], smoothed.weights) for own in blocks]).sum(
+        axis=0
+    )
+    worst = int(np.nan_to_num(upper, nan=np.inf).argmax())
+    return Reweighted(float(upper[worst]), names[varying[worst]], *least)
+
+
+def _most_moved(values: Array, columns: AnyArray, weights: Array, most: int) -> AnyArray:
+    """Sorting is dear, and the worst column is among those whose moments move most."""
+    if len(columns) <= most:
+        return columns
+    return columns[np.argsort(-_moments_moved(values, weights)[columns])[:most]]
 
 
 def _moments_moved(values: Array, weights: Array) -> Array:

@@ -46,7 +46,6 @@ class Evidence(NamedTuple):
     jump: int | None  # a coordinate
     smoothed: Smoothed | None = None  # the weights, if every draw has one
     reweighted: Reweighted | None = None
-    is_thorough: bool = False  # then that is an upper bound too
 
 
 class Verdict(NamedTuple):
@@ -137,7 +136,7 @@ def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
     found, has_jump = evidence.reweighted, evidence.jump is not None
     if has_jump:  # only weights can tell
         misfit = _Finding(max(misfit.error, _MOST_UNSEEN), evidence.names[evidence.jump or 0])
-    if found and evidence.is_thorough:
+    if found:
         # Weights can't show a region that the draws never reach, of which there are two hints.
         hints = min(misfit.error, _MOST_UNSEEN), evidence.shortfall.weight_spread
         seen = _Finding(found.error + float(np.dot(_UNSEEN, hints)), found.name)

@@ -46,6 +46,18 @@ class Replay:
                 yield self.member.draw(noise)[0][rows]
             start, stop = start - len(kept), stop - len(kept)
 
+    def rows(self, wanted: AnyArray) -> Array:
+        """A few draws by their numbers, with no work on the chunks that hold none of them."""
+        rng, first, found = deepcopy(self.rng), 0, np.empty((len(wanted), self.member.dimension))
+        for size, kept in self.chunks:
+            if first > wanted.max():
+                break
+            noise: Any = self.member.noise(size, rng)
+            if (is_here := (first <= wanted) & (wanted < first + len(kept))).any():
+                found[is_here] = self.member.draw(noise)[0][kept[wanted[is_here] - first]]
+            first += len(kept)
+        return found
+
     def log_densities(
         self, target: Target, start: int, stop: int, deadline: float = math.inf
     ) -> Array:
@@ -86,6 +98,9 @@ class Sample:
     def complete(self, deadline: float) -> None:
         more = self.replay.log_densities(self.target, len(self.log_p), len(self.log_q), deadline)
         self.log_p, self.evaluations = np.append(self.log_p, more), self.evaluations + len(more)
+
+    def points(self, rows: AnyArray) -> Array:
+        return self.replay.rows(rows)
 
     def parameters(self) -> tuple[Array, list[str]] | None:
         """Of the first draws, with their names. None if too few would fit in the room allowed."""
