@@ -60,7 +60,8 @@ def emax() -> Case:
     doses = np.array([0.5, 1, 2, 4, 8])
     y = 2 * doses / (doses + 4) + generator(1).normal(0, 0.1, 5)
     code = """data { vector[5] d, y; } parameters { real top, half; }
-    model { top ~ normal(0, 5); half ~ normal(0, 5); y ~ normal(exp(top) * d ./ (d + exp(half)), 0.15); }"""
+    model { top ~ normal(0, 5); half ~ normal(0, 5);
+      y ~ normal(exp(top) * d ./ (d + exp(half)), 0.15); }"""
 
     def density(top, half):
         means = (np.exp(top) * d / (d + np.exp(half)) for d in doses)
@@ -73,7 +74,8 @@ def emax() -> Case:
 
 def separation() -> Case:
     code = """parameters { real a, b; }
-    model { a ~ normal(0, 10); b ~ normal(0, 10); 9 ~ binomial_logit(20, a); 0 ~ binomial_logit(15, a + b); }"""
+    model { a ~ normal(0, 10); b ~ normal(0, 10); 9 ~ binomial_logit(20, a);
+      0 ~ binomial_logit(15, a + b); }"""
 
     def density(a, b):
         data = binomial_logit(9, 20, a) + binomial_logit(0, 15, a + b)
@@ -134,7 +136,8 @@ def occupancy() -> Case:
     model {
       real a = inv_logit(present), p = inv_logit(seen);
       present ~ normal(0, 8); seen ~ normal(0, 8);
-      target += 34 * log(1 - a + a * square(1 - p)) + 16 * log(a * p * (1 - p)) + 10 * log(a * p * p);
+      target += 34 * log(1 - a + a * square(1 - p))
+      + 16 * log(a * p * (1 - p)) + 10 * log(a * p * p);
     }"""
 
     def density(present, seen):
@@ -167,7 +170,8 @@ def discrimination() -> Case:
 
 def shifted_lognormal() -> Case:
     y = 0.3 + generator(4).lognormal(-0.7, 0.45, 40)
-    code = """data { vector[40] y; } parameters { real<upper=min(y)> shift; real mu; real<lower=0> sigma; }
+    code = """data { vector[40] y; } parameters { real<upper=min(y)> shift; real mu;
+      real<lower=0> sigma; }
     model { shift ~ normal(0, 2); y - shift ~ lognormal(mu, sigma); target += -log(sigma); }"""
 
     def density(shift):  # with mu and sigma integrated out
@@ -224,8 +228,10 @@ def staircase() -> Case:
 
 def poisson_switch() -> Case:
     y = generator().poisson(np.where(np.arange(1, 101) <= 35, 3.0, 1.0))
-    code = """data { array[100] int y; } parameters { real<lower=1, upper=100> c; real<lower=0> a, b; }
-    model { a ~ exponential(1); b ~ exponential(1); for (t in 1:100) y[t] ~ poisson(t < c ? a : b); }"""
+    code = """data { array[100] int y; } parameters { real<lower=1, upper=100> c;
+      real<lower=0> a, b; }
+    model { a ~ exponential(1); b ~ exponential(1);
+      for (t in 1:100) y[t] ~ poisson(t < c ? a : b); }"""
 
     def evidence(before: int) -> float:
         parts = np.split(y, [before])
@@ -324,9 +330,11 @@ def label_switching() -> Case:
     code = """data { vector[50] y; } parameters { vector[2] mu; real<lower=0, upper=1> w; }
     model {
       mu ~ normal(0, 5);
-      for (n in 1:50) target += log_mix(w, normal_lpdf(y[n] | mu[1], 1), normal_lpdf(y[n] | mu[2], 1));
+      for (n in 1:50)
+      target += log_mix(w, normal_lpdf(y[n] | mu[1], 1), normal_lpdf(y[n] | mu[2], 1));
     }
-    generated quantities { real low = min(mu), high = max(mu), share = mu[1] < mu[2] ? w : 1 - w; }"""
+    generated quantities { real low = min(mu), high = max(mu), share = mu[1] < mu[2] ? w : 1 - w;
+      }"""
 
     def density(low, high, share):
         logs = np.log(share), np.log1p(-share)
@@ -341,7 +349,8 @@ def one_factor() -> Case:
     rng = generator(8)
     y = 1.5 * rng.normal(size=(60, 1)) + rng.normal(size=(60, 4))
     code = """data { matrix[60, 4] y; } parameters { real loading; vector[60] score; }
-    model { loading ~ normal(0, 3); score ~ std_normal(); for (j in 1:4) y[:, j] ~ normal(loading * score, 1); }
+    model { loading ~ normal(0, 3); score ~ std_normal();
+      for (j in 1:4) y[:, j] ~ normal(loading * score, 1); }
     generated quantities { real magnitude = abs(loading); }"""
 
     def density(size):

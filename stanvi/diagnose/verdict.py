@@ -83,7 +83,7 @@ def judge(evidence: Evidence) -> Verdict:
 
 def about_modes(modes: Sequence[Mode]) -> str:
     """Of those that the draws cover."""
-    count, masses = count_modes(modes), [f"{mode.mass:.2g}" for mode in modes]
+    count, masses = count_modes(modes), [f"{mode.mass:.3g}" for mode in modes]
     copies = "only relabel or flip the signs of"
     if count <= 1:
         return ""

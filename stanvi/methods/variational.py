@@ -21,7 +21,7 @@ from stanvi.optimize.target import MeteredTarget
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
 from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, densities_needed, draw
-from stanvi.results.inits import Radius, read_inits
+from stanvi.results.inits import Inits, Radius, read_inits
 from stanvi.results.origin import Origin
 from stanvi.results.records import FitInfo, FitRecord, Record
 from stanvi.stan.language.names import as_declared, bracketed
@@ -44,7 +44,7 @@ def run_fit(
 ) -> tuple[FitRecord, list[str]]:
     """The fit, and what went wrong with its draws. One that `hands_over` may end early.
 
-    Values given as inits choose one mode, unless it `weighs` them all regardless.
+    Its inits choose one mode, unless it `weighs` them all regardless.
     """
     started, timeout = time.monotonic(), check_timeout(options.timeout)
     if whole.dimension == 0:
@@ -55,7 +55,7 @@ def run_fit(
     table, backend = plan_table(model, count, options.variables), model.backend
     with session(backend, check_threads(options.threads)) as threaded:
         inits = read_inits(options.inits)
-        weighs = weighs or isinstance(inits, Record | Radius | None)
+        weighs = weighs or not _chooses_a_mode(inits)
         settings = settings_for(whole, replace(options, inits=inits), start_rng)
         evaluations = densities_needed(model, count) + _VERDICT_GRADIENTS
         drawing = count * seconds_to_constrain(model) if timeout else 0.0
@@ -103,6 +103,13 @@ def run_fit(
     return fit, sample.notes
 
 
+def _chooses_a_mode(inits: Inits | None) -> bool:
+    if isinstance(inits, Record):
+        is_unfinished = isinstance(inits, FitRecord) and not inits.diagnostics.converged
+        return not (is_unfinished or len(inits.modes) > 1)
+    return not isinstance(inits, Radius | None)
+
+
 def _from_start(
     optimize: Callable[[Settings], Outcome], settings: Settings, start: Start
 ) -> Outcome:
@@ -133,7 +140,8 @@ def _with_overflow(model: Loaded, target: MeteredTarget, outcome: Outcome) -> Ou
     A proper posterior may reach as far, but then its density falls further out.
     """
     backend, margins = model.backend, outcome.member.copula.margins
-    if not len(far := np.flatnonzero(np.abs(margins.location) > _LOG_OF_ABSURD)[:_MOST_ABSURD]):
+    far = np.argsort(-np.abs(margins.location))[:_MOST_ABSURD]
+    if not len(far := far[np.abs(margins.location[far]) > _LOG_OF_ABSURD]):
         return outcome
     names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
     values = backend.parameters(margins.location[None])[0]

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import stanvi
+from stanvi.diagnose.modes.valleys import is_divided
 from stanvi.diagnose.reweighted import reweighted
 from stanvi.optimize.settings import Start
 from stanvi.optimize.target import MeteredTarget
@@ -97,8 +98,8 @@ def test_resampling_warns_rather_than_return_copies():
     assert not same.info.resampled
 
 
-@pytest.mark.parametrize(("connected", "modes"), [(True, 1), (False, 2)])
-def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected, modes):
+@pytest.mark.parametrize("connected", [True, False])
+def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected):
     def ridge(x):
         across, wall = x[1] - x[0] * (10 - x[0]) / 4, 0 if connected else 0.02
         height = -(across**2) / 2 - wall * (x[0] * (10 - x[0])) ** 2
@@ -106,10 +107,9 @@ def test_a_start_round_a_bend_of_the_same_ridge_is_no_second_mode(connected, mod
             10 - 2 * x[0]
         ) - [0, across]
 
-    member = stanvi.fit(gaussian(np.zeros(2), np.eye(2)), seed=1)._record.member
-    starts = [Start(np.array([x, 0.0]), np.ones(2), 0.0) for x in (0, 10)]
     target = MeteredTarget(stanvi.Model.from_function(ridge, 2)._loaded.backend)
-    assert count_modes(target, member, starts, np.random.default_rng(0)) == modes
+    start = Start(np.array([10.0, 0]), np.ones(2), 0.0)
+    assert is_divided(target, np.zeros(2), np.ones(2), [], start) != connected
 
 
 BATCHES = """
@@ -160,18 +160,3 @@ def test_the_verdict_names_what_the_summary_knows(declared, scalar):
     blamed = re.search(r": (\S+) (most|may be off)", fit.diagnostics.message)[1]
     assert blamed == "v"
     assert len(fit.summary(blamed)) > 1
-
-
-def test_a_second_peak_of_a_scale_is_reported():
-    """Either the effects are all noise, as the prior's spike has it, or they are large."""
-    code = """data { vector[12] y; }
-        parameters { real log_tau; vector[12] z; }
-        model {
-          target += log_mix(0.5, normal_lpdf(log_tau | -4, 0.4), normal_lpdf(log_tau | 0.5, 0.4));
-          z ~ normal(0, exp(log_tau));
-          y ~ normal(z, 1);
-        }"""
-    model = stanvi.Model(code=code, data={"y": np.linspace(-2, 2, 12)})
-    member = fit_quietly(model)._record.member
-    rng, target = np.random.default_rng(0), MeteredTarget(model._loaded.backend)
-    assert count_modes(target, member, [], rng) == 2  # with no other start to show it

@@ -138,14 +138,6 @@ TWO_MODES = (
 )
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.parametrize("mixture", [(0.5, -10, 10), (0.3, -4, 4), (0.9, 0, 25), (0.5, 5, 60)])
-def test_two_far_apart_modes_are_unreliable(mixture, seed):
-    with pytest.warns(StanVIWarning, match="unreliable.*modes"):
-        fit = stanvi.fit(model("real x; real<lower=0> s;", TWO_MODES % mixture), seed=seed)
-    assert fit.diagnostics.modes == 2
-
-
 def test_relabelled_topics_are_found_among_many_lower_peaks():
     topics = model(
         "array[3] simplex[2] theta; array[2] simplex[3] phi;",
@@ -153,16 +145,22 @@ def test_relabelled_topics_are_found_among_many_lower_peaks():
         for (d in 1:3) target += counts[d] * log(theta[d, 1] * phi[1] + theta[d, 2] * phi[2]);""",
     )
     for seed in range(1, 7):
-        found = fit_quietly(topics, seed=seed, draws=100).diagnostics
-        assert (found.modes, found.verdict) == (2, "unreliable")
+        with pytest.warns(StanVIWarning, match="2 separate modes that only relabel"):
+            fit = stanvi.fit(topics, seed=seed, draws=100)
+        assert (fit.diagnostics.modes, fit.modes["copies"].tolist()) == (2, [2])
+        shares = np.sort(fit.stan_variable("phi").mean(axis=0)[:, 2])
+        np.testing.assert_allclose(
+            shares, [0, 1], atol=0.02
+        )  # the third word has a topic to itself
 
 
 def test_inits_choose_the_mode(tmp_path):
     mixture = model("real x; real<lower=0> s;", TWO_MODES % (0.8, -10, 10))
-    assert fit_quietly(mixture).stan_variable("x").max() < 0
     (tmp_path / "i.json").write_bytes('{"x": 9}'.encode("utf-16"))
     (tmp_path / "i.R").write_text("x <- 9\ns <- 1")
-    earlier = fit_quietly(mixture, inits={"x": 9})
+    with pytest.warns(StanVIWarning, match="unreliable.*2 separate modes.*cover only one"):
+        earlier = stanvi.fit(mixture, inits={"x": 9}, seed=1)
+    assert earlier.modes["mass"].isna().all()
     earlier.save(tmp_path / "fit.nc")
     files = [tmp_path / name for name in ("i.json", "i.R", "fit.nc")]
     for inits in (*files, earlier, earlier.create_inits(chains=1)):

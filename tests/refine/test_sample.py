@@ -167,12 +167,12 @@ def test_a_funnel_that_no_rung_can_enter_is_not_good(monkeypatch):
     assert result.method == "nuts"
 
 
-def test_separate_modes_stay_unreliable():
+def test_chains_keep_to_one_of_two_mirror_images():
     code = "parameters { real x; } model { 4 ~ normal(square(x), 0.3); }"
-    with pytest.warns(StanVIWarning, match="2 separate modes"):
-        result = stanvi.sample(stanvi.Model(code=code), seed=1)
-    assert result.diagnostics.verdict == "unreliable"
-    assert result.diagnostics.r_hat < 1.05  # which is why R-hat can't be left to decide
+    with pytest.warns(StanVIWarning, match="2 separate modes that only relabel or flip"):
+        result = stanvi.sample(stanvi.Model(code=code), seed=1, exact=True)
+    assert (result.method, result.diagnostics.verdict) == ("refined", "good")
+    assert len(np.unique(np.sign(result.stan_variable("x")))) == 1
 
     def density(x):
         return stats.norm.pdf(4, x * x, 0.3)

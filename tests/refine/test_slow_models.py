@@ -88,10 +88,13 @@ def test_recomputed_draws_are_not_run_on(result, outcomes):
 
 @pytest.mark.parametrize(("other", "modes"), [(2.1, 1), (-2.0, 2)])
 def test_the_modes_of_an_unfinished_fit_are_counted_again_around_the_chains(other, modes):
-    model = stanvi.Model(code="parameters { real x; } model { 4 ~ normal(square(x), 0.3); }")
-    fit = record_of(fit_quietly(model, inits={"x": 2}))
+    prior = "normal(1, 3)" if modes == 2 else "normal(2, 0.5)"
+    code = f"parameters {{ real x; }} model {{ x ~ {prior}; 4 ~ normal(square(x), 0.3); }}"
+    fit = record_of(fit_quietly(stanvi.Model(code=code), inits={"x": 2}))
     starts = [Start(np.array([at]), np.array([0.01]), 0.0) for at in (2.0, other)]
-    unfinished = replace(fit.diagnostics, ending="handed_over", verdict="unreliable", modes=2)
+    unfinished = replace(
+        fit.diagnostics, ending="handed_over", converged=False, verdict="unreliable", modes=2
+    )
     with warnings.catch_warnings(action="ignore", category=stanvi.StanVIWarning):
         result = stanvi.Fit(replace(fit, diagnostics=unfinished, starts=starts)).refine(seed=1)
     assert result.fit.diagnostics.modes == modes

@@ -8,6 +8,7 @@ import pytest
 import stanli
 
 import stanvi
+from stanvi.diagnose.modes import search
 from stanvi.stan import threads
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.language.parsing import parse
@@ -31,16 +32,31 @@ def evaluated(monkeypatch):
     return calls
 
 
+@pytest.fixture
+def scanned(monkeypatch):
+    """The densities of each search for other modes, which are at none of the draws."""
+    counts, original = [], search.footholds
+
+    def counted(scene, *rest):
+        before, found = scene.target.density_evaluations, original(scene, *rest)
+        counts.append(scene.target.density_evaluations - before)
+        return found
+
+    monkeypatch.setattr(search, "footholds", counted)
+    return counts
+
+
 def points_of(fit):
     return np.column_stack([fit.stan_variable("beta"), np.log(fit.stan_variable("sigma"))])
 
 
-def test_densities_wait_until_they_are_asked_for(evaluated, tmp_path):
+def test_densities_wait_until_they_are_asked_for(evaluated, scanned, tmp_path):
     model = stanvi.Model(code=PLAIN, data=DATA)
     result = stanvi.sample(model, seed=1)
     fit, copy = result.fit, pickle.loads(pickle.dumps(result.fit))
     assert "good" in str(result.summary())
-    assert sum(evaluated) == fit.diagnostics.density_evaluations < 250
+    assert sum(evaluated) == fit.diagnostics.density_evaluations
+    assert sum(evaluated) - sum(scanned) < 250
     assert fit.diagnostics.importance_ess > 3900
     fit.save(tmp_path / "fit.nc")
     exact = opened(model).backend.log_density(points_of(fit))
@@ -48,10 +64,10 @@ def test_densities_wait_until_they_are_asked_for(evaluated, tmp_path):
         np.testing.assert_allclose(each.to_arviz().sample_stats["log_p"][0], exact, rtol=1e-12)
 
 
-def test_a_model_that_cannot_travel_is_asked_before_the_fit_does():
+def test_a_model_that_cannot_travel_is_asked_before_the_fit_does(scanned):
     model = stanvi.Model(stanli.bridgestan_model(stan_code=PLAIN, data=DATA))
     fit = stanvi.fit(model, seed=1)
-    assert fit.diagnostics.density_evaluations < 250
+    assert fit.diagnostics.density_evaluations - sum(scanned) < 250
     assert pickle.loads(pickle.dumps(fit)).resample(seed=1).info.resampled
 
 

@@ -13,6 +13,7 @@ import stanvi
 from stanvi import StanVIError
 from stanvi.family.generators import GENERATORS
 from stanvi.family.transforms import TRANSFORMS
+from stanvi.results.draws import record_of
 from tests.support import FUNNEL, RANDOM_WALK, ROOT, fit_quietly, gaussian, python
 
 NAMES = ["draw", "chain", "draw_", "a_dim_0", "log_lik", "log_p", "record"]
@@ -112,6 +113,22 @@ def test_the_version_4_file_opens():
     np.testing.assert_allclose(result.approximation.log_density(points), stored, rtol=1e-5)
     again = result.redraw(seed=1, draws=500)
     assert again.stan_variable("s").mean() == pytest.approx(0.213, abs=0.005)
+
+
+def test_the_version_5_file_opens():
+    """Nor do these. It holds chains from a mixture, each of whose modes has a mirror image."""
+    result = stanvi.load(ROOT / "tests/files/format-5.nc")
+    for each in (result, result.fit):
+        np.testing.assert_allclose(each.modes[["mass", "copies"]], [[0.7, 2], [0.3, 2]], atol=0.01)
+        np.testing.assert_allclose(each.modes["x"], [9, 0], atol=0.3)
+    own = record_of(result.fit)
+    found = result.fit.approximation.log_density(own.table.values)
+    np.testing.assert_allclose(found, own.statistics["log_q"], rtol=1e-9)
+    is_second = own.modes[1].cell.contains(own.table.values)
+    np.testing.assert_array_equal(is_second, own.table.values[:, 0] < 4.5)
+    assert (result.fit.redraw(seed=1).stan_variable("x") > 4.5).mean() == pytest.approx(
+        0.7, abs=0.01
+    )
 
 
 def test_a_fit_with_links_comes_back_whole(tmp_path):

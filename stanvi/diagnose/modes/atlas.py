@@ -64,12 +64,20 @@ class Atlas:
         found = [basin for basin, start in starts.items() if self._matters(start)]
         return sorted(found, key=lambda basin: -starts[basin].elbo)
 
-    def drop(self, basin: Basin) -> None:
-        self._basins.remove(basin)
+    def nearest_copy(self, basin: Basin, home: Basin) -> Basin:
+        """It takes the basin's place, so that the modes that are kept are labelled alike."""
+        each = [basin, *basin.copies]
+        nearest = min(
+            each, key=lambda own: np.linalg.norm((own.center - home.center) / home.spread)
+        )
+        basin.copies, nearest.copies = [], [own for own in each if own is not nearest]
+        self._basins[self._basins.index(basin)] = nearest
+        return nearest
 
-    def replace(self, rough: Basin, fitted: Basin, among: Sequence[Basin]) -> bool:
-        """In place of one that was dropped. False if the fit has ended `among` these others after all."""
-        if not self._is_new(fitted.as_start(), among) or self._is_copy(fitted, among):
+    def replace(self, rough: Basin, fitted: Basin | None, among: Sequence[Basin]) -> bool:
+        """False if there is no such mode after all, or it is a copy of one `among` these."""
+        self._basins.remove(rough)
+        if fitted is None or self._is_copy(fitted, among):
             return False
         fitted.copies = [c for c in rough.copies if self._is_new(c.as_start(), [fitted])]
         self._basins.append(fitted)

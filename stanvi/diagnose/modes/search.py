@@ -19,7 +19,7 @@ from stanvi.optimize.settings import Outcome, Start
 from stanvi.optimize.start.search import further_starts
 
 _MOST_FITS = 12
-_INSIDE = 0.8  # of its draws; a fit that presses on its walls has found no mode
+_INSIDE = 0.9  # of its draws; a fit that presses on its walls has found no mode
 
 
 class Part(NamedTuple):
@@ -79,16 +79,17 @@ def explore(
         waiting = atlas.waiting(list(fitted))
         if not (waiting and fit_from and first.ending == "converged") or target.expiry:
             break
-        rough, others = waiting[0], list(fitted)
+        rough, others = atlas.nearest_copy(waiting[0], home), list(fitted)
         assert rough.start
         # A start may be far too narrow. Without walls, a small mode's fit slides into a large one.
         with target.confined(cell := atlas.cell(rough, others, least_share=0.5)):
             outcome = fit_from(rough.start)
         if target.expiry:
             break
-        atlas.drop(rough)
         basin = basin_of(outcome)
-        if cell.contains(basin.draws).mean() > _INSIDE and atlas.replace(rough, basin, others):
+        if atlas.replace(
+            rough, basin if cell.contains(basin.draws).mean() > _INSIDE else None, others
+        ):
             fitted[basin] = looked_around(basin, outcome)
     waiting = atlas.waiting(list(fitted))
     if len(fitted) > 1:
