@@ -112,7 +112,7 @@ def _compile(source: str, executable: Path, level: int) -> None:
     header = executable.parent / f"adapter-{digest}.hpp"
     with FileLock(header.with_suffix(".lock")):
         if not header.exists():
-            _run([*compiler, "-x", "c++-header", _ADAPTER, "-o", f"{header}.gch"])
+            _run([*compiler, "-c", "-x", "c++-header", _ADAPTER, "-o", f"{header}.gch"])
             header.write_text(_ADAPTER.read_text())
     with tempfile.TemporaryDirectory(dir=executable.parent) as folder:
         (file := Path(folder) / "models.cpp").write_text(source, encoding="utf-8")

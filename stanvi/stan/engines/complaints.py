@@ -18,17 +18,21 @@ MISTAKE = re.compile(
     r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
 )
 _FEATURES = {
-    r"inlining too deep": "it has a recursion that is very deep, or as deep as a parameter says",
+    r"(?:inlining|recursion) too deep": (
+        "it has a recursion that is very deep, or as deep as a parameter says"
+    ),
     r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
     r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
     r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",
     r"(\w+) takes \d+ arguments and an op holds": r"it calls \1",
     r"slice needs": "it has a slice or a size that depends on a parameter",
+    r"size expression needs unknown int": "it has an integer that can't be found as it loads",
+    r"arms of different logical views": "the arms of a `c ? a : b` differ in size, or seem to",
     r"Tuple|malformed sized declaration": "it has a tuple",
     r"Complex": "it has complex numbers",
 }
 _BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be int data")
-_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable|int)|negative|extent")
+_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable)|negative|extent")
 _STAGE = re.compile(r"stanli [\w ]+: ")
 _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
 _MOST_SUSPECTS = 3

@@ -8,17 +8,19 @@ import bridgestan
 
 from stanvi.stan.engines.complaints import MISTAKE, UnsupportedProgramError, missing_feature
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
-from stanvi.stan.engines.vetting import vet
+from stanvi.stan.engines.vetting import vetted
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
+from stanvi.stan.passes.calls.recursion import branching
 from stanvi.stan.passes.lowering import Effort, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
 
 _DEEPEST = 1000  # beyond what the engine reads
+_DEPTHS, _MOST_COPIES = (4, 8, 16), 256  # to which a recursion is written out, if it must be
 
 
 def build_embedded(
@@ -31,10 +33,27 @@ def build_embedded(
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
+    try:
+        return _built(program, data, seed, quiet, 0)
+    except UnsupportedProgramError:
+        width = branching(program.tree)
+        for depth in (own for own in _DEPTHS if 0 < width**own <= _MOST_COPIES):
+            try:
+                return _built(program, data, seed, quiet, depth)
+            except (UnsupportedProgramError, RuntimeError) as error:
+                if "recursion" not in str(error):
+                    break
+        raise
+
+
+def _built(
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, depth: int
+) -> tuple[bridgestan.StanModel, Program]:
+    """With no more effort than the engine needs."""
     lacking: Lacking = {}
     effort = Effort.NEEDED
     while True:
-        running = _lowered(program, tuple(lacking.items()), effort)
+        running = _lowered(program, tuple(lacking.items()), effort, depth)
         try:
             return interpreted(running, data, seed, quiet), running
         except RuntimeError as error:
@@ -50,20 +69,19 @@ def build_embedded(
 
 @lru_cache(maxsize=8)
 def _lowered(
-    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort
+    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort, depth: int
 ) -> Program:
     start_numbering(program.code)
     try:
         with t.deep_recursion():
             tree = supplemented(prepared(program.tree), dict(lacking))
-            for is_inlined in (True, False):
-                running = program.with_tree(lowered(tree, effort, is_inlined))
+            for is_inlined in (True, False)[effort == Effort.APART :]:
+                running = program.with_tree(lowered(tree, effort, depth, is_inlined))
                 if stanc.is_inlined(running.code) or not is_inlined:
                     break
-            vet(running, is_inlined)
+            return vetted(running, is_inlined)
     except (RuntimeError, UnknownKindError) as error:  # the program itself is valid
         said = " ".join(as_written(str(error)).rpartition("--\n")[2].split())
         raise UnsupportedProgramError(
             f"stanvi could not rewrite it for the engine ({said})"
         ) from None
-    return running

@@ -10,28 +10,39 @@ from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
 from stanvi.stan.passes.building import temporaries_in
+from stanvi.stan.passes.calls.constants import DataTypes, density_of, has_varying_truths
 from stanvi.stan.passes.dependence import Dependence, is_kept_whole
 from stanvi.stan.passes.naming import as_written
+from stanvi.stan.passes.spelling import interpreted_outputs
 
 _Faults = Iterator[tuple[t.Node, str]]
 _IN_A_BRANCH = "under a condition on a parameter"
+# The arguments that are in no term of a density, unless a parameter is too or they all are data.
+_WITHOUT_OWN_TERMS = {
+    **dict.fromkeys(("normal", "cauchy", "logistic", "double_exponential", "gumbel"), (0, 1)),
+    **dict.fromkeys(("bernoulli", "bernoulli_logit", "categorical", "categorical_logit"), (0,)),
+    "student_t": (0, 2),
+}
 
 
-def vet(running: Program, is_inlined: bool) -> None:
+def vetted(running: Program, is_inlined: bool) -> Program:
     """Of a program that has been through the passes."""
     tree = running.tree
-    if faults := [
-        *_unknown_functions(tree),
-        *_idle_statements(tree),
-        *_unsafe_calls(tree, is_inlined),
-    ]:
-        early = (
-            own for own in tree.sections if own.title not in ("functions", "generated quantities")
-        )
-        needed = functions.run_within(tree, *early)
-        node, fault = min(faults, key=lambda each: (each[0] not in needed, each[0].line, each[1]))
-        where = f"at {running.place(node.line)}, " if node.line else ""
-        raise UnsupportedProgramError(where + as_written(fault), in_outputs=node not in needed)
+    faults, unsafe = list(_unknown_functions(tree)), list[tuple[t.Node, str]]()
+    has_truths = has_varying_truths(tree)
+    if has_truths or tree.functions:
+        varying = Dependence(tree).under_conditions(in_whole_loops=False)
+        faults += _kept_constants(tree, varying) if has_truths else ()
+        unsafe += _Calls(tree, is_inlined).faults(varying)
+    if not (faults or unsafe):
+        return running
+    early = (own for own in tree.sections if own.title not in ("functions", "generated quantities"))
+    needed = functions.run_within(tree, *early)
+    if not (faults := faults + [each for each in unsafe if each[0] in needed]):
+        return running.with_tree(interpreted_outputs(tree))
+    node, fault = min(faults, key=lambda each: (each[0] not in needed, each[0].line, each[1]))
+    where = f"at {running.place(node.line)}, " if node.line else ""
+    raise UnsupportedProgramError(where + as_written(fault), in_outputs=node not in needed)
 
 
 @cache
@@ -46,67 +57,86 @@ def _unknown_functions(tree: t.Tree) -> _Faults:
         match node:
             case t.Call(name) if normalised(name) not in known:
                 pass
-            case t.Tilde(name) if known.isdisjoint([f"{name}_lpdf", f"{name}_lpmf"]):
+            case t.Tilde(name) if known.isdisjoint(name + end for end in functions.DENSITIES):
                 pass
             case _:
                 continue
         yield node, f"it calls {name}, which has not been compared with compiled Stan"
 
 
-def _idle_statements(tree: t.Tree) -> _Faults:
-    """Stan drops the whole of a `~` between data. The engine may not, if a call was inlined."""
-    own = {function.name for function in tree.functions}
-    tildes = t.found_in(t.Tilde, tree)
-    calling = [each for each in tildes if own & set(functions.mentioned_in(*each.arguments))]
-    if calling:
-        dependence = Dependence(tree)
-        for each in dependence.under_conditions(in_whole_loops=False).intersection(calling):
-            if not dependence.may_vary(each):
-                yield each, f"{_IN_A_BRANCH}, a `~` statement has no parameter in it"
+def _kept_constants(tree: t.Tree, varying: set[t.Node]) -> _Faults:
+    """Stan drops a term of a `~` that has only data in it. The engine keeps it if those data come
+    from an inlined call or from a comparison of parameters, and then it may not be constant."""
+    reals = {own.name for own in tree.functions if own.result.name != "int"}
+    types = DataTypes(tree)
+    for node in t.walk(tree):
+        if not (density := density_of(node, tree)):
+            continue
+        spared = _WITHOUT_OWN_TERMS.get(density.name.rpartition("_")[0], ())
+        for place, own in enumerate(density.arguments):
+            if (place in spared and not types.holds(node)) or not types.holds(own):
+                continue
+            if not all(map(types.holds, t.found_in(t.Name, own))):
+                yield node, "a parameter picks the data in a `~` statement, or in a `_lupdf`"
+            elif node in varying and not reals.isdisjoint(functions.mentioned_in(own)):
+                yield node, f"{_IN_A_BRANCH}, a `~` statement takes data from a function"
 
 
-def _unsafe_calls(tree: t.Tree, is_inlined: bool) -> _Faults:
+class _Calls:
     """Of the program's own functions, where they aren't inlined and a condition varies."""
-    cyclic, given = functions.recursive(tree), functions.given_by_name(tree)
-    if is_inlined and not (cyclic or given):
-        return
-    names = {own.name for own in tree.functions}
-    apart = functions.run_within(tree, *given, *map(t.Name, cyclic))  # nothing is inlined there
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
-    uncertain |= functions.run_within(tree, *functions.given_by_name(tree, to_solvers=True))
 
-    def called_by(node: t.Node) -> list[str]:
-        whole = names if node in apart or not is_inlined else cyclic
+    def __init__(self, tree: t.Tree, is_inlined: bool) -> None:
+        self._tree, self._is_inlined = tree, is_inlined
+        self._cyclic, given = functions.recursive(tree), functions.given_by_name(tree)
+        self._apart = functions.run_within(tree, *given, *map(t.Name, self._cyclic))
+
+    def faults(self, varying: set[t.Node]) -> _Faults:
+        tree = self._tree
+        if self._apart or not self._is_inlined:
+            uncertain = Dependence(tree, counting_reals=True).under_conditions()
+            uncertain |= functions.run_within(tree, *functions.given_by_name(tree, to_solvers=True))
+            yield from self._sizing(uncertain)
+            yield from self._dropping(varying)
+            yield from self._adding(uncertain)
+
+    def _called_by(self, node: t.Node) -> list[str]:
+        is_any = node in self._apart or not self._is_inlined
+        whole = {own.name for own in self._tree.functions} if is_any else self._cyclic
         return sorted(whole.intersection(functions.mentioned_in(node)))
 
-    # The engine corrupts its memory if a container takes its sizes from such a call.
-    empty = temporaries_in(tree)
-    sizing: list[t.Node] = [
-        own for own in t.found_in(t.Assign, tree) if _whole(own.target) in empty
-    ]
-    inlined = (own for own in tree.functions if own not in apart and Kind.of(own.result).rank)
-    sizing += t.found_in(t.Jump, *inlined) if is_inlined else ()
-    for own in uncertain.intersection(sizing):
-        for name in called_by(own):
-            yield own, f"{_IN_A_BRANCH}, it passes on a container made by {name}"
-    # In a loop it keeps the constants that their `~` should drop, which vary with the condition.
-    dropping = {
-        own.name for own in tree.functions if any(map(functions.drops_constants, t.walk(own)))
-    }
-    loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While) and _repeats(own))
-    varying = Dependence(tree).under_conditions(in_whole_loops=False)
-    adding = (own for own in tree.functions if own.name.endswith("_lp"))
-    within = set(t.walk(*(own for own in adding if own in apart or not is_inlined)))
-    for own in varying & functions.run_within(tree, *loops):
-        if own in within and functions.drops_constants(own):
-            yield own, f"in a loop and {_IN_A_BRANCH}, a function that isn't inlined has a `~`"
-        is_adding = isinstance(own, t.Call) and own.name.endswith("_lp")
-        if is_adding and called_by(own) and dropping & functions.reached_from(tree, own):
-            yield own, f"in a loop and {_IN_A_BRANCH}, it calls {called_by(own)[0]}"
-    # And in transformed parameters it may lose what they add to the target.
-    for call in t.found_in(t.Call, *tree.block("transformed parameters")):
-        if call in uncertain and call.name.endswith("_lp") and called_by(call):
-            yield call, f"{_IN_A_BRANCH}, its transformed parameters call {call.name}"
+    def _sizing(self, uncertain: set[t.Node]) -> _Faults:
+        """The engine corrupts its memory if a container takes its sizes from such a call."""
+        tree, empty = self._tree, temporaries_in(self._tree)
+        sizing: list[t.Node] = [
+            own for own in t.found_in(t.Assign, tree) if _whole(own.target) in empty
+        ]
+        inlined = (f for f in tree.functions if f not in self._apart and Kind.of(f.result).rank)
+        sizing += t.found_in(t.Jump, *inlined) if self._is_inlined else ()
+        for own in uncertain.intersection(sizing):
+            for name in self._called_by(own):
+                yield own, f"{_IN_A_BRANCH}, it passes on a container made by {name}"
+
+    def _dropping(self, varying: set[t.Node]) -> _Faults:
+        """In a loop it keeps the constants that their `~` should drop, which then vary."""
+        tree, place = self._tree, f"in a loop and {_IN_A_BRANCH}"
+        dropping = {
+            own.name for own in tree.functions if any(map(functions.drops_constants, t.walk(own)))
+        }
+        loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While) and _repeats(own))
+        adding = (own for own in tree.functions if own.name.endswith("_lp"))
+        within = set(t.walk(*(f for f in adding if f in self._apart or not self._is_inlined)))
+        for own in varying & functions.run_within(tree, *loops):
+            if own in within and functions.drops_constants(own):
+                yield own, f"{place}, a function that isn't inlined has a `~`"
+            is_adding = isinstance(own, t.Call) and own.name.endswith("_lp")
+            if is_adding and self._called_by(own) and dropping & functions.reached_from(tree, own):
+                yield own, f"{place}, it calls {self._called_by(own)[0]}"
+
+    def _adding(self, uncertain: set[t.Node]) -> _Faults:
+        """In transformed parameters it may lose what they add to the target."""
+        for call in t.found_in(t.Call, *self._tree.block("transformed parameters")):
+            if call in uncertain and call.name.endswith("_lp") and self._called_by(call):
+                yield call, f"{_IN_A_BRANCH}, its transformed parameters call {call.name}"
 
 
 def _whole(target: t.Expression) -> str | None:

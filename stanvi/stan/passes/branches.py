@@ -5,7 +5,6 @@ as a piece apart, and most of its faults lie where values pass into or out of su
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -62,7 +61,7 @@ def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
         if isinstance(node, t.Function) and node.name in solved:
             return node
         if isinstance(node, _WRAPPABLE | t.While) and is_needed(node, in_function):
-            return _as_one_piece(node)
+            return b.one_piece(node)
         in_function |= isinstance(node, t.Function)
         return t.with_children(node, lambda child: visit(child, in_function))
 
@@ -117,7 +116,7 @@ def steady_branches(tree: t.Tree) -> t.Tree:
         if is_solved or isinstance(node, t.While | t.Expression):
             return node
         if is_repeated and isinstance(node, _WRAPPABLE) and is_unsteady(node):
-            return _as_one_piece(node)
+            return b.one_piece(node)
         is_repeated |= isinstance(node, t.For | t.Function)
         return t.with_children(node, lambda child: visit(child, is_repeated))
 
@@ -142,9 +141,9 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
                 ):
                     return node
                 case t.Declare(_, name, value) if value and name in names and node not in varying:
-                    return _as_one_piece(node)
+                    return b.one_piece(node)
                 case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
-                    return _as_one_piece(node)
+                    return b.one_piece(node)
             return t.with_children(node, visit)
 
         return visit
@@ -174,27 +173,10 @@ def whole_loops(tree: t.Tree) -> t.Tree:
         if not isinstance(node, t.For):
             return node if isinstance(node, t.While) else t.with_children(node, visit)
         is_branching = dependence.branches(node) or branching & reached_from(tree, node)
-        return _as_one_piece(node) if is_branching else node
+        return b.one_piece(node) if is_branching else node
 
     return b.in_blocks(tree, ("generated quantities",), visit)
 
 
 def _expressions(statement: t.Statement) -> list[t.Expression]:
     return [part for part in t.children(statement) if isinstance(part, t.Expression)]
-
-
-def _as_one_piece(statement: t.Statement) -> list[t.Statement]:
-    """In a loop of one step, with a `break` that the engine can't tell is never reached."""
-    if any(own.kind == "return" for own in t.found_in(t.Jump, statement)):
-        return [statement]  # which must stay the last of its function
-    if isinstance(statement, t.Declare) and statement.value:
-        assigned = b.assign(statement.name, statement.value)
-        return [replace(statement, value=None), *_as_one_piece(assigned)]
-    stop = t.Indexed(t.Name(name := fresh("stop")), (b.ONE,))
-    never = (
-        t.Declare(t.Type("real", dimensions=(b.ONE,)), name),
-        t.Assign(stop, "=", b.ZERO),
-        b.reject_if(t.Binary(stop, "<", b.ZERO)),  # the engine refuses a piece with no effect
-        t.If(t.Binary(stop, ">", b.ZERO), b.block(t.Jump("break"))),
-    )
-    return [t.For(fresh("once"), t.Range(b.ONE, b.ONE), b.block(statement, *never))]

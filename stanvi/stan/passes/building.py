@@ -7,7 +7,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind
 from stanvi.stan.language.parsing import parse
-from stanvi.stan.passes.naming import with_fresh_names
+from stanvi.stan.passes.naming import fresh, with_fresh_names
 
 ZERO, ONE = t.Literal("0"), t.Literal("1")
 
@@ -44,6 +44,23 @@ def pretend_use(*values: t.Expression) -> t.If:
     """A statement that Stan's optimiser must keep, and that the engine drops when it loads."""
     never = t.Binary(call("size", t.Container("{}", (ONE,))), ">", ONE)
     return t.If(never, block(t.Evaluate(call("print", *values))))
+
+
+def one_piece(statement: t.Statement) -> list[t.Statement]:
+    """In a loop of one step, with a `break` that the engine can't tell is never reached."""
+    if any(own.kind == "return" for own in t.found_in(t.Jump, statement)):
+        return [statement]  # which must stay the last of its function
+    if isinstance(statement, t.Declare) and statement.value:
+        assigned = assign(statement.name, statement.value)
+        return [replace(statement, value=None), *one_piece(assigned)]
+    stop = t.Indexed(t.Name(name := fresh("stop")), (ONE,))
+    never = (
+        t.Declare(t.Type("real", dimensions=(ONE,)), name),
+        t.Assign(stop, "=", ZERO),
+        reject_if(t.Binary(stop, "<", ZERO)),  # the engine refuses a piece with no effect
+        t.If(t.Binary(stop, ">", ZERO), block(t.Jump("break"))),
+    )
+    return [t.For(fresh("once"), t.Range(ONE, ONE), block(statement, *never))]
 
 
 def parsed(functions: str) -> list[t.Function]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import normalised
-from stanvi.stan.passes.functions import given_by_name, run_within
+from stanvi.stan.passes.functions import DENSITIES, given_by_name, run_within
 
 MEASURES = "size", "rows", "cols", "num_elements", "dims"
 
@@ -53,24 +53,15 @@ class Dependence:
             self._must.difference_update(fewer)
 
     def may_vary(self, node: t.Node) -> bool:
-        match node:
-            case t.Name(name):
-                return name in self._may
-            case t.Call(name) if normalised(name) in self._functions:
-                return normalised(name) in self._may
-            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
-                return name not in MEASURES
+        if (known := self._looked_up(node, self._may)) is not None:
+            return known
         return any([self.may_vary(child) for child in t.children(node)])  # noqa: C419
 
     def must_vary(self, node: t.Node) -> bool:
         """Whether it does so wherever it is reached, and in every element."""
+        if (known := self._looked_up(node, self._must)) is not None:
+            return known
         match node:
-            case t.Name(name):
-                return name in self._must
-            case t.Call(name) if normalised(name) in self._functions:
-                return normalised(name) in self._must
-            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
-                return name not in MEASURES
             case t.Conditional(first) | t.Binary(first, "&&" | "||"):
                 return self.must_vary(first)
         parts = [self.must_vary(child) for child in t.children(node)]
@@ -92,6 +83,17 @@ class Dependence:
         sections = (own for own in self._tree.sections if own.title != "transformed data")
         return run_within(self._tree, *filter(is_top, t.walk(*sections)))
 
+    def _looked_up(self, node: t.Node, varying: set[str]) -> bool | None:
+        """None where its parts decide."""
+        match node:
+            case t.Name(name):
+                return name in varying
+            case t.Call(name) if normalised(name) in self._functions:
+                return normalised(name) in varying
+            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
+                return name not in MEASURES
+        return None
+
     def _flows(
         self, node: t.Node, deciding: tuple[t.Expression, ...], function: str
     ) -> Iterator[tuple[Any, ...]]:
@@ -112,7 +114,7 @@ class Dependence:
             case t.If(condition) | t.While(condition):
                 deciding = (*deciding, condition)
             case t.Call(name, arguments) | t.Tilde(name, arguments):
-                for end in ("",) if isinstance(node, t.Call) else ("_lpdf", "_lpmf"):
+                for end in ("",) if isinstance(node, t.Call) else DENSITIES:
                     if callee := self._functions.get(normalised(name) + end):
                         yield from zip((p.name for p in callee.parameters), arguments, strict=False)
         for child in t.children(node):

@@ -9,7 +9,7 @@ from stanvi.stan.language.kinds import EFFECTS, Kinds, normalised
 from stanvi.stan.passes.building import parsed, with_functions
 from stanvi.stan.passes.naming import fresh
 
-_DENSITIES = "_lpdf", "_lpmf"
+DENSITIES = "_lpdf", "_lpmf"
 _TAILS = "_lcdf", "_lccdf"
 
 
@@ -20,7 +20,7 @@ def mentioned_in(*nodes: t.Node) -> Iterator[str]:
             case t.Call(name) | t.Name(name):
                 yield normalised(name)
             case t.Tilde(name, _, truncation):
-                yield from (name + end for end in (*_DENSITIES, *_TAILS * bool(truncation)))
+                yield from (name + end for end in (*DENSITIES, *_TAILS * bool(truncation)))
 
 
 def has_effects(node: t.Node) -> bool:
@@ -62,14 +62,14 @@ def recursive(tree: t.Tree) -> set[str]:
     return found
 
 
-def in_calling_order(tree: t.Tree) -> t.Tree:
+def in_calling_order(tree: t.Tree, inlines: bool) -> t.Tree:
     """Stan's compiler inlines a function only into those after it. It would inline one level of a
-    recursive one, unless that has an overload."""
+    recursive one. It inlines none that has an overload."""
     cyclic = recursive(tree)
     order = TopologicalSorter({name: sorted(own - cyclic) for name, own in _callees(tree).items()})
     places = {name: place for place, name in enumerate(order.static_order())}
     functions = sorted(tree.functions, key=lambda own: places[own.name])
-    for name in sorted(cyclic):
+    for name in sorted(cyclic if inlines else places):
         kind = "int" if name.endswith("_lpmf") else "real"
         functions += parsed(f"real {name}(array[,,,,,,,] {kind} stanvi_unused) {{ return 0; }}")
     is_same = functions == tree.functions
@@ -127,6 +127,10 @@ def only_reached(tree: t.Tree) -> t.Tree:
 
 def with_calls(tree: t.Tree, change: Callable[[t.Call], t.Call]) -> t.Tree:
     """Changes each call of the program's own functions. A `~` statement counts as one."""
+    return with_calls_in(tree, tree, change)
+
+
+def with_calls_in(part: t.AnyNode, tree: t.Tree, change: Callable[[t.Call], t.Call]) -> t.AnyNode:
     names = {own.name for own in tree.functions}
 
     def rule(node: t.Node) -> t.Node:
@@ -134,14 +138,19 @@ def with_calls(tree: t.Tree, change: Callable[[t.Call], t.Call]) -> t.Tree:
             case t.Call(name) if normalised(name) in names:
                 return change(node)
             case t.Tilde(name, arguments, None):
-                for density in names.intersection(name + end for end in _DENSITIES):
+                for density in names.intersection(name + end for end in DENSITIES):
                     new = change(t.Call(density, arguments))
                     return replace(
                         node, distribution=new.name.rpartition("_")[0], arguments=new.arguments
                     )
         return node
 
-    return t.rewritten(tree, rule) if names else tree
+    return t.rewritten(part, rule) if names else part
+
+
+def unambiguous(tree: t.Tree) -> dict[str, t.Function]:
+    names = [own.name for own in tree.functions]
+    return {own.name: own for own in tree.functions if names.count(own.name) == 1}
 
 
 def renamed(call: t.Call, name: str) -> t.Call:
@@ -150,7 +159,7 @@ def renamed(call: t.Call, name: str) -> t.Call:
 
 
 def unnormalised(name: str) -> str:
-    return f"{name[:-3]}u{name[-3:]}" if name.endswith(_DENSITIES) else name
+    return f"{name[:-3]}u{name[-3:]}" if name.endswith(DENSITIES) else name
 
 
 def without_overloads(tree: t.Tree) -> t.Tree:
@@ -171,7 +180,7 @@ def without_overloads(tree: t.Tree) -> t.Tree:
     with_calls(tree, note)
     shared -= {normalised(own.name) for own in given_by_name(tree)}
     for tilde in t.found_in(t.Tilde, tree):  # a truncation also finds them by name
-        shared -= {tilde.distribution + end for end in (*_DENSITIES, *_TAILS) if tilde.truncation}
+        shared -= {tilde.distribution + end for end in (*DENSITIES, *_TAILS) if tilde.truncation}
     if not (new := {own: fresh(own.name) for own in tree.functions if own.name in shared}):
         return tree
     for own, name in new.items():

@@ -1,14 +1,21 @@
 """Loops, in the forms that the engine runs rightly."""
 
+from collections import Counter
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kinds
+from stanvi.stan.language.declarations import sizes_of
+from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, is_kept_whole
-from stanvi.stan.passes.functions import has_effects
+from stanvi.stan.passes.calls.constants import density_of
+from stanvi.stan.passes.dependence import MEASURES, Dependence, is_kept_whole
+from stanvi.stan.passes.functions import has_effects, run_by_solvers, unnormalised
 from stanvi.stan.passes.naming import fresh
+
+_INLINED_BLOCKS = "functions", "transformed parameters", "model", "generated quantities"
+_FEWEST_JOINED = 4
 
 
 def counted_loops(tree: t.Tree) -> t.Tree:
@@ -40,7 +47,11 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         else:
             body = b.substituted(loop.body, loop.name, element)
         for step, measure in reversed(steps.items()):
-            body = b.block(t.For(step, t.Range(b.ONE, b.call(measure, over)), body, line=loop.line))
+            last: t.Expression = b.call(measure, over)
+            if not t.variable_in(over):  # so that the loop's head needs no call
+                before.append(count := t.Declare(INT.unsized, fresh("count"), last))
+                last = t.Name(count.name)
+            body = b.block(t.For(step, t.Range(b.ONE, last), body, line=loop.line))
         return b.block(*before, *body.statements)
 
     return t.rewritten(tree, rule)
@@ -48,8 +59,10 @@ def counted_loops(tree: t.Tree) -> t.Tree:
 
 def guarded_loops(tree: t.Tree) -> t.Tree:
     """Where each step adds the same density, Stan's optimiser multiplies it by the number of steps.
-    It lets that be negative, and under a condition that varies the product is cut to an integer."""
+    It lets that be negative. Under a condition that varies, or in a long loop, the product is cut
+    to an integer."""
     uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    nested = set(t.walk(*tree.functions, *(own.body for own in t.found_in(t.For, tree))))
 
     def visit(node: t.Node) -> Any:
         loop = t.with_children(node, visit)
@@ -57,7 +70,8 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
             case t.For(name, t.Range(first, last), body) if first and last:
                 if is_kept_whole(loop) or not _adds_to_target(body):
                     return loop
-                if node in uncertain or has_effects(loop.over):
+                is_cut = node in uncertain or (node in nested and _has_steady_term(loop))
+                if is_cut or has_effects(loop.over):
                     always = t.Binary(t.Name(name), "==", t.Name(name))
                     return replace(loop, body=b.block(t.If(always, body)))
                 return t.If(t.Binary(last, ">=", first), b.block(loop), line=loop.line)
@@ -66,6 +80,173 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
     return visit(tree)
 
 
+def _has_steady_term(loop: t.For) -> bool:
+    """Whether it may add to the target something that its counter has no part in."""
+    moving = {loop.name}
+    for own in t.walk(loop.body):
+        if isinstance(own, t.Declare | t.Assign) and moving & t.names_in(own):
+            moving |= {own.name} if isinstance(own, t.Declare) else t.assigned_in(own) - {"target"}
+    simple = (own for own in t.walk(loop.body) if isinstance(own, t.Tilde | t.Assign | t.Declare))
+    terms = [own for own in simple if _adds_to_target(b.block(own))]
+    is_hidden = any(own.name.endswith("_lp") for own in t.found_in(t.Call, *terms))
+    return is_hidden or any(moving.isdisjoint(t.names_in(own)) for own in terms)
+
+
 def _adds_to_target(body: t.Block) -> bool:
     is_added = any(t.found_in(t.Tilde, body)) or "target" in t.assigned_in(body)
     return is_added or any(own.name.endswith("_lp") for own in t.found_in(t.Call, body))
+
+
+def plain_heads(tree: t.Tree) -> t.Tree:
+    """Stan's compiler inlines a call in a loop's bound or condition twice, with the same names for
+    its variables, and the engine may crash on those. So it is made in a statement of its own."""
+    own, solved = {function.name for function in tree.functions}, run_by_solvers(tree)
+
+    def is_calling(head: t.Expression) -> bool:
+        return any(normalised(each.name) in own for each in t.found_in(t.Call, head))
+
+    def repeated(condition: t.Expression, *body: t.Statement) -> list[t.Statement]:
+        going = t.Name(fresh("going"))
+        stop = b.block(t.Assign(going, "=", b.ZERO))
+        loop = t.While(going, b.block(t.If(condition, b.block(*body), stop)))
+        return [t.Declare(INT.unsized, going.name, b.ONE), loop]
+
+    def rule(loop: t.Node) -> t.Node:
+        match loop:
+            case t.While(condition, body) if is_calling(condition):
+                return b.block(*repeated(condition, *body.statements))
+            case t.For(name, t.Range(first, last), body) if first and last and is_calling(last):
+                if not has_effects(loop.over) and t.names_in(last).isdisjoint(t.assigned_in(body)):
+                    bound = t.Declare(INT.unsized, fresh("last"), last, line=loop.line)
+                    return b.block(bound, replace(loop, over=t.Range(first, t.Name(bound.name))))
+                step = t.Assign(t.Name(name), "+=", b.ONE)
+                again = repeated(t.Binary(t.Name(name), "<=", last), body, step)
+                return b.block(t.Declare(INT.unsized, name, first, line=loop.line), *again)
+        return loop
+
+    def visit(node: t.Node) -> Any:
+        is_solved = isinstance(node, t.Function) and node.name in solved
+        return node if is_solved else rule(t.with_children(node, visit))
+
+    return b.in_blocks(tree, _INLINED_BLOCKS * bool(own), visit)
+
+
+def unfused_densities(tree: t.Tree) -> t.Tree:
+    """The engine joins the like densities of a loop's steps into one. In `y ~ normal(mu[k], 1)` it
+    then pairs each element of `y` with one of `mu`. It leaves alone a term that is summed first."""
+    kinds, helpers = Kinds(tree), list[t.Function]()
+    in_loops = set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+    own = {function.name for function in tree.functions}
+
+    def containers(call: t.Call) -> list[t.Expression]:
+        """None, unless it is a density that may be joined wrongly."""
+        given = [each for each in call.arguments if not isinstance(each, t.Literal)]
+        ranks = [kinds.of(each).rank for each in given]
+        is_alone = len(given) == 1 and t.variable_in(given[0])
+        return [] if is_alone or 2 in ranks else list(compress(given, ranks))
+
+    def as_call(node: t.Node) -> t.Call | None:
+        call = node if isinstance(node, t.Call) else density_of(node, tree)
+        name = normalised(call.name) if call else ""
+        return call if name.endswith("_lpdf") and name not in own else None
+
+    calls = {node: call for node in t.walk(tree) if (call := as_call(node))}
+    uses = Counter((call.name, name) for call in calls.values() for name in t.names_in(call))
+
+    def is_repeated(node: t.Node, call: t.Call) -> bool:
+        """The steps may also be written out."""
+        if node in in_loops:
+            return bool(containers(call))
+        shared = {name for name in t.names_in(call) if uses[call.name, name] >= _FEWEST_JOINED}
+        return bool(shared and shared & t.names_in(*containers(call)))
+
+    def summed(term: t.Expression) -> t.Call:
+        return b.call("sum", t.Container("{}", (term,)))
+
+    def visit(node: t.Node, may_drop: bool = True) -> Any:
+        if isinstance(node, t.Function):
+            may_drop = not node.name.endswith("_lp")
+        changed = t.with_children(node, lambda child: visit(child, may_drop))
+        if node not in calls or not is_repeated(node, calls[node]):
+            return changed
+        if isinstance(changed, t.Call):
+            return summed(changed)
+        if changed.truncation:  # whose own terms keep the steps apart
+            return changed
+        name, arguments = unnormalised(calls[node].name), changed.arguments
+        if may_drop:
+            term = summed(t.Call(name, arguments))
+            return t.Assign(t.Name("target"), "+=", term, line=node.line)
+        # An `_lp` function can't name an unnormalised density.
+        given = [t.Declare(kinds.of(a).unsized, f"x{k}") for k, a in enumerate(node.arguments)]
+        body = t.Jump("return", summed(b.call(name, *(t.Name(each.name) for each in given))))
+        helpers.append(t.Function(REAL.unsized, fresh("apart_lpdf"), tuple(given), b.block(body)))
+        return replace(changed, distribution=helpers[-1].name.removesuffix("_lpdf"))
+
+    return b.with_functions(b.in_blocks(tree, _INLINED_BLOCKS, visit), helpers)
+
+
+def summed_targets(tree: t.Tree) -> t.Tree:
+    """In a long loop the engine may take a container that is added to the target for a number."""
+    kinds, in_loops = Kinds(tree), set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+
+    def total(value: t.Expression, kind: Kind) -> t.Statement:
+        if kind.rank < 2 or not kind.array_rank:
+            return t.Assign(t.Name("target"), "+=", b.call("sum", value), line=value.line)
+        held, step = t.Name(fresh("terms")), t.Name(fresh("step"))
+        each = total(t.Indexed(held, (step,)), kind._replace(array_rank=kind.array_rank - 1))
+        loop = t.For(step.name, t.Range(b.ONE, b.call("size", held)), b.block(each))
+        return b.block(*b.temporary(kind, held.name, value), loop)
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Assign(t.Name("target"), _, value) if node in in_loops:
+                return total(value, kind) if (kind := kinds.of(value)).rank else node
+        return t.with_children(node, visit)
+
+    return visit(tree)
+
+
+def measured_apart(tree: t.Tree) -> t.Tree:
+    """Before it runs a loop, the engine works out the sizes and integers that are declared in it.
+    If one measures a part of a variable that is made in a branch, it later crashes on that. It
+    passes over an assignment in a block of its own."""
+    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    inner = t.found_in(
+        t.Declare, *tree.functions, *(own for own in uncertain if isinstance(own, t.Declare))
+    )
+    made, kinds = {own.name for own in inner}, Kinds(tree)
+
+    def is_measuring(value: t.Expression | None) -> bool:
+        calls = t.found_in(t.Call, value) if value else ()
+        parts = (own.arguments[0] for own in calls if own.name in MEASURES)
+        return any(isinstance(own, t.Indexed) and t.variable_in(own) in made for own in parts)
+
+    def apart(name: str, value: t.Expression, line: int) -> list[t.Statement]:
+        assigned = replace(b.assign(name, value), line=line)
+        return [t.Declare(INT.unsized, name, line=line), b.block(assigned)]
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Function(body=t.Block() as body):
+                return replace(node, body=new) if (new := visit(body)) is not body else node
+            case t.Declare(declared, name, value) if node in uncertain:
+                if value and Kind.of(declared) == INT and is_measuring(value):
+                    return apart(name, value, node.line)
+                sizes = {own: fresh("size") for own in sizes_of(declared) if is_measuring(own)}
+                named = t.with_children(
+                    declared, lambda own: t.Name(sizes[own]) if own in sizes else own
+                )
+                before = (
+                    each for own, size in sizes.items() for each in apart(size, own, node.line)
+                )
+                return [*before, replace(node, type=named)] if sizes else node
+            case t.Assign(t.Name() as target, _, value) if node in uncertain and is_measuring(
+                value
+            ):
+                return (
+                    b.block(node) if kinds.is_variable(target) and kinds.of(target) == INT else node
+                )
+        return t.with_children(node, visit)
+
+    return visit(tree)

@@ -7,7 +7,6 @@ from functools import partial
 from stanvi.stan.language import tree as t
 from stanvi.stan.passes import (
     branches,
-    calls,
     effects,
     functions,
     indexing,
@@ -16,6 +15,7 @@ from stanvi.stan.passes import (
     naming,
     spelling,
 )
+from stanvi.stan.passes.calls import constants, recursion, values
 
 Pass = Callable[[t.Tree], t.Tree]
 
@@ -27,6 +27,7 @@ class Effort(IntEnum):
     SPELLED_OUT = 1  # indices, integers and assignments
     WITNESSED = 2  # every branch has an effect
     LAST = 3  # the transformed parameters are computed twice, and empty arrays not at all
+    APART = 4  # no function is inlined
 
 
 def prepared(tree: t.Tree) -> t.Tree:
@@ -34,14 +35,19 @@ def prepared(tree: t.Tree) -> t.Tree:
     return naming.unique_names(functions.only_reached(tree))
 
 
-def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
-    """`is_inlined` is whether Stan's compiler will inline the program's functions."""
+def lowered(tree: t.Tree, effort: Effort, depth: int, is_inlined: bool) -> t.Tree:
+    """Recursion is written out to `depth`, unless that is 0. `is_inlined` is whether Stan's
+    compiler will inline the program's functions."""
     is_spelled_out = effort >= Effort.SPELLED_OUT
-    is_last = effort == Effort.LAST
+    is_last = effort >= Effort.LAST
     passes: list[tuple[bool, Pass]] = [
         (True, functions.without_overloads),
         (True, functions.with_copies_for_solvers),
+        (depth > 0, partial(recursion.unrolled, depth=depth)),
         (True, loops.counted_loops),
+        (True, constants.without_data_densities),
+        (True, loops.summed_targets),
+        (True, loops.unfused_densities),
         (True, indexing.joined_indices),
         (True, indexing.integer_rows_by_loops),
         (True, indexing.closed_ranges),
@@ -50,13 +56,14 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (is_spelled_out, spelling.plain_integers),
         (is_spelled_out, partial(spelling.plain_assignments, skips_empty=is_last)),
         (is_spelled_out, spelling.guarded_outcomes),
-        (True, calls.builtins_by_value),
+        (True, values.builtins_by_value),
         (True, jumps.without_jumps),
-        (True, calls.without_voids),
+        (True, loops.plain_heads),
+        (True, values.without_voids),
         (True, partial(spelling.target_in_model, always=is_last)),
-        (True, calls.with_data_arguments),
-        (True, calls.recursion_by_arrays),
-        (is_inlined, calls.by_value),
+        (True, constants.with_data_arguments),
+        (True, recursion.recursion_by_arrays),
+        (is_inlined, values.by_value),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
         (True, branches.steady_branches),
         (True, branches.whole_loops),
@@ -68,8 +75,9 @@ def lowered(tree: t.Tree, effort: Effort, is_inlined: bool) -> t.Tree:
         (True, effects.kept_checks),
         (effort >= Effort.WITNESSED, spelling.without_idle_branches),
         (effort >= Effort.WITNESSED, spelling.witnessed_branches),
+        (True, loops.measured_apart),
         (True, functions.only_reached),
-        (True, functions.in_calling_order),
+        (True, partial(functions.in_calling_order, inlines=effort < Effort.APART)),
     ]
     for is_wanted, rewrite in passes:
         tree = rewrite(tree) if is_wanted else tree

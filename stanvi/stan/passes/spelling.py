@@ -101,12 +101,26 @@ def without_idle_branches(tree: t.Tree) -> t.Tree:
 
 
 def witnessed_branches(tree: t.Tree) -> t.Tree:
-    """The others are each given an effect that can't show, in case the optimiser finds none. Not
-    inside a loop, where the engine may then crash."""
+    """The others are each given an effect that can't show, in case the optimiser finds none. In a
+    loop the engine may crash on that, so there a branch that it can't decide is made one piece."""
+    dependence = Dependence(tree, counting_reals=True)
+    declared = t.found_in(t.Declare, *tree.block("model"), *tree.block("transformed parameters"))
+    made = {
+        own.name
+        for own in (*declared, *t.found_in(t.Declare, *tree.functions))
+        if Kind.of(own.type).rank
+    }
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While))
     looped = run_within(tree, *(own.body for own in loops))
 
     def visit(node: t.Node) -> Any:
+        if (
+            isinstance(node, t.If | t.While)
+            and node in looped
+            and not any(t.found_in(t.Jump, node))
+        ):
+            if dependence.may_vary(node.condition) or made & t.names_in(node.condition):
+                return b.one_piece(node)
         changed = t.with_children(node, visit)
         match changed:
             case t.For() if not is_kept_whole(changed):
@@ -152,6 +166,17 @@ def target_in_model(tree: t.Tree, always: bool) -> t.Tree:
     }
     copies = (t.rewritten(own, silenced) for own in tree.functions if own.name in plain)
     return b.with_functions(tree.with_blocks(blocks), copies)
+
+
+def interpreted_outputs(tree: t.Tree) -> t.Tree:
+    """A size that the engine can't work out as it loads makes it run the outputs statement by
+    statement. That is slow, but takes every call."""
+    zero, empty = fresh("zero"), fresh("empty")
+    (function,) = b.parsed(f"""void f() {{ array[1] real {zero}; {zero}[1] = 0;
+        array[{zero}[1] > 0] real {empty}; if (size({empty}) > 0) reject(""); }}""")
+    assert function.body
+    title = "generated quantities"
+    return tree.with_blocks({title: (function.body, *tree.block(title))})
 
 
 def _has_elements(container: t.Expression) -> t.Expression:

@@ -1,0 +1,1 @@
+"""Makes calls mean what they do in compiled Stan."""
