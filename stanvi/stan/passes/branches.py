@@ -99,13 +99,14 @@ def visible_targets(tree: t.Tree) -> t.Tree:
 
 def steady_branches(tree: t.Tree) -> t.Tree:
     """The engine may decide a branch in one step of a loop and not in the next, and then crashes
-    on the variables declared inside. So such a branch is always left to run time."""
+    on the variables declared inside. So such a branch is always left to run time, and so is a
+    `while` of which it could decide only the first steps."""
     dependence, own = Dependence(tree), {function.name for function in tree.functions}
     solved = run_by_solvers(tree)
 
     def is_unsteady(node: t.Statement) -> bool:
         conditions = [each for part in _expressions(node) for each in conditions_in(part)]
-        conditions += _expressions(node) if isinstance(node, t.If | t.For) else []
+        conditions += _expressions(node) if isinstance(node, t.If | t.For | t.While) else []
         if not any(dependence.may_vary(c) and not dependence.must_vary(c) for c in conditions):
             return False
         declares = any(t.found_in(t.Declare, *t.children(node)))
@@ -113,11 +114,12 @@ def steady_branches(tree: t.Tree) -> t.Tree:
 
     def visit(node: t.Node, is_repeated: bool = False) -> Any:
         is_solved = isinstance(node, t.Function) and node.name in solved
-        if is_solved or isinstance(node, t.While | t.Expression):
+        if is_solved or isinstance(node, t.Expression):
             return node
-        if is_repeated and isinstance(node, _WRAPPABLE) and is_unsteady(node):
+        may_be_split = isinstance(node, t.While) or (is_repeated and isinstance(node, _WRAPPABLE))
+        if may_be_split and is_unsteady(node):
             return b.one_piece(node)
-        is_repeated |= isinstance(node, t.For | t.Function)
+        is_repeated |= isinstance(node, t.For | t.While | t.Function)
         return t.with_children(node, lambda child: visit(child, is_repeated))
 
     return b.in_blocks(tree, ("functions", "transformed parameters", "model"), visit)
