@@ -9,7 +9,9 @@ from benchmarks.differential.generator import Case, generated
 
 FILE = Path(__file__).parents[2] / "tests" / "files" / "compiled-values.json.gz"
 _WRITTEN = Path(__file__).with_name("written.stan")
-_SEEDS, _IN_A_BUILD = 300, 100
+SEEDS = range(300)
+ONCE_WRONG = 1303, 1354, 2985, 3443, 3572, 4396, 100236, 101328, 200161, 200286, 200942, 201085
+_IN_A_BUILD = 100
 
 
 def read() -> dict[str, dict]:
@@ -22,8 +24,14 @@ def written() -> dict[str, Case]:
 
 
 def rewrite(folder: Path) -> None:
-    cases = list(({str(seed): generated(seed) for seed in range(_SEEDS)} | written()).items())
-    records = {}
+    """Only those programs are compiled that are new or have changed."""
+    every = {str(seed): generated(seed) for seed in (*SEEDS, *ONCE_WRONG)} | written()
+    records = {
+        name: own
+        for name, own in (read() if FILE.exists() else {}).items()
+        if (own["code"], own["data"]) == every.get(name)
+    }
+    cases = [(name, case) for name, case in every.items() if name not in records]
     for first in range(0, len(cases), _IN_A_BUILD):
         batch = cases[first : first + _IN_A_BUILD]
         entries = compiled.build([case.code for _, case in batch], folder)

@@ -445,3 +445,134 @@ model { target += f(m); }
 functions { real halved(real x) { if (x < 0.1) return x; return halved(x / 2); } }
 parameters { real m; }
 model { target += halved(m); }
+
+// case: a vector under one density in each step of a loop
+functions { void each_lp(vector y, vector mu) { for (k in 1:5) y ~ normal(mu[k], 2); } }
+transformed data { vector[5] y = [0.3, -1.2, 0.8, 2.1, -0.4]'; }
+parameters { vector[5] mu, z; real<lower=0> s; }
+transformed parameters {
+  vector[5] terms;
+  for (k in 1:5) terms[k] = z[k] + normal_lpdf(y | mu[k], s);
+}
+model {
+  array[5] vector[5] same = rep_array(z, 5);
+  target += log_sum_exp(terms);
+  for (k in 1:5) y ~ student_t(3, mu[k], s);
+  for (k in 1:5) y ~ cauchy(z * mu[k], s);
+  for (k in 1:5) y[1:3] ~ normal(mu[k], exp(z[1:3]));
+  for (k in 1:5) same[k] ~ normal(mu, s);
+  for (k in 1:5) y ~ normal(mu[k], s) T[-3, ];
+  each_lp(y, mu);
+}
+generated quantities { vector[5] each; for (k in 1:5) each[k] = normal_lpdf(y | mu[k], s); }
+
+// case: a vector under one density in statements that are written out
+transformed data { vector[4] y = [0.3, -1.2, 0.8, 2.1]'; }
+parameters { vector[4] mu; }
+model { y ~ normal(mu[1], 2); y ~ normal(mu[2], 2); y ~ normal(mu[3], 2); y ~ normal(mu[4], 2); }
+
+// case: the same term in each step of an inner loop
+parameters { real m; }
+model { for (n in 1:40) { for (k in 1:2) 1 ~ normal(m, 1.5); if (sin(m) > 0.2) target += 1; } }
+
+// case: containers added to the target in a long loop
+parameters { vector[3] v; vector[0] none; array[2] vector[2] u; }
+model { for (n in 1:40) { if (v[1 + n % 3] < 0.3) target += v; target += none; target += u; } }
+
+// case: densities between data that a parameter picks or reaches
+functions {
+  real twice(real x) { real y = 2 * x; return y; }
+  void picked_lp(real x, vector v) { v[1 + (x > 0)] ~ normal(0, 1); }
+}
+transformed data { vector[2] y = [1, 3]'; }
+parameters { real m; vector[2] v; }
+model {
+  if (m > 0) 1 ~ normal(twice(3), 1);
+  target += normal_lupdf(m > 0 ? y[1] : y[2] | 0, 2);
+  picked_lp(m, y);
+  picked_lp(m, v);
+}
+
+// case: a scale that a parameter picks from the data
+transformed data { vector[2] s = [1, 3]'; }
+parameters { real m; }
+model { 0 ~ normal(m, s[1 + (m > 0)]); }
+
+// case: a scale that a function makes of data in a branch
+functions { real twice(real x) { real y = 2 * x; return y; } }
+parameters { real m; }
+model { if (m > 0) 0 ~ normal(m, twice(3)); }
+
+// case: a draw that decides on a call
+functions { real twice(real x) { real y = 2 * x; return y; } }
+parameters { real m; }
+generated quantities {
+  array[6] real x;
+  array[6] int k;
+  for (n in 1:6) {
+    x[n] = bernoulli_rng(0.5) ? 1 : twice(m);
+    k[n] = bernoulli_rng(0.5) && twice(m) > -5;
+  }
+}
+
+// case: calls in the heads of loops
+functions { int count(vector v) { int n = size(v); return n; } }
+parameters { real m; }
+model {
+  real s = m;
+  int n = 0;
+  for (a in rep_vector(s, 0)) s = a;
+  for (k in 1:count([m, m]')) s *= m;
+  while (n < count([m, m, m]') && s < 0.5) { n += 1; s += 0.2; }
+  target += s;
+}
+
+// case: sizes measured on a variable of a branch in a loop
+parameters { real m; }
+model {
+  for (n in 1:3) {
+    if (m > 0) {
+      array[2, 2] real a = rep_array(m, 2, 2);
+      int count = size(a[1]);
+      array[size(a[2])] real b = a[1];
+      target += count * b[1];
+    }
+  }
+}
+
+// case: a while loop whose first step is certain
+parameters { real m; }
+model {
+  int n = 0;
+  while (n < 3) {
+    n += 1;
+    vector[2] v = [m, n]';
+    target += dot_self(v);
+    if (m > 0) break;
+  }
+}
+
+// case: shallow recursion in a branch in a loop
+functions {
+  vector doubled_lp(int depth, vector v) {
+    if (depth < 1) return v;
+    v ~ normal(0, 2);
+    return doubled_lp(depth - 1, 2 * v);
+  }
+  vector halved(int depth, vector v) { return depth < 1 ? v : halved(depth - 1, v / 2); }
+}
+parameters { vector[2] v; }
+model { for (n in 1:2) if (v[n] > 0) target += sum(doubled_lp(5, v)); }
+generated quantities {
+  real x = 0;
+  if (v[1] > 0) for (each in halved(3, v)) x += each;
+}
+
+// case: a choice between arrays of vectors in a branch
+parameters { real m; }
+model {
+  if (m > -0.5) {
+    array[2] vector[2] r = size({m}) > m ? rep_array([m, 1]', 2) : rep_array([m, m]', 2);
+    target += r[1, 1] + r[2, 2];
+  }
+}

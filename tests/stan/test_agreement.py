@@ -20,6 +20,8 @@ REFUSED = {
     "a tuple in a function": "a tuple",
     "a stochastic matrix": "a stochastic matrix as a parameter",
     "recursion to a depth that a parameter sets": "a recursion that is",
+    "a scale that a parameter picks from the data": "line 3, a parameter picks the data",
+    "a scale that a function makes of data in a branch": "takes data from a function",
 }
 
 
@@ -31,15 +33,17 @@ def test_a_written_program_agrees_or_is_refused_by_name(name):
     assert REFUSED.get(name, "") in reason
 
 
-CRASHES = {"155"}  # in the engine, for a cause that has not been found
+@pytest.mark.parametrize("seed", kept.ONCE_WRONG)
+def test_a_generated_program_that_showed_a_fault_agrees(seed):
+    assert comparison.outcome(**CASES[str(seed)]) == ("agrees", "")
 
 
 def test_no_generated_program_differs_and_few_are_refused():
-    seeds = [name for name in CASES if name.isdecimal() and name not in CRASHES]
+    seeds = [name for name in map(str, kept.SEEDS) if name in CASES]
     outcomes = {name: comparison.outcome(**CASES[name]) for name in seeds}
     assert len(outcomes) > 280
     assert {name: why for name, (outcome, why) in outcomes.items() if outcome == "differs"} == {}
-    assert sum(outcome == "refused" for outcome, _ in outcomes.values()) <= 0.04 * len(outcomes)
+    assert sum(outcome == "refused" for outcome, _ in outcomes.values()) <= 0.02 * len(outcomes)
 
 
 def test_the_generator_writes_valid_programs():
@@ -82,10 +86,3 @@ def test_a_function_that_has_not_been_compared_is_refused_by_name(tmp_path, monk
         stanvi.StanVIError, match=r"line 3, it calls laplace_\w+, which has not been"
     ):
         stanvi.Model(code=code)
-
-
-def test_a_statement_that_stan_would_drop_whole_in_a_branch_is_refused():
-    code = """functions { real f(real x) { real y = 2 * x; return y; } } parameters { real m; }
-        model { if (m > 0) 1 ~ normal(f(3), 1); }"""
-    with pytest.raises(stanvi.StanVIError, match=r"line 2, .* has no parameter in it"):
-        stanvi.Model(code=code, engine="embedded")

@@ -1,5 +1,6 @@
 """Tables as spreadsheets, R and people save them: read rightly, or with a message."""
 
+import io
 import warnings
 
 import numpy as np
@@ -94,6 +95,7 @@ def test_titles_and_notes(read, table, above, below):
         ("y,x\nInf,1\n−2,2\n", [np.inf, -2]),
         ("y,tags\n1,a;b\n2,c;d\n", [1, 2]),
         ("my name,y\nAl Day,1\nBo Li,2\n", [1, 2]),
+        ("y;x\n1;2\n;\n3;4\n5;6\n;\n", "line 3 is empty", [1, 3, 5]),
         ('y,note\n1,"two\nlines"\n2,none\n', [1, 2]),
         ("firm,y\nShell,3\nTotal SA,7\nBP,5\n", [3, 7, 5]),
         ("id,y\n1,3,\n2,7,\n", [3, 7]),
@@ -203,6 +205,25 @@ def test_a_workbook_gives_its_first_sheet_of_numbers(tmp_path):
     assert (columns["y"].tolist(), columns["x"].tolist()) == ([1.125, 2], [1200.5, 7.125])
     with pytest.raises(StanVIError, match="line 5: z is '2,5'"):
         columns["z"]
+
+
+def test_an_empty_row_of_a_workbook_is_named(tmp_path):
+    pd.DataFrame({"y": [1, None, 3, 4], "x": [2, None, 5, 6]}).to_excel(
+        tmp_path / "t.xlsx", index=False
+    )
+    with pytest.warns(StanVIWarning, match="line 3 is empty"):
+        assert read_values(tmp_path / "t.xlsx", "the data").by_name["y"].tolist() == [1, 3, 4]
+
+
+def test_a_dataframes_totals_are_named_as_a_files_are():
+    frame = pd.read_csv(io.StringIO(NAMED + "Total," + TOTALS))
+    for own in (frame, frame.set_index("name")):
+        with pytest.raises(StanVIError, match="the data, row 5: the row 'Total' sums up"):
+            stanvi.Model(code=ECHO, data=own)
+    with pytest.warns(StanVIWarning, match="row 5: the last row is the sum"):
+        read_values(frame.drop(columns="name"), "the data")
+    with warnings.catch_warnings(action="error"):
+        assert echoed(frame[:4], ECHO)["y"].tolist() == CLEAN["y"]
 
 
 def test_a_txt_file_may_still_be_r_dump(tmp_path):

@@ -51,20 +51,28 @@ def _built(
 ) -> tuple[bridgestan.StanModel, Program]:
     """With no more effort than the engine needs."""
     lacking: Lacking = {}
-    effort = Effort.NEEDED
-    while True:
-        running = _lowered(program, tuple(lacking.items()), effort, depth)
+    efforts, refusals = list(Effort), list[Exception]()
+    while efforts:
         try:
+            running = _lowered(program, tuple(lacking.items()), efforts[0], depth)
             return interpreted(running, data, seed, quiet), running
+        except UnsupportedProgramError as error:
+            refusals.append(error)
+            if efforts[0] == Effort.NEEDED:  # the fault is not of a later rewrite's making
+                break
         except RuntimeError as error:
             said, in_outputs = as_written(str(error)), isinstance(error, OutputsError)
-        feature = missing_feature(said, in_outputs)
-        if more := with_more_lacking(running.tree, lacking, said, in_outputs):
-            lacking = more
-        elif (feature or MISTAKE.search(said)) and effort < max(Effort):  # the engine errs on sizes
-            effort = Effort(effort + 1)
-        else:
-            raise UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
+            if more := with_more_lacking(running.tree, lacking, said, in_outputs):
+                lacking, refusals = more, []
+                continue
+            feature = missing_feature(said, in_outputs)
+            if not (feature or MISTAKE.search(said)):  # the engine errs on sizes too
+                raise RuntimeError(said) from None
+            refusals.append(
+                UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
+            )
+        del efforts[0]
+    raise refusals[min(len(refusals), Effort.LAST + 1) - 1]
 
 
 @lru_cache(maxsize=8)

@@ -74,9 +74,9 @@ def _kept_constants(tree: t.Tree, varying: set[t.Node]) -> _Faults:
             continue
         spared = _WITHOUT_OWN_TERMS.get(density.name.rpartition("_")[0], ())
         for place, own in enumerate(density.arguments):
-            if (place in spared and not types.holds(node)) or not types.holds(own):
+            if (place in spared and not types.holds(node)) or not types.holds_as_argument(own):
                 continue
-            if not all(map(types.holds, t.found_in(t.Name, own))):
+            if types.has_others(own):
                 yield node, "a parameter picks the data in a `~` statement, or in a `_lupdf`"
             elif node in varying and not reals.isdisjoint(functions.mentioned_in(own)):
                 yield node, f"{_IN_A_BRANCH}, a `~` statement takes data from a function"

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,18 +24,21 @@ class Sheet(NamedTuple):
     rows: list[Row]  # without the empty ones
     delimiter: str | None  # None for Excel
     source: str
-    empty_cells: Sequence[int] = ()  # the lines that are "", which is more than a blank line
+    empty_cells: Sequence[int] = ()  # the lines such as "" or ;; which are more than blank
 
 
 def read_sheet(path: PathLike) -> Sheet:
     source, content = str(path), read_bytes(path)
     if content.startswith(_EXCEL_SIGNATURES):
-        return Sheet(_excel_rows(content, source), None, source)
+        rows = _excel_rows(content, source)
+        gaps = [line for a, b in pairwise(rows) for line in range(a.line + 1, b.line)]
+        return Sheet(rows, None, source, gaps)
     text = _decoded(content, source)
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text):  # Excel's way to name the delimiter
         text = text[hint.end() - 1 :]
     delimiter = hint[1] if hint else _delimiter(text)
-    empty = [line for line, own in enumerate(text.split("\n"), start=1) if own == '""']
+    lines = enumerate(text.split("\n"), start=1)
+    empty = [line for line, own in lines if own.strip(" ") and not own.strip(f'" {delimiter}')]
     return Sheet(_text_rows(text, delimiter, source), delimiter, source, empty)
 
 

@@ -13,7 +13,7 @@ from stanvi.stan.inputs.alignment import aligned
 from stanvi.stan.inputs.cells import LOGICAL, MISSING, decimal_marks, is_amount, is_number, number
 from stanvi.stan.inputs.framing import header_and_body
 from stanvi.stan.inputs.sheets import Sheet, read_sheet
-from stanvi.stan.inputs.totals import check_labelled_totals, is_sum_of_the_rest
+from stanvi.stan.inputs.totals import check_labelled_totals, check_last_row
 from stanvi.support.text import PathLike
 
 
@@ -27,10 +27,9 @@ class TextTable:
         self.source, self._delimiter = sheet.source, sheet.delimiter
         padded = [row.cells[: len(names)] + [""] * (len(names) - len(row.cells)) for row in body]
         cells = pd.DataFrame(padded, index=[row.line for row in body], columns=names, dtype=object)
-        check_labelled_totals(cells, self.source)
+        check_labelled_totals(cells, f"{self.source}, line")
         self.cells = cells.loc[:, [bool(name) for name in names]]
-        if len(names) == 1:
-            self._warn_of_empty_lines(sheet, header.line)
+        self._warn_of_empty_rows(sheet, header.line, len(names))
 
     def find(self, name: str) -> str:
         """The heading that is `name`, in any case."""
@@ -102,13 +101,20 @@ class TextTable:
         line = (self.cells[heading] == cell).idxmax()
         raise StanVIError(f"{self.source}, line {line}: {heading} is {cell[:40]!r}{reason}")
 
-    def _warn_of_empty_lines(self, sheet: Sheet, header_line: int) -> None:
-        """In a table of one column, that is how a spreadsheet saves a missing value."""
-        filled, last = {row.line for row in sheet.rows}, self.cells.index[-1]
-        empty = [line for line in range(header_line, last) if line not in filled]
-        if empty == [line - 1 for line in self.cells.index]:  # double spacing
-            empty = []
-        if empty := empty + [line for line in sheet.empty_cells if line > last]:
+    def _warn_of_empty_rows(self, sheet: Sheet, header_line: int, width: int) -> None:
+        """They may be records whose values are all missing. With one column, a spreadsheet saves
+        such a record as a blank line."""
+        first, last = self.cells.index[[0, -1]]
+        if width > 1:  # where it also saves the gaps under a header and above a note as ;;
+            empty = [line for line in sheet.empty_cells if first < line < last]
+        else:
+            filled = {row.line for row in sheet.rows}
+            empty = [line for line in range(header_line, last) if line not in filled]
+        if empty == [line - 1 for line in self.cells.index[int(width > 1) :]] and len(empty) > 1:
+            empty = []  # double spacing
+        if width == 1 and sheet.delimiter:
+            empty += [line for line in sheet.empty_cells if line > last]
+        if empty:
             warn(f"{self.source}: line {listing(empty)} is empty, and is left out.")
 
 
@@ -117,11 +123,7 @@ class Columns(Mapping[str, Any]):
 
     def __init__(self, path: PathLike) -> None:
         self._table = table = TextTable(path, fewest_columns=1)
-        if is_sum_of_the_rest(table.cells):
-            warn(
-                f"{table.source}, line {table.cells.index[-1]}: the last row is the sum of the "
-                "others, and is read as data. If it isn't data, remove it."
-            )
+        check_last_row(table.cells, f"{table.source}, line")
 
     def __getitem__(self, heading: str) -> Any:
         cells = self._table.cells[heading].str.lower()

@@ -1,11 +1,13 @@
 """Finds rows that sum up the others, and would be fitted as if they were data."""
 
 import re
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, warn
 from stanvi.stan.inputs.cells import decimal_marks, is_number, number
 
@@ -16,18 +18,19 @@ _TOTAL = (
 _SUMMARY = r"mean|average|avg|median|overall|mittelwert|durchschnitt|moyenne|promedio|media"
 _LABEL = re.compile(rf"(.* )?({_TOTAL}|{_SUMMARY})( .*|\W*)", re.IGNORECASE)
 _BARE_LABEL = re.compile(rf"({_TOTAL}|{_SUMMARY})\W*(\(.*\))?", re.IGNORECASE)
+_NUMERIC = "iuf"  # NumPy's kinds
 _MOST_CHECKED = 20  # labelled rows
 
 
-def check_labelled_totals(cells: pd.DataFrame, source: str) -> None:
+def check_labelled_totals(cells: pd.DataFrame, place: str) -> None:
     """A label is not proof, as Total is a company too: the numbers must agree for an error.
 
-    `cells` has every column, whether it has a heading or not.
+    `cells` has every column, whether it has a heading or not. `place` leads up to a row's
+    number in a message.
     """
     labels: dict[int, str] = {}
     for _, column in cells.items():
-        words = [x for x in column.unique() if " " in x or not x[-1:].isdigit()]
-        if found := [cell for cell in words if len(cell) < 60 and _LABEL.fullmatch(cell)]:
+        if found := _labels_among(column.unique()):
             labels |= {int(i): column.iloc[i] for i in np.flatnonzero(column.isin(found))}
     if not labels or len(cells) < 2:
         return
@@ -35,7 +38,7 @@ def check_labelled_totals(cells: pd.DataFrame, source: str) -> None:
     if len(labels) == 1 and (position := min(labels)) in (0, last):
         others = np.delete(values, position, axis=0)
         if _sums_up(values[position], others, cells.iloc[position]):
-            row = _naming(cells, position, labels, source)
+            row = _naming(cells, position, labels, place)
             raise StanVIError(f"{row} sums up the other rows; remove it")
     start = 0
     for position in sorted(labels)[:_MOST_CHECKED]:
@@ -43,14 +46,55 @@ def check_labelled_totals(cells: pd.DataFrame, source: str) -> None:
         is_alone = list(labels.values()).count(label) == 1 and _BARE_LABEL.fullmatch(label)
         if is_alone or _sums_up(values[position], values[start:position], cells.iloc[position]):
             warn(
-                f"{_naming(cells, position, labels, source)} seems to sum up other rows, and is "
+                f"{_naming(cells, position, labels, place)} seems to sum up other rows, and is "
                 "read as data. If it isn't data, remove it."
             )
             return
         start = position + 1
 
 
-def is_sum_of_the_rest(cells: pd.DataFrame) -> bool:
+def check_last_row(cells: pd.DataFrame, place: str) -> None:
+    if _is_sum_of_the_rest(cells):
+        warn(
+            f"{place} {cells.index[-1]}: the last row is the sum of the others, and is read as "
+            "data. If it isn't data, remove it."
+        )
+
+
+def check_frame(frame: Any, source: str) -> None:
+    """Of a DataFrame of pandas or of polars. Its labels may be in its index, as margins are."""
+    index = frame.index if isinstance(frame, pd.DataFrame) else None
+    levels = [index.get_level_values(k) for k in range(index.nlevels)] if index is not None else []
+    levels = [level for level in levels if level.dtype.kind not in _NUMERIC]
+    given = (np.asarray(own) for own in (*levels, *(frame[name] for name in frame.columns)))
+    columns = [own for own in given if own.ndim == 1 and own.dtype.kind in f"{_NUMERIC}OU"]
+    # Writing a large table out as text is slow, so it is done only where it may show something.
+    if columns and len(columns[0]) > 1 and _may_have_totals(columns):
+        cells = pd.DataFrame({k: list(map(_cell, own.tolist())) for k, own in enumerate(columns)})
+        cells = cells.astype(object).set_axis(range(1, len(cells) + 1))
+        check_labelled_totals(cells, f"{source}, row")
+        check_last_row(cells, f"{source}, row")
+
+
+def _may_have_totals(columns: list[AnyArray]) -> bool:
+    words = {x for own in columns if own.dtype.kind in "OU" for x in own if isinstance(x, str)}
+    numbers = [own for own in columns if own.dtype.kind in _NUMERIC and np.isfinite(own[-1])]
+    are_sums = [np.isclose(np.nansum(own[:-1]), own[-1], rtol=1e-6, atol=0) for own in numbers]
+    return bool(_labels_among(words) or (numbers and all(are_sums)))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.12g}"
+    return str(value) if isinstance(value, str | int) else ""
+
+
+def _labels_among(cells: Iterable[str]) -> list[str]:
+    words = (cell for cell in cells if " " in cell or not cell[-1:].isdigit())
+    return [cell for cell in words if len(cell) < 60 and _LABEL.fullmatch(cell)]
+
+
+def _is_sum_of_the_rest(cells: pd.DataFrame) -> bool:
     """Of the last row, in every column that it has a number in, and too exactly for chance."""
     if len(cells) < 3:
         return False
@@ -65,8 +109,8 @@ def is_sum_of_the_rest(cells: pd.DataFrame) -> bool:
     return evidence >= 3  # digits that agree
 
 
-def _naming(cells: pd.DataFrame, position: int, labels: dict[int, str], source: str) -> str:
-    return f"{source}, line {cells.index[position]}: the row {labels[position][:40]!r}"
+def _naming(cells: pd.DataFrame, position: int, labels: dict[int, str], place: str) -> str:
+    return f"{place} {cells.index[position]}: the row {labels[position][:40]!r}"
 
 
 def _values(cells: pd.DataFrame) -> Array:

@@ -43,6 +43,9 @@ def read_values(given: Any, role: str) -> Values:
     if isinstance(given, str | os.PathLike):
         return _read_file(given)
     if hasattr(given, "columns") and hasattr(given, "__getitem__"):  # of pandas or of polars
+        from stanvi.stan.inputs.totals import check_frame  # pandas is slow to import
+
+        check_frame(given, role)
         return Values({str(name): given[name] for name in given.columns}, role, is_table=True)
     if hasattr(given, "keys") and hasattr(given, "__getitem__"):  # an .npz file too
         return Values({str(key): given[key] for key in given.keys()}, role)  # noqa: SIM118

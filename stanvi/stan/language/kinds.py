@@ -40,6 +40,11 @@ class Kind(NamedTuple):
         return self.array_rank + self.inner_rank
 
     @property
+    def is_nested(self) -> bool:
+        """Whether it is an array of containers."""
+        return self.array_rank > 0 and self.rank > 1
+
+    @property
     def unsized(self) -> t.Type:
         return t.Type(self.name, dimensions=(None,) * self.array_rank)
 
@@ -98,6 +103,12 @@ class Kinds:
         if isinstance(index, t.Range | t.Literal | t.Binary):
             return not isinstance(index, t.Range)
         return self.of(index) == INT
+
+    def is_element(self, node: t.Expression) -> bool:
+        """Whether it is a variable, or one element of it."""
+        if isinstance(node, t.Indexed):
+            return self.is_element(node.base) and all(map(self.is_single, node.indices))
+        return isinstance(node, t.Name)
 
     def is_variable(self, node: t.Expression) -> bool:
         """A name may also be that of a function, given to a solver."""

@@ -17,7 +17,7 @@ from stanvi.stan.passes.naming import fresh
 _WRAPPABLE = t.If | t.For | t.Declare | t.Assign | t.Tilde
 
 
-def choices_by_branches(tree: t.Tree) -> t.Tree:
+def choices_by_branches(tree: t.Tree, everywhere: bool) -> t.Tree:
     """`c ? a : b` becomes a function with an `if`, where the engine would lose an array's sizes."""
     kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
     helpers = list[t.Function]()
@@ -26,7 +26,8 @@ def choices_by_branches(tree: t.Tree) -> t.Tree:
         changed = t.with_children(node, visit)
         if not (isinstance(node, t.Conditional) and isinstance(changed, t.Conditional)):
             return changed
-        if not (dependence.may_vary(node.condition) and kinds.of(node).array_rank):
+        is_varying = dependence.may_vary(node.condition) and kinds.of(node).array_rank
+        if not (is_varying or (everywhere and kinds.of(node).is_nested)):
             return changed
         free = [own for own in map(t.Name, sorted(t.names_in(node))) if kinds.is_variable(own)]
         parameters = tuple(t.Declare(kinds.of(own).unsized, own.name) for own in free)

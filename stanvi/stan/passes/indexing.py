@@ -101,7 +101,7 @@ def indices_by_loops(tree: t.Tree, everywhere: bool) -> t.Tree:
 
     def is_awkward(node: t.Indexed, is_read: bool) -> bool:
         kind = kinds.of(node.base)
-        if not (kind.array_rank and kind.rank > 1) or all(map(kinds.is_single, node.indices)):
+        if not kind.is_nested or all(map(kinds.is_single, node.indices)):
             return False
         return everywhere or (
             kind.name == "int" and (not is_read or dependence.may_vary(node.base))

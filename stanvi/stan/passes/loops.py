@@ -22,19 +22,13 @@ def counted_loops(tree: t.Tree) -> t.Tree:
     """The engine misreads some loops over a container's elements."""
     kinds = Kinds(tree)
 
-    def is_plain(over: t.Expression) -> bool:
-        """A variable, or one element of it."""
-        if isinstance(over, t.Indexed):
-            return is_plain(over.base) and all(map(kinds.is_single, over.indices))
-        return isinstance(over, t.Name)
-
     def rule(loop: t.Node) -> t.Node:
         if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
             return loop
         over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
         # Stan evaluates the container at every step, which shows only if the loop changes it.
         is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
-        if not (is_changed or is_plain(over)):
+        if not (is_changed or kinds.is_element(over)):
             over = t.Name(fresh("over"))
             before = b.temporary(kind, over.name, loop.over)
         # It goes through a matrix row by row, in two loops.

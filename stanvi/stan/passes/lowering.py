@@ -27,7 +27,8 @@ class Effort(IntEnum):
     SPELLED_OUT = 1  # indices, integers and assignments
     WITNESSED = 2  # every branch has an effect
     LAST = 3  # the transformed parameters are computed twice, and empty arrays not at all
-    APART = 4  # no function is inlined
+    SPARING = 4  # and indices are not spelled out, since that copies empty arrays
+    APART = 5  # no function is inlined
 
 
 def prepared(tree: t.Tree) -> t.Tree:
@@ -50,20 +51,26 @@ def lowered(tree: t.Tree, effort: Effort, depth: int, is_inlined: bool) -> t.Tre
         (True, loops.unfused_densities),
         (True, indexing.joined_indices),
         (True, indexing.integer_rows_by_loops),
+        (is_last, spelling.without_empty_parts),
         (True, indexing.closed_ranges),
-        (True, partial(indexing.indices_by_loops, everywhere=is_spelled_out)),
-        (True, branches.choices_by_branches),
+        (
+            True,
+            partial(
+                indexing.indices_by_loops, everywhere=is_spelled_out and effort != Effort.SPARING
+            ),
+        ),
+        (True, partial(branches.choices_by_branches, everywhere=is_spelled_out)),
         (is_spelled_out, spelling.plain_integers),
         (is_spelled_out, partial(spelling.plain_assignments, skips_empty=is_last)),
         (is_spelled_out, spelling.guarded_outcomes),
-        (True, values.builtins_by_value),
+        (True, partial(values.builtins_by_value, everywhere=is_spelled_out)),
         (True, jumps.without_jumps),
         (True, loops.plain_heads),
         (True, values.without_voids),
         (True, partial(spelling.target_in_model, always=is_last)),
         (True, constants.with_data_arguments),
         (True, recursion.recursion_by_arrays),
-        (is_inlined, values.by_value),
+        (is_inlined, partial(values.by_value, spares_nested=is_last)),
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
         (True, branches.steady_branches),
         (True, branches.whole_loops),

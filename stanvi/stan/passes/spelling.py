@@ -65,8 +65,7 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
 
     def unless_empty(variable: t.Name, value: t.Expression) -> t.If:
         assigned = b.block(b.assign(variable.name, value))
-        may_reject = any(isinstance(own, t.Evaluate) for own in run_within(tree, value))
-        if skips_empty and kinds.of(variable).rank > 1 and not (may_reject or has_effects(value)):
+        if skips_empty and kinds.of(variable).is_nested and _is_inert(tree, value):
             return t.If(_has_elements(variable), assigned)
         message = f'"{as_written(variable.name)} is empty, and its value must match in size"'
         checked = b.block(b.reject_if(_has_elements(value), t.Literal(message)))
@@ -82,6 +81,30 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
                     return unless_empty(whole, value)
             case t.Declare(declared, name, value) if value and declared.dimensions:
                 return [replace(node, value=None), unless_empty(t.Name(name), value)]
+        return node
+
+    return t.rewritten(tree, rule)
+
+
+def without_empty_parts(tree: t.Tree) -> t.Tree:
+    """As a last resort, nothing is computed for a part of a nested array that has no elements."""
+    kinds = Kinds(tree)
+
+    def rule(node: t.Node) -> t.Node:
+        match node:
+            case t.Assign(t.Indexed(t.Name() as whole, indices), _, value) if kinds.of(
+                whole
+            ).is_nested and _is_inert(tree, node):
+                condition = _has_elements(whole)
+                for index in (own for own in indices if not kinds.is_single(own)):
+                    if not isinstance(index, t.Range):
+                        condition = t.Binary(condition, "&&", _has_elements(index))
+                    elif index.last:
+                        is_filled = t.Binary(index.last, ">=", index.first or b.ONE)
+                        condition = t.Binary(condition, "&&", is_filled)
+                return (
+                    t.If(condition, b.block(node), line=node.line) if kinds.of(value).rank else node
+                )
         return node
 
     return t.rewritten(tree, rule)
@@ -177,6 +200,11 @@ def interpreted_outputs(tree: t.Tree) -> t.Tree:
     assert function.body
     title = "generated quantities"
     return tree.with_blocks({title: (function.body, *tree.block(title))})
+
+
+def _is_inert(tree: t.Tree, node: t.Node) -> bool:
+    may_reject = any(isinstance(own, t.Evaluate) for own in run_within(tree, node))
+    return not (may_reject or has_effects(node))
 
 
 def _has_elements(container: t.Expression) -> t.Expression:

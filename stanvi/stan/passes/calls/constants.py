@@ -1,5 +1,6 @@
 """What `~` drops, which depends on the arguments that compiled Stan takes for data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -49,15 +50,18 @@ class DataTypes:
         unknown = (f for f in tree.functions if f.name in named or f.name not in self._functions)
         titles = "parameters", "transformed parameters", "model"
         self._others = _reals_in(*unknown, *(own for title in titles for own in tree.block(title)))
+        self._kinds, self._promoted = Kinds(tree), set[t.Node]()
         arguments = _reals_in(*(own for each in tree.functions for own in each.parameters))
-        while (
-            more := {name for name, value in given if name in arguments and not self.holds(value)}
-            - self._others
-        ):
+        while more := {
+            name
+            for name, value in given
+            if name in arguments - self._others and not self.holds_as_argument(value)
+        }:
             self._others |= more
             for own in tree.functions:
                 if own.body and any(each.name in more for each in own.parameters):
                     self._others |= _reals_in(own.body)
+                    self._promoted.update(_promoted_in(own))
 
     def holds(self, node: t.Node) -> bool:
         match node:
@@ -65,15 +69,41 @@ class DataTypes:
                 return name not in self._others
             case t.Indexed(base):
                 return self.holds(base)
-            case t.Conditional(_, then, otherwise):
-                return self.holds(then) and self.holds(otherwise)
             case t.Binary(operator=operator) | t.Unary(operator) if operator in _TRUTHS:
                 return True
             case t.Call(name) if name in MEASURES or name == "target":
                 return name in MEASURES
-            case t.Call(name) if (own := self._functions.get(name)) and own.result.name == "int":
-                return True
+            case t.Call(_, arguments) | t.Tilde(_, arguments):
+                return all(map(self.holds_as_argument, arguments))
+            case t.Container() | t.Conditional():
+                if node in self._promoted or self.has_others(node):
+                    return False
         return all([self.holds(child) for child in t.children(node)])  # noqa: C419
+
+    def holds_as_argument(self, node: t.Expression) -> bool:
+        """An integer that comes from a parameter becomes a real that is no longer data."""
+        if not self.holds(node):
+            return False
+        return not self.has_others(node) or self._kinds.of(node).name != "int"
+
+    def has_others(self, node: t.Node) -> bool:
+        """Whether it reads any variable that isn't data, if only to pick an element."""
+        if isinstance(node, t.Call) and node.name in MEASURES:
+            return False
+        is_other = isinstance(node, t.Name) and node.name in self._others
+        return is_other or any([self.has_others(child) for child in t.children(node)])  # noqa: C419
+
+
+def _promoted_in(function: t.Function) -> Iterator[t.Node]:
+    """What takes the type of its local variables, and not that of the arguments that it reads."""
+    reals = _reals_in(function)
+    for node in t.walk(function):
+        match node:
+            case t.Container() if reals & t.names_in(node):
+                yield node
+            case t.Conditional() if reals & t.names_in(node):
+                if not all(reals & t.names_in(arm) for arm in (node.then, node.otherwise)):
+                    yield node
 
 
 def _reals_in(*nodes: t.Node) -> set[str]:

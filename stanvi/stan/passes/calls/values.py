@@ -40,7 +40,7 @@ def without_voids(tree: t.Tree) -> t.Tree:
     return t.rewritten(tree, rule) if voids else tree
 
 
-def builtins_by_value(tree: t.Tree) -> t.Tree:
+def builtins_by_value(tree: t.Tree, everywhere: bool) -> t.Tree:
     """Puts some calls in a function, which `by_value` then gives its arguments' values.
 
     In a condition the engine guesses an expression's sizes, and takes those of `X * b` for those
@@ -64,7 +64,8 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
 
     def is_misread(call: t.Call) -> bool:
         if call.name in MEASURES:
-            return not t.variable_in(call.arguments[0])
+            measured = call.arguments[0]
+            return not (kinds.is_element(measured) if everywhere else t.variable_in(measured))
         return call.name.endswith("_rng") and (
             call in deciding or any(map(has_effects, call.arguments))
         )
@@ -82,9 +83,10 @@ def builtins_by_value(tree: t.Tree) -> t.Tree:
     return b.with_functions(visit(tree), helpers)
 
 
-def by_value(tree: t.Tree) -> t.Tree:
+def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
-    twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once."""
+    twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once. The
+    engine can't hold a nested array there if it is empty, so those may be spared."""
     own, cyclic, wrappers = unambiguous(tree), recursive(tree), list[t.Function]()
     own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
 
@@ -95,6 +97,7 @@ def by_value(tree: t.Tree) -> t.Tree:
         for k, (given, argument) in enumerate(zip(callee.parameters, call.arguments, strict=False)):
             kind = Kind.of(given.type)
             is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
+            is_dear = is_dear and not (spares_nested and kind.is_nested)
             if not given.type.is_data and (is_dear or has_effects(argument)):
                 passed[k] = fresh(given.name)
                 body += b.temporary(kind, passed[k], t.Name(given.name))
