@@ -17,10 +17,9 @@ MISTAKE = re.compile(
     r"index (-?\d+ )?out of (range|bounds)|must match in size|must be the same size"
     r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
 )
+TOO_DEEP = "it has a recursion that is very deep, or as deep as a parameter says"
 _FEATURES = {
-    r"(?:inlining|recursion) too deep": (
-        "it has a recursion that is very deep, or as deep as a parameter says"
-    ),
+    r"(?:inlining|recursion) too deep": TOO_DEEP,
     r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
     r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
     r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",

@@ -6,7 +6,12 @@ from typing import Any
 
 import bridgestan
 
-from stanvi.stan.engines.complaints import MISTAKE, UnsupportedProgramError, missing_feature
+from stanvi.stan.engines.complaints import (
+    MISTAKE,
+    TOO_DEEP,
+    UnsupportedProgramError,
+    missing_feature,
+)
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
 from stanvi.stan.engines.vetting import vetted
 from stanvi.stan.language import stanc
@@ -21,6 +26,7 @@ from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_l
 
 _DEEPEST = 1000  # beyond what the engine reads
 _DEPTHS, _MOST_COPIES = (4, 8, 16), 256  # to which a recursion is written out, if it must be
+_WHEN_UNROLLED = Effort.NEEDED, Effort.SPARING, Effort.LAST  # since each is slow to load
 
 
 def build_embedded(
@@ -35,13 +41,13 @@ def build_embedded(
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
     try:
         return _built(program, data, seed, quiet, 0)
-    except UnsupportedProgramError:
-        width = branching(program.tree)
+    except UnsupportedProgramError as refusal:
+        width = 0 if TOO_DEEP in str(refusal) else branching(program.tree)
         for depth in (own for own in _DEPTHS if 0 < width**own <= _MOST_COPIES):
             try:
                 return _built(program, data, seed, quiet, depth)
             except (UnsupportedProgramError, RuntimeError) as error:
-                if "recursion" not in str(error):
+                if TOO_DEEP not in str(error):
                     break
         raise
 
@@ -51,7 +57,7 @@ def _built(
 ) -> tuple[bridgestan.StanModel, Program]:
     """With no more effort than the engine needs."""
     lacking: Lacking = {}
-    efforts, refusals = list(Effort), list[Exception]()
+    efforts, refusals = list(_WHEN_UNROLLED if depth else Effort), list[Exception]()
     while efforts:
         try:
             running = _lowered(program, tuple(lacking.items()), efforts[0], depth)
@@ -71,8 +77,10 @@ def _built(
             refusals.append(
                 UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
             )
+            if feature == TOO_DEEP:
+                break
         del efforts[0]
-    raise refusals[min(len(refusals), Effort.LAST + 1) - 1]
+    raise refusals[: Effort.LAST + 1][-1]  # the later efforts have faults of their own
 
 
 @lru_cache(maxsize=8)

@@ -11,7 +11,7 @@ from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
 from stanvi.stan.passes.building import temporaries_in
 from stanvi.stan.passes.calls.constants import DataTypes, density_of, has_varying_truths
-from stanvi.stan.passes.dependence import Dependence, is_kept_whole
+from stanvi.stan.passes.dependence import dependence_in, is_kept_whole
 from stanvi.stan.passes.naming import as_written
 from stanvi.stan.passes.spelling import interpreted_outputs
 
@@ -31,7 +31,7 @@ def vetted(running: Program, is_inlined: bool) -> Program:
     faults, unsafe = list(_unknown_functions(tree)), list[tuple[t.Node, str]]()
     has_truths = has_varying_truths(tree)
     if has_truths or tree.functions:
-        varying = Dependence(tree).under_conditions(in_whole_loops=False)
+        varying = dependence_in(tree).under_conditions(in_whole_loops=False)
         faults += _kept_constants(tree, varying) if has_truths else ()
         unsafe += _Calls(tree, is_inlined).faults(varying)
     if not (faults or unsafe):
@@ -64,7 +64,7 @@ def _unknown_functions(tree: t.Tree) -> _Faults:
         yield node, f"it calls {name}, which has not been compared with compiled Stan"
 
 
-def _kept_constants(tree: t.Tree, varying: set[t.Node]) -> _Faults:
+def _kept_constants(tree: t.Tree, varying: frozenset[t.Node]) -> _Faults:
     """Stan drops a term of a `~` that has only data in it. The engine keeps it if those data come
     from an inlined call or from a comparison of parameters, and then it may not be constant."""
     reals = {own.name for own in tree.functions if own.result.name != "int"}
@@ -90,10 +90,10 @@ class _Calls:
         self._cyclic, given = functions.recursive(tree), functions.given_by_name(tree)
         self._apart = functions.run_within(tree, *given, *map(t.Name, self._cyclic))
 
-    def faults(self, varying: set[t.Node]) -> _Faults:
+    def faults(self, varying: frozenset[t.Node]) -> _Faults:
         tree = self._tree
         if self._apart or not self._is_inlined:
-            uncertain = Dependence(tree, counting_reals=True).under_conditions()
+            uncertain = dependence_in(tree, counting_reals=True).under_conditions()
             uncertain |= functions.run_within(tree, *functions.given_by_name(tree, to_solvers=True))
             yield from self._sizing(uncertain)
             yield from self._dropping(varying)
@@ -104,7 +104,7 @@ class _Calls:
         whole = {own.name for own in self._tree.functions} if is_any else self._cyclic
         return sorted(whole.intersection(functions.mentioned_in(node)))
 
-    def _sizing(self, uncertain: set[t.Node]) -> _Faults:
+    def _sizing(self, uncertain: frozenset[t.Node]) -> _Faults:
         """The engine corrupts its memory if a container takes its sizes from such a call."""
         tree, empty = self._tree, temporaries_in(self._tree)
         sizing: list[t.Node] = [
@@ -116,7 +116,7 @@ class _Calls:
             for name in self._called_by(own):
                 yield own, f"{_IN_A_BRANCH}, it passes on a container made by {name}"
 
-    def _dropping(self, varying: set[t.Node]) -> _Faults:
+    def _dropping(self, varying: frozenset[t.Node]) -> _Faults:
         """In a loop it keeps the constants that their `~` should drop, which then vary."""
         tree, place = self._tree, f"in a loop and {_IN_A_BRANCH}"
         dropping = {
@@ -132,7 +132,7 @@ class _Calls:
             if is_adding and self._called_by(own) and dropping & functions.reached_from(tree, own):
                 yield own, f"{place}, it calls {self._called_by(own)[0]}"
 
-    def _adding(self, uncertain: set[t.Node]) -> _Faults:
+    def _adding(self, uncertain: frozenset[t.Node]) -> _Faults:
         """In transformed parameters it may lose what they add to the target."""
         for call in t.found_in(t.Call, *self._tree.block("transformed parameters")):
             if call in uncertain and call.name.endswith("_lp") and self._called_by(call):

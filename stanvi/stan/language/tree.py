@@ -213,7 +213,12 @@ def walk(*nodes: Node) -> Iterator[Node]:
     waiting = list(reversed(nodes))
     while waiting:
         yield (node := waiting.pop())
-        waiting += reversed(children(node))
+        if type(node) in (Function, Section):  # which most passes leave as they are
+            if "parts" not in vars(node):
+                vars(node)["parts"] = list(walk(*children(node)))
+            yield from vars(node)["parts"]
+        else:
+            waiting += reversed(children(node))
 
 
 def found_in(kind: type[AnyNode], *nodes: Node) -> Iterator[AnyNode]:

@@ -10,7 +10,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, conditions_in
+from stanvi.stan.passes.dependence import conditions_in, dependence_in
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
@@ -19,7 +19,7 @@ _WRAPPABLE = t.If | t.For | t.Declare | t.Assign | t.Tilde
 
 def choices_by_branches(tree: t.Tree, everywhere: bool) -> t.Tree:
     """`c ? a : b` becomes a function with an `if`, where the engine would lose an array's sizes."""
-    kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
+    kinds, dependence = Kinds(tree), dependence_in(tree, counting_reals=True)
     helpers = list[t.Function]()
 
     def visit(node: t.Node) -> Any:
@@ -42,7 +42,7 @@ def choices_by_branches(tree: t.Tree, everywhere: bool) -> t.Tree:
 def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
     """A container that takes its sizes in a branch has no value if that isn't taken, and an array
     loses its sizes on leaving. So a statement that needs one is made one piece."""
-    dependence = Dependence(tree, counting_reals=True)
+    dependence = dependence_in(tree, counting_reals=True)
     uncertain, solved = dependence.under_conditions(), run_by_solvers(tree)
 
     def is_branching(function: t.Function) -> bool:
@@ -80,7 +80,7 @@ def visible_targets(tree: t.Tree) -> t.Tree:
     makes. So beside each call of an `_lp` function, it adds zero."""
     if not any(own.name.endswith("_lp") for own in tree.functions):
         return tree
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    uncertain = dependence_in(tree, counting_reals=True).under_conditions()
     zero = t.Assign(t.Name("target"), "+=", b.ZERO)
 
     def opened(part: t.Node) -> t.Node:
@@ -102,7 +102,7 @@ def steady_branches(tree: t.Tree) -> t.Tree:
     """The engine may decide a branch in one step of a loop and not in the next, and then crashes
     on the variables declared inside. So such a branch is always left to run time, and so is a
     `while` of which it could decide only the first steps."""
-    dependence, own = Dependence(tree), {function.name for function in tree.functions}
+    dependence, own = dependence_in(tree), {function.name for function in tree.functions}
     solved = run_by_solvers(tree)
 
     def is_unsteady(node: t.Statement) -> bool:
@@ -129,7 +129,7 @@ def steady_branches(tree: t.Tree) -> t.Tree:
 def hidden_constants(tree: t.Tree) -> t.Tree:
     """The engine may go on reading the constants that it saw while loading: in a container that a
     piece changes, and in a real that a `while` sets and tests. So it is shown none."""
-    kinds, dependence = Kinds(tree), Dependence(tree)
+    kinds, dependence = Kinds(tree), dependence_in(tree)
     varying, temporaries = dependence.under_conditions(), b.temporaries_in(tree)
 
     def of_kind(names: set[str], is_wanted: Callable[[Kind], bool]) -> set[str]:
@@ -169,7 +169,7 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
 
 def whole_loops(tree: t.Tree) -> t.Tree:
     """In generated quantities, each step's branch would copy all the array that the loop fills."""
-    dependence = Dependence(tree)
+    dependence = dependence_in(tree)
     branching = {own.name for own in tree.functions if dependence.branches(own)}
 
     def visit(node: t.Node) -> Any:

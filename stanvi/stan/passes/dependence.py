@@ -4,6 +4,7 @@ The engine works out the rest once, when it loads. No two of the tree's variable
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -16,7 +17,7 @@ MEASURES = "size", "rows", "cols", "num_elements", "dims"
 class Dependence:
     def __init__(self, tree: t.Tree, counting_reals: bool = False) -> None:
         """The engine may also take any real that isn't data to vary, whatever it holds."""
-        self._tree = tree
+        self._tree, self._conditional = tree, dict[bool, frozenset[t.Node]]()
         self._functions = {own.name: own for own in reversed(tree.functions)}
         flows = dict[str, list[tuple[t.Expression, ...]]]()  # each value, and what decides on it
         for section in tree.sections:
@@ -71,7 +72,7 @@ class Dependence:
         """Whether it holds a condition that may vary."""
         return any(map(self.may_vary, conditions_in(node)))
 
-    def under_conditions(self, in_whole_loops: bool = True) -> set[t.Node]:
+    def under_conditions(self, in_whole_loops: bool = True) -> frozenset[t.Node]:
         """All that runs under a condition that may vary, or in a loop that isn't unrolled."""
 
         def is_top(node: t.Node) -> bool:
@@ -81,7 +82,10 @@ class Dependence:
             )
 
         sections = (own for own in self._tree.sections if own.title != "transformed data")
-        return run_within(self._tree, *filter(is_top, t.walk(*sections)))
+        if in_whole_loops not in self._conditional:
+            tops = filter(is_top, t.walk(*sections))
+            self._conditional[in_whole_loops] = frozenset(run_within(self._tree, *tops))
+        return self._conditional[in_whole_loops]
 
     def _looked_up(self, node: t.Node, varying: set[str]) -> bool | None:
         """None where its parts decide."""
@@ -119,6 +123,12 @@ class Dependence:
                         yield from zip((p.name for p in callee.parameters), arguments, strict=False)
         for child in t.children(node):
             yield from self._flows(child, deciding, function)
+
+
+@lru_cache(maxsize=4)
+def dependence_in(tree: t.Tree, counting_reals: bool = False) -> Dependence:
+    """Most passes leave most trees as they are."""
+    return Dependence(tree, counting_reals)
 
 
 def is_kept_whole(node: t.Node) -> bool:

@@ -8,7 +8,7 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds
 from stanvi.stan.language.writing import written
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence
+from stanvi.stan.passes.dependence import dependence_in
 from stanvi.stan.passes.functions import has_effects
 from stanvi.stan.passes.naming import as_written, fresh
 
@@ -47,7 +47,7 @@ def closed_ranges(tree: t.Tree) -> t.Tree:
 def without_aliases(tree: t.Tree) -> t.Tree:
     """In a branch that varies, the engine would overwrite `a` in `a[2 : 3] = a[1 : 2]` as it reads
     it. So the value is copied first."""
-    kinds, uncertain = Kinds(tree), Dependence(tree, counting_reals=True).under_conditions()
+    kinds, uncertain = Kinds(tree), dependence_in(tree, counting_reals=True).under_conditions()
 
     def visit(node: t.Node) -> Any:
         match node:
@@ -96,7 +96,7 @@ def integer_rows_by_loops(tree: t.Tree) -> t.Tree:
 def indices_by_loops(tree: t.Tree, everywhere: bool) -> t.Tree:
     """The engine has only some of the ways to take several elements of a nested array. In one of
     integers, it may read or leave in place those that were there while it loaded."""
-    kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
+    kinds, dependence = Kinds(tree), dependence_in(tree, counting_reals=True)
     helpers = list[t.Function]()
 
     def is_awkward(node: t.Indexed, is_read: bool) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -10,7 +10,7 @@ from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.calls.constants import density_of
-from stanvi.stan.passes.dependence import MEASURES, Dependence, is_kept_whole
+from stanvi.stan.passes.dependence import MEASURES, dependence_in, is_kept_whole
 from stanvi.stan.passes.functions import has_effects, run_by_solvers, unnormalised
 from stanvi.stan.passes.naming import fresh
 
@@ -55,7 +55,7 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
     """Where each step adds the same density, Stan's optimiser multiplies it by the number of steps.
     It lets that be negative. Under a condition that varies, or in a long loop, the product is cut
     to an integer."""
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    uncertain = dependence_in(tree, counting_reals=True).under_conditions()
     nested = set(t.walk(*tree.functions, *(own.body for own in t.found_in(t.For, tree))))
 
     def visit(node: t.Node) -> Any:
@@ -205,42 +205,35 @@ def measured_apart(tree: t.Tree) -> t.Tree:
     """Before it runs a loop, the engine works out the sizes and integers that are declared in it.
     If one measures a part of a variable that is made in a branch, it later crashes on that. It
     passes over an assignment in a block of its own."""
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
-    inner = t.found_in(
-        t.Declare, *tree.functions, *(own for own in uncertain if isinstance(own, t.Declare))
-    )
-    made, kinds = {own.name for own in inner}, Kinds(tree)
+    uncertain, kinds = dependence_in(tree, counting_reals=True).under_conditions(), Kinds(tree)
+    made = {
+        own.name for own in (*uncertain, *t.walk(*tree.functions)) if isinstance(own, t.Declare)
+    }
 
-    def is_measuring(value: t.Expression | None) -> bool:
-        calls = t.found_in(t.Call, value) if value else ()
-        parts = (own.arguments[0] for own in calls if own.name in MEASURES)
-        return any(isinstance(own, t.Indexed) and t.variable_in(own) in made for own in parts)
+    def is_measuring(value: t.Expression) -> bool:
+        parts = (own.arguments[0] for own in t.found_in(t.Call, value) if own.name in MEASURES)
+        is_part = any(isinstance(own, t.Indexed) and t.variable_in(own) in made for own in parts)
+        return is_part and kinds.of(value) == INT
 
-    def apart(name: str, value: t.Expression, line: int) -> list[t.Statement]:
-        assigned = replace(b.assign(name, value), line=line)
-        return [t.Declare(INT.unsized, name, line=line), b.block(assigned)]
+    def apart(own: t.Declare, value: t.Expression) -> list[t.Statement]:
+        assigned = replace(b.assign(own.name, value), line=own.line)
+        return [replace(own, value=None), b.block(assigned)]
+
+    def with_named_sizes(node: t.Declare) -> list[t.Statement]:
+        names = {own: t.Name(fresh("size")) for own in filter(is_measuring, sizes_of(node.type))}
+        before = (apart(t.Declare(INT.unsized, name.name), own) for own, name in names.items())
+        declared = t.with_children(node.type, lambda own: names.get(own, own))
+        return [*chain(*before), replace(node, type=declared)]
 
     def visit(node: t.Node) -> Any:
         match node:
-            case t.Function(body=t.Block() as body):
-                return replace(node, body=new) if (new := visit(body)) is not body else node
-            case t.Declare(declared, name, value) if node in uncertain:
-                if value and Kind.of(declared) == INT and is_measuring(value):
-                    return apart(name, value, node.line)
-                sizes = {own: fresh("size") for own in sizes_of(declared) if is_measuring(own)}
-                named = t.with_children(
-                    declared, lambda own: t.Name(sizes[own]) if own in sizes else own
-                )
-                before = (
-                    each for own, size in sizes.items() for each in apart(size, own, node.line)
-                )
-                return [*before, replace(node, type=named)] if sizes else node
-            case t.Assign(t.Name() as target, _, value) if node in uncertain and is_measuring(
-                value
-            ):
-                return (
-                    b.block(node) if kinds.is_variable(target) and kinds.of(target) == INT else node
-                )
+            case t.Declare(declared, _, value) if node in uncertain:
+                if value and is_measuring(value):
+                    return apart(node, value)
+                if any(map(is_measuring, filter(None, sizes_of(declared)))):
+                    return with_named_sizes(node)
+            case t.Assign(t.Name(), _, value) if node in uncertain and is_measuring(value):
+                return b.block(node)
         return t.with_children(node, visit)
 
-    return visit(tree)
+    return visit(tree) if uncertain else tree

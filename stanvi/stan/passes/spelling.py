@@ -1,6 +1,8 @@
 """Longer ways to say what the engine refuses to load."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -8,7 +10,7 @@ from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.language.writing import CONDITIONED
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, is_kept_whole
+from stanvi.stan.passes.dependence import MEASURES, dependence_in, is_kept_whole
 from stanvi.stan.passes.functions import has_effects, mentioned_in, reached_from, run_within
 from stanvi.stan.passes.naming import as_written, fresh, with_fresh_names
 
@@ -61,12 +63,12 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
     It can't even hold some empty arrays of containers. As a last resort, one isn't computed.
     """
     kinds = Kinds(tree)
-    temporaries = b.temporaries_in(tree)
+    temporaries, is_filled = b.temporaries_in(tree), _fullness(tree)
 
     def unless_empty(variable: t.Name, value: t.Expression) -> t.If:
         assigned = b.block(b.assign(variable.name, value))
         if skips_empty and kinds.of(variable).is_nested and _is_inert(tree, value):
-            return t.If(_has_elements(variable), assigned)
+            return t.If(is_filled(variable), assigned)
         message = f'"{as_written(variable.name)} is empty, and its value must match in size"'
         checked = b.block(b.reject_if(_has_elements(value), t.Literal(message)))
         return t.If(_has_elements(variable), assigned, checked)
@@ -88,23 +90,23 @@ def plain_assignments(tree: t.Tree, skips_empty: bool) -> t.Tree:
 
 def without_empty_parts(tree: t.Tree) -> t.Tree:
     """As a last resort, nothing is computed for a part of a nested array that has no elements."""
-    kinds = Kinds(tree)
+    kinds, is_filled = Kinds(tree), _fullness(tree)
+
+    def guarded(node: t.Assign, whole: t.Name, indices: tuple[t.Expression, ...]) -> t.If:
+        condition = is_filled(whole)
+        for index in indices:
+            match index:
+                case t.Range(first, last) if last:
+                    condition = t.Binary(condition, "&&", t.Binary(last, ">=", first or b.ONE))
+                case t.Name() | t.Indexed() | t.Call() if not kinds.is_single(index):
+                    condition = t.Binary(condition, "&&", _has_elements(index))
+        return t.If(condition, b.block(node), line=node.line)
 
     def rule(node: t.Node) -> t.Node:
         match node:
-            case t.Assign(t.Indexed(t.Name() as whole, indices), _, value) if kinds.of(
-                whole
-            ).is_nested and _is_inert(tree, node):
-                condition = _has_elements(whole)
-                for index in (own for own in indices if not kinds.is_single(own)):
-                    if not isinstance(index, t.Range):
-                        condition = t.Binary(condition, "&&", _has_elements(index))
-                    elif index.last:
-                        is_filled = t.Binary(index.last, ">=", index.first or b.ONE)
-                        condition = t.Binary(condition, "&&", is_filled)
-                return (
-                    t.If(condition, b.block(node), line=node.line) if kinds.of(value).rank else node
-                )
+            case t.Assign(t.Indexed(t.Name() as whole, indices), _, value):
+                is_part = kinds.of(whole).is_nested and kinds.of(value).rank
+                return guarded(node, whole, indices) if is_part and _is_inert(tree, node) else node
         return node
 
     return t.rewritten(tree, rule)
@@ -126,7 +128,7 @@ def without_idle_branches(tree: t.Tree) -> t.Tree:
 def witnessed_branches(tree: t.Tree) -> t.Tree:
     """The others are each given an effect that can't show, in case the optimiser finds none. In a
     loop the engine may crash on that, so there a branch that it can't decide is made one piece."""
-    dependence = Dependence(tree, counting_reals=True)
+    dependence = dependence_in(tree, counting_reals=True)
     declared = t.found_in(t.Declare, *tree.block("model"), *tree.block("transformed parameters"))
     made = {
         own.name
@@ -136,14 +138,14 @@ def witnessed_branches(tree: t.Tree) -> t.Tree:
     loops = (own for own in t.walk(tree) if isinstance(own, t.For | t.While))
     looped = run_within(tree, *(own.body for own in loops))
 
+    def is_undecided(condition: t.Expression) -> bool:
+        return dependence.may_vary(condition) or bool(made & t.names_in(condition))
+
     def visit(node: t.Node) -> Any:
-        if (
-            isinstance(node, t.If | t.While)
-            and node in looped
-            and not any(t.found_in(t.Jump, node))
-        ):
-            if dependence.may_vary(node.condition) or made & t.names_in(node.condition):
-                return b.one_piece(node)
+        match node:
+            case t.If(condition) | t.While(condition) if node in looped:
+                if is_undecided(condition) and not any(t.found_in(t.Jump, node)):
+                    return b.one_piece(node)
         changed = t.with_children(node, visit)
         match changed:
             case t.For() if not is_kept_whole(changed):
@@ -170,7 +172,7 @@ def target_in_model(tree: t.Tree, always: bool) -> t.Tree:
     called = (own.name for own in reached if isinstance(own, t.Call))
     if not adding or any(name.endswith(("jacobian", "target")) for name in called):
         return tree
-    if not always and reached.isdisjoint(Dependence(tree).under_conditions()):
+    if not always and reached.isdisjoint(dependence_in(tree).under_conditions()):
         return tree
     plain = {name: f"{fresh(name)}_plain" for name in adding}
 
@@ -205,6 +207,27 @@ def interpreted_outputs(tree: t.Tree) -> t.Tree:
 def _is_inert(tree: t.Tree, node: t.Node) -> bool:
     may_reject = any(isinstance(own, t.Evaluate) for own in run_within(tree, node))
     return not (may_reject or has_effects(node))
+
+
+def _fullness(tree: t.Tree) -> Callable[[t.Name], t.Expression]:
+    """Whether a variable has elements, by its declared sizes if those can't have changed. An empty
+    array that a branch both reads and assigns would lose its sizes."""
+    declared = {
+        own.name: sizes_of(own.type)
+        for own in t.found_in(t.Declare, tree)
+        if Kind.of(own.type).is_nested
+    }
+    integers = {own.name for own in t.found_in(t.Declare, tree) if own.type.name == "int"}
+    changed = t.assigned_in(tree) & integers
+
+    def is_filled(variable: t.Name) -> t.Expression:
+        sizes = declared.get(variable.name, ())
+        is_steady = all(own.name in MEASURES for own in t.found_in(t.Call, *sizes))
+        if not (sizes and is_steady) or changed & t.names_in(*sizes):
+            return _has_elements(variable)
+        return t.Binary(reduce(lambda a, c: t.Binary(a, "*", c), sizes), ">", b.ZERO)
+
+    return is_filled
 
 
 def _has_elements(container: t.Expression) -> t.Expression:

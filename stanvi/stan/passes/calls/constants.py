@@ -7,7 +7,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import MEASURES, Dependence
+from stanvi.stan.passes.dependence import MEASURES, dependence_in
 from stanvi.stan.passes.functions import (
     DENSITIES,
     drops_constants,
@@ -130,7 +130,7 @@ def without_data_densities(tree: t.Tree) -> t.Tree:
     copied = tree
     while (more := _with_a_copy_for_each_call(copied, _dropping(copied))) is not copied:
         copied = more
-    dependence, types = Dependence(copied), DataTypes(copied)
+    dependence, types = dependence_in(copied), DataTypes(copied)
     varying = dependence.under_conditions(in_whole_loops=False)
 
     def visit(node: t.Node) -> Any:
@@ -155,7 +155,7 @@ def has_varying_truths(tree: t.Tree) -> bool:
     ]
     if not (truths and any(map(drops_constants, nodes))):
         return False
-    dependence = Dependence(tree)
+    dependence = dependence_in(tree)
     return any(map(dependence.may_vary, truths))
 
 
@@ -216,7 +216,7 @@ def _data_typed(tree: t.Tree, functions: set[str]) -> set[str]:
 def _dropping_in_branches(tree: t.Tree) -> set[str]:
     if not any(map(drops_constants, t.walk(*tree.functions))):
         return set()
-    varying = Dependence(tree, counting_reals=True).under_conditions(in_whole_loops=False)
+    varying = dependence_in(tree, counting_reals=True).under_conditions(in_whole_loops=False)
     branched = set(filter(drops_constants, varying))
     return {own.name for own in tree.functions if not branched.isdisjoint(run_within(tree, own))}
 
