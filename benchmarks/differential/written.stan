@@ -576,3 +576,12 @@ model {
     target += r[1, 1] + r[2, 2];
   }
 }
+
+// case: the same sum stored in each step of a loop
+parameters { array[2] vector[3] a; }
+transformed parameters { vector[6] terms; for (n in 1:6) terms[n] = sum(a[1]); }
+model { target += log_sum_exp(terms); }
+
+// case: the same density of a vector mixed in each step of a loop
+parameters { array[2] vector[6] a; vector[6] w; }
+model { for (n in 1:6) target += log_mix(0.3, w[n], normal_lpdf(a[1] | 0, 1)); }

@@ -1,6 +1,7 @@
 """The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from stanvi.stan.engines.complaints import (
     UnsupportedProgramError,
     missing_feature,
 )
+from stanvi.stan.engines.crosscheck import is_joined_rightly
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
 from stanvi.stan.engines.vetting import vetted
 from stanvi.stan.language import stanc
@@ -20,7 +22,7 @@ from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes.calls.recursion import branching
-from stanvi.stan.passes.lowering import Effort, lowered, prepared
+from stanvi.stan.passes.lowering import Effort, Plan, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
 
@@ -39,13 +41,28 @@ def build_embedded(
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
+    model, running = _built_to_any_depth(program, data, seed, quiet, Plan())
+    if is_joined_rightly(model, running, data, seed):
+        return model, running
+    with suppress(UnsupportedProgramError, RuntimeError):
+        model, running = _built_to_any_depth(
+            program, data, seed, quiet=True, plan=Plan(is_undivided=True)
+        )
+        if is_joined_rightly(model, running, data, seed):
+            return model, running
+    raise UnsupportedProgramError("it has a loop that the engine was found to compute wrongly")
+
+
+def _built_to_any_depth(
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
+) -> tuple[bridgestan.StanModel, Program]:
     try:
-        return _built(program, data, seed, quiet, 0)
+        return _built(program, data, seed, quiet, plan)
     except UnsupportedProgramError as refusal:
         width = 0 if TOO_DEEP in str(refusal) else branching(program.tree)
         for depth in (own for own in _DEPTHS if 0 < width**own <= _MOST_COPIES):
             try:
-                return _built(program, data, seed, quiet, depth)
+                return _built(program, data, seed, quiet, plan._replace(depth=depth))
             except (UnsupportedProgramError, RuntimeError) as error:
                 if TOO_DEEP not in str(error):
                     break
@@ -53,14 +70,14 @@ def build_embedded(
 
 
 def _built(
-    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, depth: int
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
 ) -> tuple[bridgestan.StanModel, Program]:
     """With no more effort than the engine needs."""
     lacking: Lacking = {}
-    efforts, refusals = list(_WHEN_UNROLLED if depth else Effort), list[Exception]()
+    efforts, refusals = list(_WHEN_UNROLLED if plan.depth else Effort), list[Exception]()
     while efforts:
         try:
-            running = _lowered(program, tuple(lacking.items()), efforts[0], depth)
+            running = _lowered(program, tuple(lacking.items()), plan._replace(effort=efforts[0]))
             return interpreted(running, data, seed, quiet), running
         except UnsupportedProgramError as error:
             refusals.append(error)
@@ -85,14 +102,14 @@ def _built(
 
 @lru_cache(maxsize=8)
 def _lowered(
-    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort, depth: int
+    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], plan: Plan
 ) -> Program:
     start_numbering(program.code)
     try:
         with t.deep_recursion():
             tree = supplemented(prepared(program.tree), dict(lacking))
-            for is_inlined in (True, False)[effort == Effort.APART :]:
-                running = program.with_tree(lowered(tree, effort, depth, is_inlined))
+            for is_inlined in (True, False)[plan.effort == Effort.APART :]:
+                running = program.with_tree(lowered(tree, plan, is_inlined))
                 if stanc.is_inlined(running.code) or not is_inlined:
                     break
             return vetted(running, is_inlined)

@@ -134,10 +134,8 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
 
     def containers(call: t.Call) -> list[t.Expression]:
         """None, unless it is a density that may be joined wrongly."""
-        given = [each for each in call.arguments if not isinstance(each, t.Literal)]
-        ranks = [kinds.of(each).rank for each in given]
-        is_alone = len(given) == 1 and t.variable_in(given[0])
-        return [] if is_alone or 2 in ranks else list(compress(given, ranks))
+        ranks = [0 if isinstance(a, t.Literal) else kinds.of(a).rank for a in call.arguments]
+        return [] if 2 in ranks else list(compress(call.arguments, ranks))
 
     def as_call(node: t.Node) -> t.Call | None:
         call = node if isinstance(node, t.Call) else density_of(node, tree)
@@ -149,6 +147,9 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
 
     def is_repeated(node: t.Node, call: t.Call) -> bool:
         """The steps may also be written out."""
+        given = [each for each in call.arguments if not isinstance(each, t.Literal)]
+        if isinstance(node, t.Tilde) and len(given) == 1 and t.variable_in(given[0]):
+            return False  # there is nothing to pair it with
         if node in in_loops:
             return bool(containers(call))
         shared = {name for name in t.names_in(call) if uses[call.name, name] >= _FEWEST_JOINED}
@@ -178,6 +179,19 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
         return replace(changed, distribution=helpers[-1].name.removesuffix("_lpdf"))
 
     return b.with_functions(b.in_blocks(tree, _INLINED_BLOCKS, visit), helpers)
+
+
+def undivided_loops(tree: t.Tree) -> t.Tree:
+    """Each is made one piece, whose steps the engine runs one by one, and so more slowly."""
+    solved = run_by_solvers(tree)
+
+    def visit(node: t.Node) -> Any:
+        if isinstance(node, t.For | t.While):
+            return b.one_piece(node)
+        is_solved = isinstance(node, t.Function) and node.name in solved
+        return node if is_solved else t.with_children(node, visit)
+
+    return b.in_blocks(tree, _INLINED_BLOCKS, visit)
 
 
 def summed_targets(tree: t.Tree) -> t.Tree:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
+from typing import NamedTuple
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.passes import (
@@ -31,16 +32,23 @@ class Effort(IntEnum):
     APART = 5  # no function is inlined
 
 
+class Plan(NamedTuple):
+    effort: Effort = Effort.NEEDED
+    depth: int = 0  # to which recursion is written out, if it is
+    is_undivided: bool = False  # the engine is kept from joining the steps of any loop
+
+
 def prepared(tree: t.Tree) -> t.Tree:
     """As every other pass takes it."""
     return naming.unique_names(functions.only_reached(tree))
 
 
-def lowered(tree: t.Tree, effort: Effort, depth: int, is_inlined: bool) -> t.Tree:
-    """Recursion is written out to `depth`, unless that is 0. `is_inlined` is whether Stan's
-    compiler will inline the program's functions."""
+def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
+    """`is_inlined` is whether Stan's compiler will inline the program's functions."""
+    effort, depth, is_undivided = plan
     is_spelled_out = effort >= Effort.SPELLED_OUT
     is_last = effort >= Effort.LAST
+    spells_indices = is_spelled_out and effort != Effort.SPARING
     passes: list[tuple[bool, Pass]] = [
         (True, functions.without_overloads),
         (True, functions.with_copies_for_solvers),
@@ -53,12 +61,7 @@ def lowered(tree: t.Tree, effort: Effort, depth: int, is_inlined: bool) -> t.Tre
         (True, indexing.integer_rows_by_loops),
         (is_last, spelling.without_empty_parts),
         (True, indexing.closed_ranges),
-        (
-            True,
-            partial(
-                indexing.indices_by_loops, everywhere=is_spelled_out and effort != Effort.SPARING
-            ),
-        ),
+        (True, partial(indexing.indices_by_loops, everywhere=spells_indices)),
         (True, partial(branches.choices_by_branches, everywhere=is_spelled_out)),
         (is_spelled_out, spelling.plain_integers),
         (is_spelled_out, partial(spelling.plain_assignments, skips_empty=is_last)),
@@ -74,6 +77,7 @@ def lowered(tree: t.Tree, effort: Effort, depth: int, is_inlined: bool) -> t.Tre
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
         (True, branches.steady_branches),
         (True, branches.whole_loops),
+        (is_undivided, loops.undivided_loops),
         (True, branches.hidden_constants),
         (True, indexing.without_aliases),
         (True, branches.visible_targets),
