@@ -86,3 +86,10 @@ def test_a_function_that_has_not_been_compared_is_refused_by_name(tmp_path, monk
         stanvi.StanVIError, match=r"line 3, it calls laplace_\w+, which has not been"
     ):
         stanvi.Model(code=code)
+
+
+def test_the_engines_own_trouble_with_sizes_is_not_put_on_the_user():
+    code = """parameters { real m; }
+        model { int n = 1; if (m > 0) n = 2; vector[n] v = rep_vector(m, n); target += v; }"""
+    with pytest.raises(stanvi.StanVIError, match="the embedded engine can't run"):
+        stanvi.Model(code=code, engine="embedded")

@@ -1,7 +1,7 @@
 """What an engine says when it can't load a model, as a message that names the cause."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,11 @@ class UnsupportedProgramError(StanVIError):
         self.in_outputs = in_outputs
 
 
-def missing_feature(said: str, in_outputs: bool) -> str | None:
-    """What the embedded engine lacks, or None if the fault is the user's."""
+def missing_feature(said: str, in_outputs: bool, of_the_data: Collection[str]) -> str | None:
+    """What the embedded engine lacks, or None if the fault is the user's. `of_the_data` has the
+    names that the data block declares."""
+    if (size := re.search(r"unknown int (\w+)", said)) and size[1] in of_the_data:
+        return None
     for pattern, feature in _FEATURES.items():
         if found := re.search(pattern, said):
             return found.expand(feature)

@@ -88,7 +88,7 @@ def _built(
             if more := with_more_lacking(running.tree, lacking, said, in_outputs):
                 lacking, refusals = more, []
                 continue
-            feature = missing_feature(said, in_outputs)
+            feature = missing_feature(said, in_outputs, program.declared_in("data"))
             if not (feature or MISTAKE.search(said)):  # the engine errs on sizes too
                 raise RuntimeError(said) from None
             refusals.append(

@@ -118,7 +118,7 @@ def steady_branches(tree: t.Tree) -> t.Tree:
         if is_solved or isinstance(node, t.Expression):
             return node
         may_be_split = isinstance(node, t.While) or (is_repeated and isinstance(node, _WRAPPABLE))
-        if may_be_split and is_unsteady(node):
+        if may_be_split and isinstance(node, t.Statement) and is_unsteady(node):
             return b.one_piece(node)
         is_repeated |= isinstance(node, t.For | t.While | t.Function)
         return t.with_children(node, lambda child: visit(child, is_repeated))

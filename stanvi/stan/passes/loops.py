@@ -166,6 +166,7 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
             return changed
         if isinstance(changed, t.Call):
             return summed(changed)
+        assert isinstance(changed, t.Tilde)
         if changed.truncation:  # whose own terms keep the steps apart
             return changed
         name, arguments = unnormalised(calls[node].name), changed.arguments
@@ -173,7 +174,9 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
             term = summed(t.Call(name, arguments))
             return t.Assign(t.Name("target"), "+=", term, line=node.line)
         # An `_lp` function can't name an unnormalised density.
-        given = [t.Declare(kinds.of(a).unsized, f"x{k}") for k, a in enumerate(node.arguments)]
+        given = [
+            t.Declare(kinds.of(a).unsized, f"x{k}") for k, a in enumerate(calls[node].arguments)
+        ]
         body = t.Jump("return", summed(b.call(name, *(t.Name(each.name) for each in given))))
         helpers.append(t.Function(REAL.unsized, fresh("apart_lpdf"), tuple(given), b.block(body)))
         return replace(changed, distribution=helpers[-1].name.removesuffix("_lpdf"))
