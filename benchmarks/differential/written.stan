@@ -585,3 +585,12 @@ model { target += log_sum_exp(terms); }
 // case: the same density of a vector mixed in each step of a loop
 parameters { array[2] vector[6] a; vector[6] w; }
 model { for (n in 1:6) target += log_mix(0.3, w[n], normal_lpdf(a[1] | 0, 1)); }
+
+// case: a truncated density of one's own with a branch
+functions {
+  real own_lpdf(real y, real m) { if (y > m) return normal_lupdf(y | m, 1); return m - y; }
+  real own_lccdf(real y, real m) { return logistic_lccdf(y | m, 1); }
+  real own_lcdf(real y, real m) { return logistic_lcdf(y | m, 1); }
+}
+parameters { real m; }
+model { 0.1 ~ own(m) T[-2, ]; }

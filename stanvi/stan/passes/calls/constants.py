@@ -13,6 +13,7 @@ from stanvi.stan.passes.functions import (
     drops_constants,
     given_by_name,
     has_effects,
+    mentioned_in,
     recursive,
     renamed,
     run_within,
@@ -37,24 +38,17 @@ class DataTypes:
     """
 
     def __init__(self, tree: t.Tree) -> None:
-        self._functions, given = unambiguous(tree), list[tuple[str, t.Expression]]()
-
-        def note(call: t.Call) -> t.Call:
-            if callee := self._functions.get(normalised(call.name)):
-                names = (each.name for each in callee.parameters)
-                given.extend(zip(names, call.arguments, strict=False))
-            return call
-
-        with_calls(tree, note)
+        known, given = unambiguous(tree), _given_in(tree)
         named = {normalised(own.name) for own in given_by_name(tree)}
-        unknown = (f for f in tree.functions if f.name in named or f.name not in self._functions)
+        named.update(mentioned_in(*(own for own in t.found_in(t.Tilde, tree) if own.truncation)))
+        unknown = (own for own in tree.functions if own.name in named or own.name not in known)
         titles = "parameters", "transformed parameters", "model"
         self._others = _reals_in(*unknown, *(own for title in titles for own in tree.block(title)))
         self._kinds, self._promoted = Kinds(tree), set[t.Node]()
         arguments = _reals_in(*(own for each in tree.functions for own in each.parameters))
         while more := {
             name
-            for name, value in given
+            for _, name, value in given
             if name in arguments - self._others and not self.holds_as_argument(value)
         }:
             self._others |= more
@@ -92,6 +86,20 @@ class DataTypes:
             return False
         is_other = isinstance(node, t.Name) and node.name in self._others
         return is_other or any([self.has_others(child) for child in t.children(node)])  # noqa: C419
+
+
+def _given_in(tree: t.Tree) -> list[tuple[str, str, t.Expression]]:
+    """For each argument of each call: the function, its name for it, and the value."""
+    own, given = unambiguous(tree), list[tuple[str, str, t.Expression]]()
+
+    def note(call: t.Call) -> t.Call:
+        if callee := own.get(normalised(call.name)):
+            pairs = zip(callee.parameters, call.arguments, strict=False)
+            given.extend((callee.name, each.name, value) for each, value in pairs)
+        return call
+
+    with_calls(tree, note)
+    return given
 
 
 def _promoted_in(function: t.Function) -> Iterator[t.Node]:
@@ -189,22 +197,15 @@ def with_data_arguments(tree: t.Tree) -> t.Tree:
 
 def _data_typed(tree: t.Tree, functions: set[str]) -> set[str]:
     """The variables that Stan takes for data, with those of these functions' that could be."""
-    kinds, own = Kinds(tree), unambiguous(tree)
+    kinds = Kinds(tree)
     functions = functions - {normalised(each.name) for each in given_by_name(tree)}
-    given = list[tuple[str, t.Expression]]()
-
-    def note(call: t.Call) -> t.Call:
-        if (name := normalised(call.name)) in functions & own.keys():
-            names = (each.name for each in own[name].parameters)
-            given.extend(zip(names, call.arguments, strict=False))
-        return call
+    given = [(name, value) for function, name, value in _given_in(tree) if function in functions]
 
     def is_data(value: t.Expression) -> bool:
         others = map(t.Name, t.names_in(value) - data)
         are_integers = (kinds.is_variable(each) and kinds.of(each).name == "int" for each in others)
         return all(are_integers) and not has_effects(value)
 
-    with_calls(tree, note)
     plain = (each for title in _DATA_BLOCKS for each in tree.block(title))
     data = {each.name for each in t.found_in(t.Declare, *plain)} | {name for name, _ in given}
     data |= {each.name for each in t.found_in(t.Declare, tree) if each.type.is_data}
