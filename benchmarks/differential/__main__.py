@@ -120,7 +120,7 @@ def speed(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("part", choices=["cases", "corpora", "speed", "cliffs", "keep"])
-    parser.add_argument("--first", type=int, default=200_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=300_000, help="the first seed")
     parser.add_argument("--count", type=int, default=2100)
     parser.add_argument("--posteriordb", type=Path, default=Path("../posteriordb"))
     parser.add_argument("--examples", type=Path, default=Path("../example-models"))
