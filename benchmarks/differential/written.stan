@@ -594,3 +594,20 @@ functions {
 }
 parameters { real m; }
 model { 0.1 ~ own(m) T[-2, ]; }
+
+// case: loops that change what they go through
+parameters { vector[3] v; }
+transformed parameters {
+  vector[3] a = v, b = v, c = v;
+  array[2] vector[3] d = {v, v};
+  for (x in a) a[3] += x;
+  for (x in b[1:3]) b[3] += x;
+  for (x in 2 * c) c[3] += x;
+  for (x in d[1]) d[1, 3] += x;
+}
+model { target += a[3] + 2 * b[3] + 3 * c[3] + 4 * d[1, 3]; }
+generated quantities {
+  array[2] vector[3] e = {v, v};
+  for (x in e[1]) e[1, 3] += x;
+  if (v[1] > 0) for (x in e[2]) e[2, 3] += x;
+}

@@ -26,10 +26,10 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
             return loop
         over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
-        # Stan evaluates the container at every step, which shows only if the loop changes it.
+        # Stan reads a variable anew at every step, and evaluates anything else once.
         is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
-        if not (is_changed or kinds.is_element(over)):
-            over = t.Name(fresh("over"))
+        if not isinstance(over, t.Name) and (is_changed or not kinds.is_element(over)):
+            over, is_changed = t.Name(fresh("over")), False
             before = b.temporary(kind, over.name, loop.over)
         # It goes through a matrix row by row, in two loops.
         measures = ("rows", "cols") if kind.rank == 2 and not kind.array_rank else ("size",)
@@ -41,11 +41,7 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         else:
             body = b.substituted(loop.body, loop.name, element)
         for step, measure in reversed(steps.items()):
-            last: t.Expression = b.call(measure, over)
-            if not t.variable_in(over):  # so that the loop's head needs no call
-                before.append(count := t.Declare(INT.unsized, fresh("count"), last))
-                last = t.Name(count.name)
-            body = b.block(t.For(step, t.Range(b.ONE, last), body, line=loop.line))
+            body = b.block(t.For(step, t.Range(b.ONE, b.call(measure, over)), body, line=loop.line))
         return b.block(*before, *body.statements)
 
     return t.rewritten(tree, rule)
