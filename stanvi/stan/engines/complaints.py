@@ -1,7 +1,7 @@
 """What an engine says when it can't load a model, as a message that names the cause."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,21 @@ MISTAKE = re.compile(
     r"index (-?\d+ )?out of (range|bounds)|must match in size|must be the same size"
     r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
 )
+TOO_DEEP = "it has a recursion that is very deep, or as deep as a parameter says"
 _FEATURES = {
-    r"inlining too deep": "it has a recursion that is very deep, or as deep as a parameter says",
+    r"(?:inlining|recursion) too deep": TOO_DEEP,
     r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
     r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
     r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",
     r"(\w+) takes \d+ arguments and an op holds": r"it calls \1",
     r"slice needs": "it has a slice or a size that depends on a parameter",
+    r"size expression needs unknown int": "it has an integer that can't be found as it loads",
+    r"arms of different logical views": "the arms of a `c ? a : b` differ in size, or seem to",
     r"Tuple|malformed sized declaration": "it has a tuple",
     r"Complex": "it has complex numbers",
 }
 _BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be int data")
-_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable|int)|negative|extent")
+_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable)|negative|extent")
 _STAGE = re.compile(r"stanli [\w ]+: ")
 _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
 _MOST_SUSPECTS = 3
@@ -42,8 +45,11 @@ class UnsupportedProgramError(StanVIError):
         self.in_outputs = in_outputs
 
 
-def missing_feature(said: str, in_outputs: bool) -> str | None:
-    """What the embedded engine lacks, or None if the fault is the user's."""
+def missing_feature(said: str, in_outputs: bool, of_the_data: Collection[str]) -> str | None:
+    """What the embedded engine lacks, or None if the fault is the user's. `of_the_data` has the
+    names that the data block declares."""
+    if (size := re.search(r"unknown int (\w+)", said)) and size[1] in of_the_data:
+        return None
     for pattern, feature in _FEATURES.items():
         if found := re.search(pattern, said):
             return found.expand(feature)

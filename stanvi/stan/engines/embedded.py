@@ -1,24 +1,34 @@
 """The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import bridgestan
 
-from stanvi.stan.engines.complaints import MISTAKE, UnsupportedProgramError, missing_feature
+from stanvi.stan.engines.complaints import (
+    MISTAKE,
+    TOO_DEEP,
+    UnsupportedProgramError,
+    missing_feature,
+)
+from stanvi.stan.engines.crosscheck import is_joined_rightly
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
-from stanvi.stan.engines.vetting import vet
+from stanvi.stan.engines.vetting import vetted
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
-from stanvi.stan.passes.lowering import Effort, lowered, prepared
+from stanvi.stan.passes.calls.recursion import branching
+from stanvi.stan.passes.lowering import Effort, Plan, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
 
 _DEEPEST = 1000  # beyond what the engine reads
+_DEPTHS, _MOST_COPIES = (4, 8, 16), 256  # to which a recursion is written out, if it must be
+_WHEN_UNROLLED = Effort.NEEDED, Effort.SPARING, Effort.LAST  # since each is slow to load
 
 
 def build_embedded(
@@ -31,39 +41,80 @@ def build_embedded(
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
+    model, running = _built_to_any_depth(program, data, seed, quiet, Plan())
+    if is_joined_rightly(model, running, data, seed):
+        return model, running
+    with suppress(UnsupportedProgramError, RuntimeError):
+        model, running = _built_to_any_depth(
+            program, data, seed, quiet=True, plan=Plan(is_undivided=True)
+        )
+        if is_joined_rightly(model, running, data, seed):
+            return model, running
+    raise UnsupportedProgramError("it has a loop that the engine was found to compute wrongly")
+
+
+def _built_to_any_depth(
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
+) -> tuple[bridgestan.StanModel, Program]:
+    try:
+        return _built(program, data, seed, quiet, plan)
+    except UnsupportedProgramError as refusal:
+        width = 0 if TOO_DEEP in str(refusal) else branching(program.tree)
+        for depth in (own for own in _DEPTHS if 0 < width**own <= _MOST_COPIES):
+            try:
+                return _built(program, data, seed, quiet, plan._replace(depth=depth))
+            except (UnsupportedProgramError, RuntimeError) as error:
+                if TOO_DEEP not in str(error):
+                    break
+        raise
+
+
+def _built(
+    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
+) -> tuple[bridgestan.StanModel, Program]:
+    """With no more effort than the engine needs."""
     lacking: Lacking = {}
-    effort = Effort.NEEDED
-    while True:
-        running = _lowered(program, tuple(lacking.items()), effort)
+    efforts, refusals = list(_WHEN_UNROLLED if plan.depth else Effort), list[Exception]()
+    while efforts:
         try:
+            running = _lowered(program, tuple(lacking.items()), plan._replace(effort=efforts[0]))
             return interpreted(running, data, seed, quiet), running
+        except UnsupportedProgramError as error:
+            refusals.append(error)
+            if efforts[0] == Effort.NEEDED:  # the fault is not of a later rewrite's making
+                break
         except RuntimeError as error:
             said, in_outputs = as_written(str(error)), isinstance(error, OutputsError)
-        feature = missing_feature(said, in_outputs)
-        if more := with_more_lacking(running.tree, lacking, said, in_outputs):
-            lacking = more
-        elif (feature or MISTAKE.search(said)) and effort < max(Effort):  # the engine errs on sizes
-            effort = Effort(effort + 1)
-        else:
-            raise UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
+            if more := with_more_lacking(running.tree, lacking, said, in_outputs):
+                lacking, refusals = more, []
+                continue
+            feature = missing_feature(said, in_outputs, program.declared_in("data"))
+            if not (feature or MISTAKE.search(said)):  # the engine errs on sizes too
+                raise RuntimeError(said) from None
+            refusals.append(
+                UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
+            )
+            if feature == TOO_DEEP:
+                break
+        del efforts[0]
+    raise refusals[: Effort.LAST + 1][-1]  # the later efforts have faults of their own
 
 
 @lru_cache(maxsize=8)
 def _lowered(
-    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], effort: Effort
+    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], plan: Plan
 ) -> Program:
     start_numbering(program.code)
     try:
         with t.deep_recursion():
             tree = supplemented(prepared(program.tree), dict(lacking))
-            for is_inlined in (True, False):
-                running = program.with_tree(lowered(tree, effort, is_inlined))
+            for is_inlined in (True, False)[plan.effort == Effort.APART :]:
+                running = program.with_tree(lowered(tree, plan, is_inlined))
                 if stanc.is_inlined(running.code) or not is_inlined:
                     break
-            vet(running, is_inlined)
+            return vetted(running, is_inlined)
     except (RuntimeError, UnknownKindError) as error:  # the program itself is valid
         said = " ".join(as_written(str(error)).rpartition("--\n")[2].split())
         raise UnsupportedProgramError(
             f"stanvi could not rewrite it for the engine ({said})"
         ) from None
-    return running

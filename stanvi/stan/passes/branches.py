@@ -5,29 +5,29 @@ as a piece apart, and most of its faults lie where values pass into or out of su
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, conditions_in
+from stanvi.stan.passes.dependence import conditions_in, dependence_in
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
 _WRAPPABLE = t.If | t.For | t.Declare | t.Assign | t.Tilde
 
 
-def choices_by_branches(tree: t.Tree) -> t.Tree:
+def choices_by_branches(tree: t.Tree, everywhere: bool) -> t.Tree:
     """`c ? a : b` becomes a function with an `if`, where the engine would lose an array's sizes."""
-    kinds, dependence = Kinds(tree), Dependence(tree, counting_reals=True)
+    kinds, dependence = Kinds(tree), dependence_in(tree, counting_reals=True)
     helpers = list[t.Function]()
 
     def visit(node: t.Node) -> Any:
         changed = t.with_children(node, visit)
         if not (isinstance(node, t.Conditional) and isinstance(changed, t.Conditional)):
             return changed
-        if not (dependence.may_vary(node.condition) and kinds.of(node).array_rank):
+        is_varying = dependence.may_vary(node.condition) and kinds.of(node).array_rank
+        if not (is_varying or (everywhere and kinds.of(node).is_nested)):
             return changed
         free = [own for own in map(t.Name, sorted(t.names_in(node))) if kinds.is_variable(own)]
         parameters = tuple(t.Declare(kinds.of(own).unsized, own.name) for own in free)
@@ -42,7 +42,7 @@ def choices_by_branches(tree: t.Tree) -> t.Tree:
 def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
     """A container that takes its sizes in a branch has no value if that isn't taken, and an array
     loses its sizes on leaving. So a statement that needs one is made one piece."""
-    dependence = Dependence(tree, counting_reals=True)
+    dependence = dependence_in(tree, counting_reals=True)
     uncertain, solved = dependence.under_conditions(), run_by_solvers(tree)
 
     def is_branching(function: t.Function) -> bool:
@@ -62,7 +62,7 @@ def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
         if isinstance(node, t.Function) and node.name in solved:
             return node
         if isinstance(node, _WRAPPABLE | t.While) and is_needed(node, in_function):
-            return _as_one_piece(node)
+            return b.one_piece(node)
         in_function |= isinstance(node, t.Function)
         return t.with_children(node, lambda child: visit(child, in_function))
 
@@ -80,7 +80,7 @@ def visible_targets(tree: t.Tree) -> t.Tree:
     makes. So beside each call of an `_lp` function, it adds zero."""
     if not any(own.name.endswith("_lp") for own in tree.functions):
         return tree
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    uncertain = dependence_in(tree, counting_reals=True).under_conditions()
     zero = t.Assign(t.Name("target"), "+=", b.ZERO)
 
     def opened(part: t.Node) -> t.Node:
@@ -100,13 +100,14 @@ def visible_targets(tree: t.Tree) -> t.Tree:
 
 def steady_branches(tree: t.Tree) -> t.Tree:
     """The engine may decide a branch in one step of a loop and not in the next, and then crashes
-    on the variables declared inside. So such a branch is always left to run time."""
-    dependence, own = Dependence(tree), {function.name for function in tree.functions}
+    on the variables declared inside. So such a branch is always left to run time, and so is a
+    `while` of which it could decide only the first steps."""
+    dependence, own = dependence_in(tree), {function.name for function in tree.functions}
     solved = run_by_solvers(tree)
 
     def is_unsteady(node: t.Statement) -> bool:
         conditions = [each for part in _expressions(node) for each in conditions_in(part)]
-        conditions += _expressions(node) if isinstance(node, t.If | t.For) else []
+        conditions += _expressions(node) if isinstance(node, t.If | t.For | t.While) else []
         if not any(dependence.may_vary(c) and not dependence.must_vary(c) for c in conditions):
             return False
         declares = any(t.found_in(t.Declare, *t.children(node)))
@@ -114,11 +115,12 @@ def steady_branches(tree: t.Tree) -> t.Tree:
 
     def visit(node: t.Node, is_repeated: bool = False) -> Any:
         is_solved = isinstance(node, t.Function) and node.name in solved
-        if is_solved or isinstance(node, t.While | t.Expression):
+        if is_solved or isinstance(node, t.Expression):
             return node
-        if is_repeated and isinstance(node, _WRAPPABLE) and is_unsteady(node):
-            return _as_one_piece(node)
-        is_repeated |= isinstance(node, t.For | t.Function)
+        may_be_split = isinstance(node, t.While) or (is_repeated and isinstance(node, _WRAPPABLE))
+        if may_be_split and isinstance(node, t.Statement) and is_unsteady(node):
+            return b.one_piece(node)
+        is_repeated |= isinstance(node, t.For | t.While | t.Function)
         return t.with_children(node, lambda child: visit(child, is_repeated))
 
     return b.in_blocks(tree, ("functions", "transformed parameters", "model"), visit)
@@ -127,7 +129,7 @@ def steady_branches(tree: t.Tree) -> t.Tree:
 def hidden_constants(tree: t.Tree) -> t.Tree:
     """The engine may go on reading the constants that it saw while loading: in a container that a
     piece changes, and in a real that a `while` sets and tests. So it is shown none."""
-    kinds, dependence = Kinds(tree), Dependence(tree)
+    kinds, dependence = Kinds(tree), dependence_in(tree)
     varying, temporaries = dependence.under_conditions(), b.temporaries_in(tree)
 
     def of_kind(names: set[str], is_wanted: Callable[[Kind], bool]) -> set[str]:
@@ -142,9 +144,9 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
                 ):
                     return node
                 case t.Declare(_, name, value) if value and name in names and node not in varying:
-                    return _as_one_piece(node)
+                    return b.one_piece(node)
                 case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
-                    return _as_one_piece(node)
+                    return b.one_piece(node)
             return t.with_children(node, visit)
 
         return visit
@@ -167,34 +169,17 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
 
 def whole_loops(tree: t.Tree) -> t.Tree:
     """In generated quantities, each step's branch would copy all the array that the loop fills."""
-    dependence = Dependence(tree)
+    dependence = dependence_in(tree)
     branching = {own.name for own in tree.functions if dependence.branches(own)}
 
     def visit(node: t.Node) -> Any:
         if not isinstance(node, t.For):
             return node if isinstance(node, t.While) else t.with_children(node, visit)
         is_branching = dependence.branches(node) or branching & reached_from(tree, node)
-        return _as_one_piece(node) if is_branching else node
+        return b.one_piece(node) if is_branching else node
 
     return b.in_blocks(tree, ("generated quantities",), visit)
 
 
 def _expressions(statement: t.Statement) -> list[t.Expression]:
     return [part for part in t.children(statement) if isinstance(part, t.Expression)]
-
-
-def _as_one_piece(statement: t.Statement) -> list[t.Statement]:
-    """In a loop of one step, with a `break` that the engine can't tell is never reached."""
-    if any(own.kind == "return" for own in t.found_in(t.Jump, statement)):
-        return [statement]  # which must stay the last of its function
-    if isinstance(statement, t.Declare) and statement.value:
-        assigned = b.assign(statement.name, statement.value)
-        return [replace(statement, value=None), *_as_one_piece(assigned)]
-    stop = t.Indexed(t.Name(name := fresh("stop")), (b.ONE,))
-    never = (
-        t.Declare(t.Type("real", dimensions=(b.ONE,)), name),
-        t.Assign(stop, "=", b.ZERO),
-        b.reject_if(t.Binary(stop, "<", b.ZERO)),  # the engine refuses a piece with no effect
-        t.If(t.Binary(stop, ">", b.ZERO), b.block(t.Jump("break"))),
-    )
-    return [t.For(fresh("once"), t.Range(b.ONE, b.ONE), b.block(statement, *never))]

@@ -4,11 +4,12 @@ The engine works out the rest once, when it loads. No two of the tree's variable
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import normalised
-from stanvi.stan.passes.functions import given_by_name, run_within
+from stanvi.stan.passes.functions import DENSITIES, given_by_name, run_within
 
 MEASURES = "size", "rows", "cols", "num_elements", "dims"
 
@@ -16,7 +17,7 @@ MEASURES = "size", "rows", "cols", "num_elements", "dims"
 class Dependence:
     def __init__(self, tree: t.Tree, counting_reals: bool = False) -> None:
         """The engine may also take any real that isn't data to vary, whatever it holds."""
-        self._tree = tree
+        self._tree, self._conditional = tree, dict[bool, frozenset[t.Node]]()
         self._functions = {own.name: own for own in reversed(tree.functions)}
         flows = dict[str, list[tuple[t.Expression, ...]]]()  # each value, and what decides on it
         for section in tree.sections:
@@ -53,24 +54,15 @@ class Dependence:
             self._must.difference_update(fewer)
 
     def may_vary(self, node: t.Node) -> bool:
-        match node:
-            case t.Name(name):
-                return name in self._may
-            case t.Call(name) if normalised(name) in self._functions:
-                return normalised(name) in self._may
-            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
-                return name not in MEASURES
+        if (known := self._looked_up(node, self._may)) is not None:
+            return known
         return any([self.may_vary(child) for child in t.children(node)])  # noqa: C419
 
     def must_vary(self, node: t.Node) -> bool:
         """Whether it does so wherever it is reached, and in every element."""
+        if (known := self._looked_up(node, self._must)) is not None:
+            return known
         match node:
-            case t.Name(name):
-                return name in self._must
-            case t.Call(name) if normalised(name) in self._functions:
-                return normalised(name) in self._must
-            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
-                return name not in MEASURES
             case t.Conditional(first) | t.Binary(first, "&&" | "||"):
                 return self.must_vary(first)
         parts = [self.must_vary(child) for child in t.children(node)]
@@ -80,7 +72,7 @@ class Dependence:
         """Whether it holds a condition that may vary."""
         return any(map(self.may_vary, conditions_in(node)))
 
-    def under_conditions(self, in_whole_loops: bool = True) -> set[t.Node]:
+    def under_conditions(self, in_whole_loops: bool = True) -> frozenset[t.Node]:
         """All that runs under a condition that may vary, or in a loop that isn't unrolled."""
 
         def is_top(node: t.Node) -> bool:
@@ -90,7 +82,21 @@ class Dependence:
             )
 
         sections = (own for own in self._tree.sections if own.title != "transformed data")
-        return run_within(self._tree, *filter(is_top, t.walk(*sections)))
+        if in_whole_loops not in self._conditional:
+            tops = filter(is_top, t.walk(*sections))
+            self._conditional[in_whole_loops] = frozenset(run_within(self._tree, *tops))
+        return self._conditional[in_whole_loops]
+
+    def _looked_up(self, node: t.Node, varying: set[str]) -> bool | None:
+        """None where its parts decide."""
+        match node:
+            case t.Name(name):
+                return name in varying
+            case t.Call(name) if normalised(name) in self._functions:
+                return normalised(name) in varying
+            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
+                return name not in MEASURES
+        return None
 
     def _flows(
         self, node: t.Node, deciding: tuple[t.Expression, ...], function: str
@@ -112,11 +118,17 @@ class Dependence:
             case t.If(condition) | t.While(condition):
                 deciding = (*deciding, condition)
             case t.Call(name, arguments) | t.Tilde(name, arguments):
-                for end in ("",) if isinstance(node, t.Call) else ("_lpdf", "_lpmf"):
+                for end in ("",) if isinstance(node, t.Call) else DENSITIES:
                     if callee := self._functions.get(normalised(name) + end):
                         yield from zip((p.name for p in callee.parameters), arguments, strict=False)
         for child in t.children(node):
             yield from self._flows(child, deciding, function)
+
+
+@lru_cache(maxsize=4)
+def dependence_in(tree: t.Tree, counting_reals: bool = False) -> Dependence:
+    """Most passes leave most trees as they are."""
+    return Dependence(tree, counting_reals)
 
 
 def is_kept_whole(node: t.Node) -> bool:

@@ -1,34 +1,35 @@
 """Loops, in the forms that the engine runs rightly."""
 
+from collections import Counter
 from dataclasses import replace
+from itertools import chain, compress
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kinds
+from stanvi.stan.language.declarations import sizes_of
+from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import Dependence, is_kept_whole
-from stanvi.stan.passes.functions import has_effects
+from stanvi.stan.passes.calls.constants import density_of
+from stanvi.stan.passes.dependence import MEASURES, dependence_in, is_kept_whole
+from stanvi.stan.passes.functions import has_effects, run_by_solvers, unnormalised
 from stanvi.stan.passes.naming import fresh
+
+_INLINED_BLOCKS = "functions", "transformed parameters", "model", "generated quantities"
+_FEWEST_JOINED = 4
 
 
 def counted_loops(tree: t.Tree) -> t.Tree:
     """The engine misreads some loops over a container's elements."""
     kinds = Kinds(tree)
 
-    def is_plain(over: t.Expression) -> bool:
-        """A variable, or one element of it."""
-        if isinstance(over, t.Indexed):
-            return is_plain(over.base) and all(map(kinds.is_single, over.indices))
-        return isinstance(over, t.Name)
-
     def rule(loop: t.Node) -> t.Node:
         if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
             return loop
         over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
-        # Stan evaluates the container at every step, which shows only if the loop changes it.
+        # Stan reads a variable anew at every step, and evaluates anything else once.
         is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
-        if not (is_changed or is_plain(over)):
-            over = t.Name(fresh("over"))
+        if not isinstance(over, t.Name) and (is_changed or not kinds.is_element(over)):
+            over, is_changed = t.Name(fresh("over")), False
             before = b.temporary(kind, over.name, loop.over)
         # It goes through a matrix row by row, in two loops.
         measures = ("rows", "cols") if kind.rank == 2 and not kind.array_rank else ("size",)
@@ -48,8 +49,10 @@ def counted_loops(tree: t.Tree) -> t.Tree:
 
 def guarded_loops(tree: t.Tree) -> t.Tree:
     """Where each step adds the same density, Stan's optimiser multiplies it by the number of steps.
-    It lets that be negative, and under a condition that varies the product is cut to an integer."""
-    uncertain = Dependence(tree, counting_reals=True).under_conditions()
+    It lets that be negative. Under a condition that varies, or in a long loop, the product is cut
+    to an integer."""
+    uncertain = dependence_in(tree, counting_reals=True).under_conditions()
+    nested = set(t.walk(*tree.functions, *(own.body for own in t.found_in(t.For, tree))))
 
     def visit(node: t.Node) -> Any:
         loop = t.with_children(node, visit)
@@ -57,7 +60,8 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
             case t.For(name, t.Range(first, last), body) if first and last:
                 if is_kept_whole(loop) or not _adds_to_target(body):
                     return loop
-                if node in uncertain or has_effects(loop.over):
+                is_cut = node in uncertain or (node in nested and _has_steady_term(loop))
+                if is_cut or has_effects(loop.over):
                     always = t.Binary(t.Name(name), "==", t.Name(name))
                     return replace(loop, body=b.block(t.If(always, body)))
                 return t.If(t.Binary(last, ">=", first), b.block(loop), line=loop.line)
@@ -66,6 +70,183 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
     return visit(tree)
 
 
+def _has_steady_term(loop: t.For) -> bool:
+    """Whether it may add to the target something that its counter has no part in."""
+    moving = {loop.name}
+    for own in t.walk(loop.body):
+        if isinstance(own, t.Declare | t.Assign) and moving & t.names_in(own):
+            moving |= {own.name} if isinstance(own, t.Declare) else t.assigned_in(own) - {"target"}
+    simple = (own for own in t.walk(loop.body) if isinstance(own, t.Tilde | t.Assign | t.Declare))
+    terms = [own for own in simple if _adds_to_target(b.block(own))]
+    is_hidden = any(own.name.endswith("_lp") for own in t.found_in(t.Call, *terms))
+    return is_hidden or any(moving.isdisjoint(t.names_in(own)) for own in terms)
+
+
 def _adds_to_target(body: t.Block) -> bool:
     is_added = any(t.found_in(t.Tilde, body)) or "target" in t.assigned_in(body)
     return is_added or any(own.name.endswith("_lp") for own in t.found_in(t.Call, body))
+
+
+def plain_heads(tree: t.Tree) -> t.Tree:
+    """Stan's compiler inlines a call in a loop's bound or condition twice, with the same names for
+    its variables, and the engine may crash on those. So it is made in a statement of its own."""
+    own, solved = {function.name for function in tree.functions}, run_by_solvers(tree)
+
+    def is_calling(head: t.Expression) -> bool:
+        return any(normalised(each.name) in own for each in t.found_in(t.Call, head))
+
+    def repeated(condition: t.Expression, *body: t.Statement) -> list[t.Statement]:
+        going = t.Name(fresh("going"))
+        stop = b.block(t.Assign(going, "=", b.ZERO))
+        loop = t.While(going, b.block(t.If(condition, b.block(*body), stop)))
+        return [t.Declare(INT.unsized, going.name, b.ONE), loop]
+
+    def rule(loop: t.Node) -> t.Node:
+        match loop:
+            case t.While(condition, body) if is_calling(condition):
+                return b.block(*repeated(condition, *body.statements))
+            case t.For(name, t.Range(first, last), body) if first and last and is_calling(last):
+                if not has_effects(loop.over) and t.names_in(last).isdisjoint(t.assigned_in(body)):
+                    bound = t.Declare(INT.unsized, fresh("last"), last, line=loop.line)
+                    return b.block(bound, replace(loop, over=t.Range(first, t.Name(bound.name))))
+                step = t.Assign(t.Name(name), "+=", b.ONE)
+                again = repeated(t.Binary(t.Name(name), "<=", last), body, step)
+                return b.block(t.Declare(INT.unsized, name, first, line=loop.line), *again)
+        return loop
+
+    def visit(node: t.Node) -> Any:
+        is_solved = isinstance(node, t.Function) and node.name in solved
+        return node if is_solved else rule(t.with_children(node, visit))
+
+    return b.in_blocks(tree, _INLINED_BLOCKS * bool(own), visit)
+
+
+def unfused_densities(tree: t.Tree) -> t.Tree:
+    """The engine joins the like densities of a loop's steps into one. In `y ~ normal(mu[k], 1)` it
+    then pairs each element of `y` with one of `mu`. It leaves alone a term that is summed first."""
+    kinds, helpers = Kinds(tree), list[t.Function]()
+    in_loops = set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+    own = {function.name for function in tree.functions}
+
+    def containers(call: t.Call) -> list[t.Expression]:
+        """None, unless it is a density that may be joined wrongly."""
+        ranks = [0 if isinstance(a, t.Literal) else kinds.of(a).rank for a in call.arguments]
+        return [] if 2 in ranks else list(compress(call.arguments, ranks))
+
+    def as_call(node: t.Node) -> t.Call | None:
+        call = node if isinstance(node, t.Call) else density_of(node, tree)
+        name = normalised(call.name) if call else ""
+        return call if name.endswith("_lpdf") and name not in own else None
+
+    calls = {node: call for node in t.walk(tree) if (call := as_call(node))}
+    uses = Counter((call.name, name) for call in calls.values() for name in t.names_in(call))
+
+    def is_repeated(node: t.Node, call: t.Call) -> bool:
+        """The steps may also be written out."""
+        given = [each for each in call.arguments if not isinstance(each, t.Literal)]
+        if isinstance(node, t.Tilde) and len(given) == 1 and t.variable_in(given[0]):
+            return False  # there is nothing to pair it with
+        if node in in_loops:
+            return bool(containers(call))
+        shared = {name for name in t.names_in(call) if uses[call.name, name] >= _FEWEST_JOINED}
+        return bool(shared and shared & t.names_in(*containers(call)))
+
+    def summed(term: t.Expression) -> t.Call:
+        return b.call("sum", t.Container("{}", (term,)))
+
+    def visit(node: t.Node, may_drop: bool = True) -> Any:
+        if isinstance(node, t.Function):
+            may_drop = not node.name.endswith("_lp")
+        changed = t.with_children(node, lambda child: visit(child, may_drop))
+        if node not in calls or not is_repeated(node, calls[node]):
+            return changed
+        if isinstance(changed, t.Call):
+            return summed(changed)
+        assert isinstance(changed, t.Tilde)
+        if changed.truncation:  # whose own terms keep the steps apart
+            return changed
+        name, arguments = unnormalised(calls[node].name), changed.arguments
+        if may_drop:
+            term = summed(t.Call(name, arguments))
+            return t.Assign(t.Name("target"), "+=", term, line=node.line)
+        # An `_lp` function can't name an unnormalised density.
+        given = [
+            t.Declare(kinds.of(a).unsized, f"x{k}") for k, a in enumerate(calls[node].arguments)
+        ]
+        body = t.Jump("return", summed(b.call(name, *(t.Name(each.name) for each in given))))
+        helpers.append(t.Function(REAL.unsized, fresh("apart_lpdf"), tuple(given), b.block(body)))
+        return replace(changed, distribution=helpers[-1].name.removesuffix("_lpdf"))
+
+    return b.with_functions(b.in_blocks(tree, _INLINED_BLOCKS, visit), helpers)
+
+
+def undivided_loops(tree: t.Tree) -> t.Tree:
+    """Each is made one piece, whose steps the engine runs one by one, and so more slowly."""
+    solved = run_by_solvers(tree)
+
+    def visit(node: t.Node) -> Any:
+        if isinstance(node, t.For | t.While):
+            return b.one_piece(node)
+        is_solved = isinstance(node, t.Function) and node.name in solved
+        return node if is_solved else t.with_children(node, visit)
+
+    return b.in_blocks(tree, _INLINED_BLOCKS, visit)
+
+
+def summed_targets(tree: t.Tree) -> t.Tree:
+    """In a long loop the engine may take a container that is added to the target for a number."""
+    kinds, in_loops = Kinds(tree), set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+
+    def total(value: t.Expression, kind: Kind) -> t.Statement:
+        if kind.rank < 2 or not kind.array_rank:
+            return t.Assign(t.Name("target"), "+=", b.call("sum", value), line=value.line)
+        held, step = t.Name(fresh("terms")), t.Name(fresh("step"))
+        each = total(t.Indexed(held, (step,)), kind._replace(array_rank=kind.array_rank - 1))
+        loop = t.For(step.name, t.Range(b.ONE, b.call("size", held)), b.block(each))
+        return b.block(*b.temporary(kind, held.name, value), loop)
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Assign(t.Name("target"), _, value) if node in in_loops:
+                return total(value, kind) if (kind := kinds.of(value)).rank else node
+        return t.with_children(node, visit)
+
+    return visit(tree)
+
+
+def measured_apart(tree: t.Tree) -> t.Tree:
+    """Before it runs a loop, the engine works out the sizes and integers that are declared in it.
+    If one measures a part of a variable that is made in a branch, it later crashes on that. It
+    passes over an assignment in a block of its own."""
+    uncertain, kinds = dependence_in(tree, counting_reals=True).under_conditions(), Kinds(tree)
+    made = {
+        own.name for own in (*uncertain, *t.walk(*tree.functions)) if isinstance(own, t.Declare)
+    }
+
+    def is_measuring(value: t.Expression) -> bool:
+        parts = (own.arguments[0] for own in t.found_in(t.Call, value) if own.name in MEASURES)
+        is_part = any(isinstance(own, t.Indexed) and t.variable_in(own) in made for own in parts)
+        return is_part and kinds.of(value) == INT
+
+    def apart(own: t.Declare, value: t.Expression) -> list[t.Statement]:
+        assigned = replace(b.assign(own.name, value), line=own.line)
+        return [replace(own, value=None), b.block(assigned)]
+
+    def with_named_sizes(node: t.Declare) -> list[t.Statement]:
+        names = {own: t.Name(fresh("size")) for own in filter(is_measuring, sizes_of(node.type))}
+        before = (apart(t.Declare(INT.unsized, name.name), own) for own, name in names.items())
+        declared = t.with_children(node.type, lambda own: names.get(own, own))
+        return [*chain(*before), replace(node, type=declared)]
+
+    def visit(node: t.Node) -> Any:
+        match node:
+            case t.Declare(declared, _, value) if node in uncertain:
+                if value and is_measuring(value):
+                    return apart(node, value)
+                if any(map(is_measuring, filter(None, sizes_of(declared)))):
+                    return with_named_sizes(node)
+            case t.Assign(t.Name(), _, value) if node in uncertain and is_measuring(value):
+                return b.block(node)
+        return t.with_children(node, visit)
+
+    return visit(tree) if uncertain else tree
