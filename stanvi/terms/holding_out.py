@@ -20,6 +20,9 @@ from stanvi.terms.rewriting import statements, tree_of
 
 HELD = "stanvi_held"  # the output: the terms that are held out
 _OUTPUTS = "generated quantities"
+# Terms far larger than this cancel to rounding errors, which would pass for modes and jumps. So the
+# target falls away there, where no draw could predict the observations anyway.
+_WALL = "1e10"
 
 
 def computing(program: Program, name: str) -> t.Tree:
@@ -34,10 +37,14 @@ def holding_out(program: Program, name: str) -> t.Tree:
     steps = _only_held(tuple(map(_local, _slice(program, tree, name))), name)
     term = f"{name}[{', '.join(f'stanvi_places[{k + 1}, stanvi_k]' for k in range(rank))}]"
 
-    def for_each(statement: str) -> t.Block:
-        loop = statements(f"for (stanvi_k in 1 : stanvi_count) {statement}")
-        return with_fresh_names(b.block(*steps, *loop))
+    def after_steps(code: str) -> t.Block:
+        return with_fresh_names(b.block(*steps, *statements(code)))
 
+    each = "for (stanvi_k in 1 : stanvi_count)"
+    subtracting = (
+        f"real stanvi_sum = 0; {each} stanvi_sum += {term};"
+        f"target += -stanvi_sum - square(stanvi_sum / {_WALL});"
+    )
     data = statements(
         f"int stanvi_count, stanvi_rows; array[{rank}, stanvi_count] int stanvi_places;"
         "array[stanvi_rows] int stanvi_is_held;"
@@ -46,8 +53,8 @@ def holding_out(program: Program, name: str) -> t.Tree:
     return tree.with_blocks(
         {
             "data": (*tree.block("data"), *data),
-            "model": (*tree.block("model"), for_each(f"target += -{term};")),
-            _OUTPUTS: (*output, for_each(f"{HELD}[stanvi_k] = {term};")),
+            "model": (*tree.block("model"), after_steps(subtracting)),
+            _OUTPUTS: (*output, after_steps(f"{each} {HELD}[stanvi_k] = {term};")),
         }
     )
 

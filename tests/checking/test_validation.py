@@ -14,6 +14,10 @@ import stanvi
 from benchmarks.checking.linear import known_variance
 from stanvi import StanVIError, StanVIWarning
 from stanvi.checking import fold, refits
+from stanvi.stan.loaded import load
+from stanvi.stan.model import opened
+from stanvi.terms.holding_out import held_data, holding_out
+from stanvi.terms.rewriting import recipe_for
 from tests.support import fit_quietly, gaussian
 
 FOLDS = np.arange(40) % 5
@@ -53,6 +57,22 @@ def test_an_outlier_that_no_draw_predicts_is_scored_exactly():
         exact = truth.pointwise(labels)
         assert exact[-1] < -40
         assert score.pointwise[-1] == pytest.approx(exact[-1], abs=0.05)
+
+
+def test_held_out_terms_too_large_to_cancel_leave_no_false_mass():
+    code = """
+    data { array[3] int k; } parameters { vector[3] x; }
+    model { x ~ std_normal(); k ~ poisson_log(x); }
+    generated quantities { vector[3] ll; for (n in 1 : 3) ll[n] = poisson_log_lpmf(k[n] | x[n]); }
+    """
+    whole = opened(stanvi.Model(code=code, data={"k": [1, 2, 3]}))
+    held = held_data(np.array([True, False, False]))
+    model = load(recipe_for(whole, holding_out(whole.program, "ll"), held))
+    x = np.linspace(-5, 300, 306)
+    heights = model.backend.log_density(np.outer(x, [1, 0, 0]))
+    heights -= heights[5]
+    np.testing.assert_allclose(heights[x < 15], -(x[x < 15] ** 2) / 2, atol=1e-6)
+    assert not (heights > 1e-3 - x**2 / 2).any()
 
 
 def test_labels_leave_out_whole_groups(linear):
