@@ -12,13 +12,13 @@ from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 from stanvi.optimize.curvature.build import curvature_layer
 from stanvi.optimize.interpolation.build import interpolated_layer
-from stanvi.optimize.settings import Settings
+from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure.layering import member_under
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.warm.earlier import Earlier
 from stanvi.optimize.warm.refreshing import refreshed
 
-_UNIT_DRAWS, _SD_PER_DEVIATION = 32, 1.48
+_UNIT_DRAWS, _PAIRS, _SD_PER_DEVIATION = 32, 8, 1.48
 
 
 def warm_members(
@@ -73,6 +73,14 @@ def with_warp_of(earlier: Earlier, member: Member) -> Member | None:
         return new.location + new.scale / old.scale * (values - old.location)
 
     return member._replace(curvature=now.with_warp(Warp(moved(knots.T).T, slopes, moved(first))))
+
+
+def start_among(target: MeteredTarget, draws: Array, rng: np.random.Generator) -> Start:
+    """What a cold fit would have begun with here. Other starts are judged by its ELBO."""
+    center, unit = np.median(draws, axis=0), _unit(target, draws[:_UNIT_DRAWS])
+    steps = unit * rng.choice([-1.0, 1.0], (_PAIRS, len(unit)))
+    heights = target.log_density(center + np.vstack([steps, -steps]))
+    return Start(center, unit, float(np.median(heights) + np.log(unit).sum()))
 
 
 def _unit(target: MeteredTarget, draws: Array) -> Array:

@@ -29,7 +29,7 @@ def refit(
 ) -> Outcome | None:
     """None if a cold fit is needed. `complete` grows a structure, and converges."""
     # SciPy is slow to import.
-    from stanvi.optimize.warm.members import warm_members, with_warp_of
+    from stanvi.optimize.warm.members import start_among, warm_members, with_warp_of
 
     earlier, ascent, trace = settings.earlier, None, list[float]()
     assert earlier
@@ -63,7 +63,8 @@ def refit(
         return None
     target.allowance = math.inf
     kept = with_warp_of(earlier, ascent.result) if earlier.is_rough else None
-    return Outcome(kept or calibrated(ascent), "converged", np.array(trace), ascent.moving_most)
+    member, starts = kept or calibrated(ascent), [start_among(target, after, rng)]
+    return Outcome(member, "converged", np.array(trace), ascent.moving_most, starts)
 
 
 def _distance(before: Array, after: Array) -> float:
