@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.checking.subject import Subject
+from stanvi.checking.subject import Subject, doubt_of
 from stanvi.checking.verdicts import Checked, worst_of
 from stanvi.errors import StanVIError, whole_number
 from stanvi.methods.options import Options
@@ -69,16 +69,14 @@ def run_evidence(subject: Subject, draws: int, progress: bool | None) -> Evidenc
         further = {"draws": 4000, "effective_size": EFFECTIVE_SIZE, "exact": True}
         kept = replace(options, variables=record.table.parameters)
         record = go_on_from(fit, model, kept, further)[0]
-    verdict = record.account().verdict
+    doubts.append(doubt_of(record))
     if record.has_chains:
         method, (value, se) = "bridge", _bridged(model, fit, record, of_proposal)
-        doubts.append((verdict, f"The draws themselves are {verdict}."))
         message = "The fit and the posterior overlap so little that the true error may be larger."
         doubts += [("approximate" if se < _LOST else "unreliable", message)] * (not se < _ROUGH)
     else:
         method, value = "importance", log_mean(of_proposal)
         se = float(np.sqrt(relative_variance(of_proposal) / count))
-        doubts += [subject.doubt] * (verdict == "unreliable")
         message = (
             f"The importance weights have a Pareto k of {smoothed.k:.2f}, so the value is likely "
             "too low, and by more than its standard error. Use fit.refine().log_evidence()."

@@ -26,6 +26,7 @@ _CHAINS = {"draws": 4000, "effective_size": 400, "exact": True}
 _WANTED_NOISE, _MOST_NOISE, _NOISE_OF_EACH = 0.1, 0.5, 0.02
 # An observation whose density has this error rests on some 15 draws. So many get a fit each.
 _SURPRISING, _MOST_SURPRISES = 0.25, 3
+_MENDABLE = 0.35  # a fit's estimated error, beyond which it may miss what weights can't show
 
 
 class Job(NamedTuple):
@@ -113,8 +114,8 @@ def _from_fit(job: Job, fit: FitRecord, model: Loaded, wanted: float) -> Refit:
         again = redrawn(fit, model, int(more), [HELD], rng)[0]
         terms = np.vstack([terms, again.table.variable(HELD)])
         log_weights = np.append(log_weights, _log_weights(again))
-    if smoothed is None:
-        return Refit(found, "variational", verdict, fit.doubts.reason)
+    if smoothed is None or fit.diagnostics.estimated_error > _MENDABLE:
+        return Refit(found, "weighted" if smoothed else "variational", verdict, fit.doubts.reason)
     message = f"Its draws were weighted, to an effective size of {smoothed.effective_size:,.0f}."
     return Refit(found, "weighted", "good", message)
 

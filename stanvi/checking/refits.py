@@ -26,10 +26,8 @@ def refits(
 ) -> list[Refit]:
     """One for each mask of the log likelihood's shape."""
     program = program_of(subject.model, "cross-validation")
-    recipe, warm = (
-        recipe_for(subject.model, holding_out(program, name)),
-        warm_from(subject.fit),
-    )
+    recipe = recipe_for(subject.model, holding_out(program, name))
+    warm = warm_from(subject.fit)
     hopes = subject.may_sample, subject.fit.diagnostics.verdict == "good"
     jobs = [Job(recipe, own, warm, subject.seed(), *hopes) for own in held]
     results: list[Refit | BaseException] = []

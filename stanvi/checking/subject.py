@@ -46,12 +46,6 @@ class Subject:
         options = Options(self.seed(), 1, inits=self.record, progress=False)
         return self.record.variational or run_fit(self.model, options)[0]
 
-    @property
-    def doubt(self) -> tuple[str, str]:
-        """The verdict on the draws themselves, and a sentence if they aren't good."""
-        verdict = self.record.account().verdict or "good"
-        return verdict, "" if verdict == "good" else f"The draws themselves are {verdict}."
-
     def points(self, most: int | None = None) -> Array:
         """The unconstrained draws, or so many of them, evenly spaced."""
         return points_of(self._thinned(most), self.model)
@@ -91,6 +85,12 @@ class Subject:
         if most is None:
             return table
         return replace(table, values=table.values[:: max(len(table.values) // most, 1)], chains=1)
+
+
+def doubt_of(record: Record) -> tuple[str, str]:
+    """The verdict on the draws themselves. No weights show a tail that they miss."""
+    verdict = record.account().verdict
+    return verdict, f"The draws themselves are {verdict}."
 
 
 def correction(fit: FitRecord, log_weights: Array) -> psis.Smoothed | None:

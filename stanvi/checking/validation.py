@@ -11,7 +11,7 @@ from stanvi.checking.fold import Refit
 from stanvi.checking.predictive import efficiency_of, means
 from stanvi.checking.refits import refits
 from stanvi.checking.score import Score, Scored
-from stanvi.checking.subject import Subject, correction, elements
+from stanvi.checking.subject import Subject, correction, doubt_of, elements
 from stanvi.checking.verdicts import worst_of
 from stanvi.errors import StanVIError, listing, whole_number
 from stanvi.optimize.weights import psis
@@ -23,19 +23,18 @@ _COLUMNS_AT_ONCE = 256
 def run_kfold(
     subject: Subject, folds: Any, name: str, executor: Any, progress: bool | None
 ) -> Score:
-    terms = subject.log_likelihood(name)
-    held = _folds(folds, terms.shape[1:], name, subject.rng)
+    (apart,), terms = subject.rng.spawn(1), subject.log_likelihood(name)
+    held = _folds(folds, terms.shape[1:], name, apart)
     if problem := subject.mismatch(name):
         raise StanVIError(f"{problem}. Leaving out its terms would not leave out the observations")
-    made = dict(
-        zip(held, refits(subject, name, list(held.values()), executor, progress), strict=True)
-    )
+    results = refits(subject, name, list(held.values()), executor, progress)
+    made = dict(zip(held, results, strict=True))
     pointwise = np.empty(terms.shape[1:])
     for label, refit in made.items():
         pointwise[held[label]] = refit.found.values
     noise = float(np.linalg.norm([refit.found.noise for refit in made.values()]))
     # Folds are judged by their own fits, but those began in the mode that the draws are from.
-    verdict, message = subject.doubt
+    verdict, message = doubt_of(subject.record)
     doubts = [(verdict, message)] * (verdict == "unreliable") + _doubts(made, "folds")
     scored = Scored("kfold", pointwise, noise, _fitted(terms), len(terms), None)
     return Score(scored, _table(made, "fold"), *worst_of(doubts, "Every refit is good."))
@@ -46,14 +45,13 @@ def run_loo(
 ) -> Score:
     most, terms = whole_number("max_refits", max_refits, 0), subject.log_likelihood(name)
     shape, flat, record = terms.shape[1:], terms.reshape(len(terms), -1), subject.record
-    base, doubts = np.zeros(len(flat)), [subject.doubt]
+    base, doubts = np.zeros(len(flat)), [doubt_of(subject.record)]
     own, is_weighed = record.statistics, not (record.has_chains or subject.fit.info.resampled)
     if is_weighed and (weights := correction(subject.fit, own["log_p"] - own["log_q"])):
         base = np.log(np.maximum(weights.weights, TINY))
-        doubts = doubts if subject.doubt[0] == "unreliable" else []
     efficiency = efficiency_of(flat, record.table.chains) if record.has_chains else 1.0
-    pointwise, k, _ = _smoothed(flat, base)
     limit = min(1 - 1 / np.log10(len(flat)), psis.RELIABLE_K)
+    pointwise, k, influence = _smoothed(flat, base)
     failing = np.argsort(-k)[: (k > limit).sum()]
     if problem := subject.mismatch(name):
         doubts.append(("unreliable", f"{problem}. So nothing was refitted."))
@@ -63,7 +61,8 @@ def run_loo(
     made = {elements(name, own)[0]: refit for own, refit in zip(held, results, strict=True)}
     for place, refit in zip(chosen, results, strict=True):
         pointwise[place] = pointwise[place] if refit.method == "failed" else refit.found.values[0]
-    noises = [np.linalg.norm(_smoothed(np.delete(flat, chosen, 1), base)[2]) / np.sqrt(efficiency)]
+    influence -= _smoothed(flat[:, chosen], base)[2]
+    noises = [np.linalg.norm(influence) / np.sqrt(efficiency)]
     noise = float(np.linalg.norm(noises + [refit.found.noise for refit in results]))
     doubts += _doubts(made, "refits")
     if len(left := np.setdiff1d(failing, chosen)) and not problem:

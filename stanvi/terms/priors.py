@@ -12,6 +12,7 @@ from stanvi.stan.language.names import variable_of
 from stanvi.stan.language.writing import written
 from stanvi.stan.passes import building as b
 from stanvi.terms.reading import Term, Terms
+from stanvi.terms.rewriting import program_of
 
 _RESHAPINGS = "to_vector", "to_row_vector", "to_array_1d", "to_matrix"
 _POSITIVE = (
@@ -37,6 +38,7 @@ _SLIGHT = 0.005  # in the log evidence
 class Priors:
     def __init__(self, terms: Terms) -> None:
         self._terms, backend = terms, terms.model.backend
+        self._place = program_of(terms.model, "this").place
         names = [variable_of(column) for column in backend.columns[: backend.parameter_count]]
         self._sizes = dict(zip(*np.unique(names, return_counts=True), strict=True))
         declared = (own for own in terms.tree.block("parameters") if isinstance(own, t.Declare))
@@ -126,11 +128,8 @@ class Priors:
                 left = lost + values[:, mends].sum(axis=1)
                 if min(np.abs(lost).max(), np.abs(left).max()) < _SLIGHT:
                     return
-                cut = {
-                    p: name
-                    for p, name in cut.items()
-                    if np.abs(logs[:, p]).max() > _SLIGHT / len(cut)
-                } or cut
+                matters = np.abs(logs).max(axis=0) > _SLIGHT / len(cut)
+                cut = {place: name for place, name in cut.items() if matters[place]}
                 if np.ptp(left) < _SLIGHT:
                     side = "low" if left[0] < 0 else "high"
                     amount = f", which leaves the log evidence {abs(left[0]):.2f} too {side}"
@@ -170,9 +169,8 @@ class Priors:
         (variate, *given), (lower, upper) = density.arguments, _bounds(declared)
         kinds, size = self._terms.kinds, self._size_of(density.arguments[0])
         is_alike = not any(kinds.of(own).rank for own in given)
-        if self._terms.terms[place].truncation or any(
-            kinds.of(e).rank for e in (lower, upper) if e
-        ):
+        ends = filter(None, (lower, upper))
+        if self._terms.terms[place].truncation or any(kinds.of(own).rank for own in ends):
             return None
 
         def tail(end: str, at: t.Expression) -> t.Expression:
@@ -198,7 +196,7 @@ class Priors:
                 sources = self._terms.sources(*term.subjects)
                 if sources and sources <= {name for name, own in self.of.items() if own}:
                     yield (
-                        f"The density on line {term.line} is of a function of "
+                        f"The density at {self._place(term.line)} is of a function of "
                         f"{listing(sorted(sources))}. If it is a second prior, the product of the "
                         "two isn't normalised."
                     )
