@@ -44,10 +44,10 @@ def with_constants(code):
 
 
 def bridgesampling(path, data, seed):
-    """The log evidence by R's package, from 20,000 draws of NUTS."""
+    """The log evidence by R's package, from 10,000 draws of NUTS."""
     model = stanvi.Model(code=with_constants(path.read_text()), data=data)
     loaded = opened(model)
-    points = points_of(record_of(nuts(model, 5000, seed)).table, loaded)
+    points = points_of(record_of(nuts(model, 2500, seed)).table, loaded)
     with tempfile.TemporaryDirectory() as folder:
         header = ",".join(f"x{k}" for k in range(model.dimension))
         np.savetxt(
