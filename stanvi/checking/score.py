@@ -1,5 +1,6 @@
 """The result of cross-validation."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ class Scored(NamedTuple):
     draws: int
     pareto_k: Array | None
     good_k: float = RELIABLE_K
+    refitted: Sequence[int] = ()
 
 
 class Score(Checked):
@@ -54,7 +56,7 @@ class Score(Checked):
         pointwise = xr.DataArray(self.pointwise, coords, dims)
         # As in R's loo, an observation that was refitted has no k to answer for.
         k = np.zeros(pointwise.shape) if self.pareto_k is None else self.pareto_k.copy()
-        k.flat[np.argsort(-k, axis=None)[: len(self.refits)]] = 0
+        k.flat[list(scored.refitted)] = 0
         loo, parameters = {"pareto_k": pointwise.copy(data=k)}, scored.fitted - self.elpd
         shared: dict[str, Any] = {"n_samples": scored.draws, "n_data_points": pointwise.size}
         shared |= {"warning": is_doubted, "scale": "log", "good_k": scored.good_k}

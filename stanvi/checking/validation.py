@@ -18,6 +18,9 @@ from stanvi.optimize.weights import psis
 from stanvi.support.arrays import TINY
 
 _COLUMNS_AT_ONCE = 256
+# Pareto k is noisy: one of 0.95 often shows as 0.6, and the density is then a whole unit too high.
+# So a lower k fails too, where the log likelihood's variance is beyond WAIC's usual limit.
+_HEAVY_K, _INFLUENTIAL = 0.5, 0.4
 
 
 def run_kfold(
@@ -52,7 +55,8 @@ def run_loo(
     efficiency = efficiency_of(flat, record.table.chains) if record.has_chains else 1.0
     limit = min(1 - 1 / np.log10(len(flat)), psis.RELIABLE_K)
     pointwise, k, influence = _smoothed(flat, base)
-    failing = np.argsort(-k)[: (k > limit).sum()]
+    is_failing = (k > limit) | ((k > _HEAVY_K) & (flat.var(axis=0) > _INFLUENTIAL))
+    failing = np.flatnonzero(is_failing)[np.argsort(-k[is_failing])]
     if problem := subject.mismatch(name):
         doubts.append(("unreliable", f"{problem}. So nothing was refitted."))
     chosen = np.sort(failing[: 0 if problem else most])
@@ -75,9 +79,8 @@ def run_loo(
     fine = "The importance weights hold for every observation" + (
         f" but {len(made)}, whose refits are good." if made else "."
     )
-    scored = Scored(
-        "loo", pointwise.reshape(shape), noise, _fitted(terms), len(terms), k.reshape(shape), limit
-    )
+    weights_of = k.reshape(shape), limit, chosen.tolist()
+    scored = Scored("loo", pointwise.reshape(shape), noise, _fitted(terms), len(terms), *weights_of)
     return Score(scored, _table(made, "observation"), *worst_of(doubts, fine))
 
 

@@ -14,6 +14,7 @@ import stanvi
 from benchmarks.checking.linear import known_variance
 from stanvi import StanVIError, StanVIWarning
 from stanvi.checking import fold, refits
+from stanvi.optimize.weights import psis
 from stanvi.stan.loaded import load
 from stanvi.stan.model import opened
 from stanvi.terms.holding_out import held_data, holding_out
@@ -45,8 +46,18 @@ def test_loo_has_the_exact_score_and_refits_where_the_weights_fail(linear, name,
     score, exact = result.loo(seed=1), truth.pointwise(np.arange(40))
     assert abs(score.elpd - exact.sum()) < 3 * score.mcse < 0.6
     np.testing.assert_allclose(score.pointwise, exact, atol=0.25)
-    assert len(score.refits) == (score.pareto_k > 0.7).sum()
+    refitted = np.isin([f"log_lik[{n + 1}]" for n in range(40)], score.refits.index)
+    assert score.pareto_k[~refitted].max() <= 0.7
+    assert score.pareto_k[refitted].min() > 0.5
     assert "log_lik[40]" in score.refits.index
+
+
+def test_an_influential_observation_is_refitted_though_its_pareto_k_looks_mild(linear, monkeypatch):
+    truth, fit = linear("known_variance", "fit")
+    smooth = psis.smooth
+    monkeypatch.setattr(psis, "smooth", lambda x: (own := smooth(x))._replace(k=min(own.k, 0.6)))
+    score = fit.loo(seed=1)
+    assert score.pointwise[-1] == pytest.approx(truth.pointwise(np.arange(40))[-1], abs=0.25)
 
 
 def test_an_outlier_that_no_draw_predicts_is_scored_exactly():
