@@ -45,9 +45,9 @@ class Warm:
 
 
 def warm_from(fit: FitRecord) -> Warm | None:
-    """None unless it converged on one mode. A refit looks for no others."""
+    """None unless it is a fair fit of a single mode. A refit looks for others only nearby."""
     found, member = fit.diagnostics, fit.member
-    if not (isinstance(member, Member) and found.converged and found.modes == 1):
+    if not (isinstance(member, Member) and found.verdict != "unreliable" and found.modes == 1):
         return None
     with session(fit.origin.model(variables=()).backend, 1) as target:
         spread = weighed(target, member, np.random.default_rng(fit.info.seed))[1]

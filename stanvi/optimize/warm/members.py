@@ -19,6 +19,7 @@ from stanvi.optimize.warm.earlier import Earlier
 from stanvi.optimize.warm.refreshing import refreshed
 
 _UNIT_DRAWS, _PAIRS, _SD_PER_DEVIATION = 32, 8, 1.48
+_LOCAL = 1.0  # a spread beyond which a layer fits only near where it was measured
 
 
 def warm_members(
@@ -41,7 +42,8 @@ def warm_members(
         again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
         if isinstance(plain, CurvatureLayer):
             # A changer's tables hold only the old data's curvature, about the old centre.
-            is_stale = not earlier.is_rough and any(len(term.changers) for term in plain.terms)
+            is_local = any(len(term.changers) for term in plain.terms) or earlier.spread > _LOCAL
+            is_stale = is_local and not earlier.is_rough
             again = None if is_stale else refreshed(target, plain, center[drivers], rng)
         if again:
             yield inner._replace(curvature=again)
