@@ -30,7 +30,7 @@ def mixing(values: Array, chains: int) -> tuple[Array, Array]:
             scores, median = _normal_scores(halves, scores_by_rank)
             folded = _normal_scores(np.abs(halves - median[:, None, None]), scores_by_rank)[0]
             r_hat[columns] = np.fmax(_r_hat(scores), _r_hat(folded))
-            size[columns] = _effective_size(scores)
+            size[columns] = effective_size_of(scores)
     return r_hat, size
 
 
@@ -85,7 +85,8 @@ def _r_hat(halves: Array) -> Array:
     return np.sqrt(total / within)
 
 
-def _effective_size(halves: Array) -> Array:
+def effective_size_of(halves: Array) -> Array:
+    """Of each column's half chains, with shape (columns, halves, draws)."""
     _, chains, length = halves.shape
     spectrum = np.fft.rfft(halves - halves.mean(axis=2, keepdims=True), 2 * length)
     covariance = np.fft.irfft((np.abs(spectrum) ** 2).mean(axis=1))[:, :length] / length

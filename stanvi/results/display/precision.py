@@ -3,7 +3,7 @@
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.refine.mixing import _effective_size as effective_size
+from stanvi.refine.mixing import effective_size_of
 from stanvi.results.measures import quantiles
 
 COLUMNS = "ess_tail", "mcse_mean", "mcse_sd"
@@ -17,7 +17,7 @@ def precision(values: Array, chains: int) -> Array:
     def size(columns: Array) -> Array:
         whole = columns.T.reshape(-1, chains, length)
         halves = [whole[..., : length // 2], whole[..., -(length // 2) :]]
-        return effective_size(np.concatenate(halves, axis=1))
+        return effective_size_of(np.concatenate(halves, axis=1))
 
     at_once = max(1, _VALUES_AT_ONCE // max(len(values), 1))
     for start in range(0, values.shape[1] if length >= _SHORTEST else 0, at_once):
