@@ -12,13 +12,14 @@ from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
 from stanvi.optimize.curvature.build import curvature_layer
 from stanvi.optimize.interpolation.build import interpolated_layer
-from stanvi.optimize.settings import Settings
+from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure.layering import member_under
 from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.warm.earlier import Earlier
 from stanvi.optimize.warm.refreshing import refreshed
 
-_UNIT_DRAWS, _SD_PER_DEVIATION = 32, 1.48
+_UNIT_DRAWS, _PAIRS, _SD_PER_DEVIATION = 32, 8, 1.48
+_LOCAL = 1.0  # a spread beyond which a layer fits only near where it was measured
 
 
 def warm_members(
@@ -41,7 +42,8 @@ def warm_members(
         again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
         if isinstance(plain, CurvatureLayer):
             # A changer's tables hold only the old data's curvature, about the old centre.
-            is_stale = not earlier.is_rough and any(len(term.changers) for term in plain.terms)
+            is_local = any(len(term.changers) for term in plain.terms) or earlier.spread > _LOCAL
+            is_stale = is_local and not earlier.is_rough
             again = None if is_stale else refreshed(target, plain, center[drivers], rng)
         if again:
             yield inner._replace(curvature=again)
@@ -73,6 +75,14 @@ def with_warp_of(earlier: Earlier, member: Member) -> Member | None:
         return new.location + new.scale / old.scale * (values - old.location)
 
     return member._replace(curvature=now.with_warp(Warp(moved(knots.T).T, slopes, moved(first))))
+
+
+def start_among(target: MeteredTarget, draws: Array, rng: np.random.Generator) -> Start:
+    """What a cold fit would have begun with here. Other starts are judged by its ELBO."""
+    center, unit = np.median(draws, axis=0), _unit(target, draws[:_UNIT_DRAWS])
+    steps = unit * rng.choice([-1.0, 1.0], (_PAIRS, len(unit)))
+    heights = target.log_density(center + np.vstack([steps, -steps]))
+    return Start(center, unit, float(np.median(heights) + np.log(unit).sum()))
 
 
 def _unit(target: MeteredTarget, draws: Array) -> Array:
