@@ -76,7 +76,7 @@ def fit_quietly(model, **options):
     """For tests of something other than the verdict."""
     with warnings.catch_warnings():
         warnings.filterwarnings(
-            "ignore", "The fit is|The model rejects|The posterior has", stanvi.StanVIWarning
+            "ignore", "The fit is|The model rejects|.* separate modes", stanvi.StanVIWarning
         )
         return stanvi.fit(model, **{"seed": 1, **options})
 

@@ -64,7 +64,7 @@ def binomial_logit(successes: Any, trials: Any, logit: Array) -> Array:
 
 
 def normal_mixture(name: str, masses: list[float], means: Any, sds: Any, others: int = 0) -> Case:
-    """Of independent normals, with a row of `means` and `sds` for each mode, among so many `others`."""
+    """Of independent normals among so many `others`. Each mode has a row of `means` and `sds`."""
     means = np.array(means, dtype=float).reshape(len(masses), -1)
     sds = np.array(sds, dtype=float).reshape(len(masses), -1) * np.ones_like(means)
     code = """data { int K, D, M; vector[K] w; array[K] vector[D] m, s; }

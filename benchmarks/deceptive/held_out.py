@@ -37,7 +37,8 @@ def decay_among_others() -> Case:
     t = np.array([1.0, 2, 3, 5])
     y = np.exp(-t)
     code = """data { vector[4] t, y; } parameters { real life; vector[300] z; real<lower=0> s; }
-    model { life ~ normal(0, 8); y ~ normal(exp(-t / exp(life)), 0.12); z ~ normal(0, 2); s ~ gamma(20, 20); }"""
+    model { life ~ normal(0, 8); y ~ normal(exp(-t / exp(life)), 0.12);
+            z ~ normal(0, 2); s ~ gamma(20, 20); }"""
 
     def density(life):
         pairs = zip(t, y, strict=True)
@@ -127,7 +128,8 @@ def order_preference() -> Case:
 def variance_switch() -> Case:
     y = generator(13).normal(0, np.where(np.arange(1, 61) <= 20, 1, 2.2))
     code = """data { vector[60] y; } parameters { real<lower=1, upper=60> c; real a, b; }
-    model { for (n in 1:60) y[n] ~ normal(0, exp(n < c ? a : b)); a ~ normal(0, 2); b ~ normal(0, 2); }"""
+    model { for (n in 1:60) y[n] ~ normal(0, exp(n < c ? a : b));
+            a ~ normal(0, 2); b ~ normal(0, 2); }"""
 
     def evidence(before: int) -> float:
         logs = np.linspace(-8, 8, 1601)
@@ -187,9 +189,11 @@ def two_rates() -> Case:
     code = """data { array[50] int y; } parameters { vector<lower=0>[2] rate; simplex[2] w; }
     model {
       rate ~ exponential(0.1);
-      for (n in 1:50) target += log_mix(w[1], poisson_lpmf(y[n] | rate[1]), poisson_lpmf(y[n] | rate[2]));
+      for (n in 1:50)
+        target += log_mix(w[1], poisson_lpmf(y[n] | rate[1]), poisson_lpmf(y[n] | rate[2]));
     }
-    generated quantities { real low = min(rate), high = max(rate), share = rate[1] < rate[2] ? w[1] : w[2]; }"""
+    generated quantities { real low = min(rate), high = max(rate),
+                                share = rate[1] < rate[2] ? w[1] : w[2]; }"""
 
     def density(low, high, share):
         logs = np.log(share) - low, np.log1p(-share) - high

@@ -113,7 +113,7 @@ def _chooses_a_mode(inits: Inits | None) -> bool:
 def _from_start(
     optimize: Callable[[Settings], Outcome], settings: Settings, start: Start
 ) -> Outcome:
-    return optimize(replace(settings, start=start, inits=None, resume=None))
+    return optimize(replace(settings, start=start, inits=None, resume=None, earlier=None))
 
 
 def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, seed: int) -> FitInfo:

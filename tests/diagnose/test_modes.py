@@ -122,7 +122,7 @@ def test_a_second_peak_of_a_scale_is_found_and_weighed():
     assert (fit.stan_variable("log_tau") < -2).mean() == pytest.approx(
         (exact < -2).mean(), abs=0.03
     )
-    member, target = record_of(fit).member.members[0], MeteredTarget(model._loaded.backend)
+    member, target = record_of(fit).member.members[1], MeteredTarget(model._loaded.backend)
     own = next(member.chunks(100, rng))[0]
     other = rival_draws(target, member.curvature, own, rng)  # with no start to show it
     assert abs(other[:, 0].mean() - own[:, 0].mean()) > 3
