@@ -23,6 +23,7 @@ class Tail(NamedTuple):
     coordinate: int
     points: Array  # from the inside out
     values: Array  # the same, as the user declared the parameters
+    start: Array  # the values where the ridge leaves q's centre
     masses: Array  # about each point, beyond q's own and as a multiple of all of q's
     distance: float  # of that mass on average, in q's sds
     is_endless: bool  # its mass was still growing where the search ended
@@ -61,16 +62,19 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
             is_endless = bool(ridge.distances[-1] >= FARTHEST and totals[-1] >= totals[-2] > 0)
             kept = (totals > 0) & np.isfinite(points).all(axis=1)
             if kept.any():
-                values = np.nan_to_num(scene.parameters(points[kept])).clip(-_HUGE, _HUGE)
+                values = scene.parameters(np.vstack([ridge.points[0], points[kept]]))
+                values = np.nan_to_num(values).clip(-_HUGE, _HUGE)
+                places = points[kept], values[1:], values[0]
                 reach = float(np.average(grid, weights=masses)), is_endless
-                tails.append(Tail(ridge.coordinate, points[kept], values, totals[kept], *reach))
+                tails.append(Tail(ridge.coordinate, *places, totals[kept], *reach))
     return tails
 
 
 def unvisited(tail: Tail, draws: Array) -> Tail:
     """What is left of it beyond some chains' draws of the parameters."""
     masses, center = tail.masses, np.median(draws, axis=0)
-    column = _shifts(tail.values, masses, draws).argmax()
+    # The parameter that the ridge moves most. A poor q's ridges are also off in those that stay.
+    column = _shifts(tail.values - tail.start + center, masses, draws).argmax()
     own, places = draws[:, column] - center[column], tail.values[:, column] - center[column]
     side = np.sign(masses @ places)
     seen = (side * own >= side * places[:, None]).mean(axis=1)
