@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parent
 SCHOOLS = ["stan_models/eight_schools.stan", "--data", "stan_models/eight_schools.json"]
 TASKS = {
     "example": (".", ["stanvi", "fit", *SCHOOLS, "--seed", "1"]),
-    "test": (".[test]", ["pytest"]),
+    "test": (".[test]", ["pytest", "--numprocesses=auto", "--maxprocesses=4"]),
 }
 
 
