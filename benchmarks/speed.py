@@ -14,7 +14,7 @@ from benchmarks.harness import Record, markdown, timed
 from benchmarks.races import median, race, race_rows, race_table
 from stanvi.optimize import auto
 from stanvi.optimize.settings import Settings
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 PARTS = ("suites", "examples", "imports", "warm_start", "adadelta")
 _SEEDS = (1, 2, 3)

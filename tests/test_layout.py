@@ -18,7 +18,7 @@ ORDER = [
     "methods",
     "checking",
 ]
-ANYWHERE = {"_typing", "_version", "errors"}
+ANYWHERE = {"_typing", "_version", "errors", "target"}
 TREES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         file.read_text("utf-8")
@@ -43,6 +43,11 @@ def test_a_folder_imports_only_from_those_before_it():
         used = {(name.split(".") * 2)[1] for tree in own for name in imports(tree)}
         assert own
         assert used <= {*ORDER[: position + 1], *ANYWHERE}, folder
+
+
+def test_the_target_rests_on_support_alone():
+    used = {name.split(".")[1] for name in imports(TREES["stanvi.target"])}
+    assert used == {"_typing", "support"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

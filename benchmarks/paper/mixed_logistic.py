@@ -15,8 +15,8 @@ from stanvi.family.approximation import Approximation
 from stanvi.family.margins import Margins2020
 from stanvi.optimize import adadelta
 from stanvi.optimize.settings import Settings
-from stanvi.optimize.target import MeteredTarget
 from stanvi.results.display.summary import moments
+from stanvi.target import MeteredTarget
 
 _TRANSFORMS = ("yj", "igh", "double_yj")
 _GLOBALS, _DRAWS = 9, 20_000

@@ -198,6 +198,7 @@ def _described(result: Fit | Posterior | NutsFit, variables: list[str] | None) -
 def _facts(result: Fit | Posterior | NutsFit) -> dict[str, Any]:
     diagnostics = dataclasses.asdict(result.diagnostics)
     if isinstance(result, NutsFit):
+        del diagnostics["stages"]
         names = "sampler", "divergences", "gradient_evaluations", "seconds", "seed"
         own = {name: getattr(result, name) for name in names}
         return {"method": "nuts", "diagnostics": diagnostics} | own

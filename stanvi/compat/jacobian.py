@@ -6,9 +6,9 @@ The embedded engine can't leave that out, so it is found by itself and subtracte
 from dataclasses import replace
 
 from stanvi._typing import Array
-from stanvi.optimize.target import Target
 from stanvi.stan.language import tree as t
 from stanvi.stan.loaded import Loaded, load
+from stanvi.target import Target
 
 
 def density_of(model: Loaded, jacobian: bool) -> Target:

@@ -9,7 +9,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.start.climb import Waypoint, climb, evaluate
 from stanvi.optimize.start.lockstep import together
-from stanvi.optimize.target import MeteredTarget, Target
+from stanvi.target import MeteredTarget, Target
 
 _MAGNIFIED = 1e8  # a fit's climb stops at gains of 0.01, which are then gains of 1e-10
 _DENSE, _ROUGH = 500, 200  # up to so many parameters, BFGS takes over after so many iterations

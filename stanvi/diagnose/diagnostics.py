@@ -14,10 +14,11 @@ from stanvi.diagnose.scene import Scene
 from stanvi.diagnose.shortfall import Shortfall, estimate_shortfall
 from stanvi.diagnose.tails import Tail, missed_tails, tail_error
 from stanvi.diagnose.verdict import GOOD, Evidence, judge
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.bridge import relative_variance
 from stanvi.optimize.weights.psis import smooth
 from stanvi.support.html import Judged
+from stanvi.support.stages import Stage
+from stanvi.target import MeteredTarget
 
 _HOPELESS_SPREAD = 3.0  # the sd of log weights that have only a handful of effective draws
 _MOST_ORDERED = 1000  # draws, among which the extreme ones are made again
@@ -76,6 +77,8 @@ class Diagnostics(Judged):
         How many separate modes were found, with those that only relabel another.
     steps, gradient_evaluations, density_evaluations, seconds
         The cost.
+    stages
+        What was done and decided. Each has `what`, `gradients`, `densities` and `seconds`.
     """
 
     verdict: str
@@ -94,6 +97,7 @@ class Diagnostics(Judged):
     density_evaluations: int
     seconds: float = field(compare=False)
     elbo_trace: Array = field(repr=False, compare=False)
+    stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)
 
 
 def diagnose(
@@ -121,6 +125,8 @@ def diagnose(
             found = reweighted(drawn.log_weights, drawn.parameters, is_thorough)
             evidence = evidence._replace(reweighted=found)
     verdict, trace = judge(evidence), explored.parts[0].outcome.trace
+    costs = target.gradient_evaluations, target.density_evaluations + drawn.evaluations
+    target.ledger.close(f"Made the draws, and judged the fit {verdict.word}", *costs)
     diagnostics = Diagnostics(
         verdict=verdict.word,
         message=f"{verdict.reason} {verdict.advice}".strip(),
@@ -134,10 +140,11 @@ def diagnose(
         rejected_share=drawn.rejected_share,
         modes=count_modes(explored.modes, explored.unweighed),
         steps=len(trace),
-        gradient_evaluations=target.gradient_evaluations,
-        density_evaluations=target.density_evaluations + drawn.evaluations,
+        gradient_evaluations=costs[0],
+        density_evaluations=costs[1],
         seconds=0.0,
         elbo_trace=trace,
+        stages=target.ledger.stages,
     )
     jump = None if evidence.jump is None else names[evidence.jump]
     return diagnostics, Doubts(verdict.reason, verdict.doubted, jump)

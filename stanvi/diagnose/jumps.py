@@ -7,7 +7,7 @@ shrinks as the chord is halved, unless there is a jump on it.
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 PAIRS, _FRACTIONS = 3, np.linspace(0, 1, 10)[:, None]
 _LEAST, _HALVINGS, _MOST_CHORDS = 0.05, 24, 4

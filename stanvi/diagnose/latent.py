@@ -12,9 +12,10 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Noise
 from stanvi.family.generators import Gaussian
 from stanvi.family.member import Member
+from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch
 from stanvi.optimize.steps.frame import Frame
-from stanvi.optimize.target import Target, seen_through
+from stanvi.target import Target
 
 
 class Position(NamedTuple):

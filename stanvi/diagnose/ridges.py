@@ -12,7 +12,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Fitted
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _FIRST, FARTHEST = 2.2, 1000.0  # values of t
 _STRIDE, _MOST_STEPS = 0.5, 30  # the first is a share of the distance so far

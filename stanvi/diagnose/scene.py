@@ -8,7 +8,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.diagnose.layout import Layout
 from stanvi.family.mixture import Distribution
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 400, 32, 2**16
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
+from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.steps.frame import frame_for
-from stanvi.optimize.target import MeteredTarget, seen_through
+from stanvi.target import MeteredTarget
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
 _LEAST_PAIRS = 4  # in a batch, however short the time

@@ -12,10 +12,10 @@ from stanvi.diagnose.scene import Scene
 from stanvi.family.mixture import members_of
 from stanvi.optimize.settings import Outcome, Start
 from stanvi.optimize.start.search import find_starts, further_starts
-from stanvi.optimize.target import MeteredTarget
 from stanvi.results.records import FitRecord
 from stanvi.stan.backend import Backend
 from stanvi.stan.language.names import bracketed, coordinates_by_variable
+from stanvi.target import MeteredTarget
 
 
 def scene_of(backend: Backend, target: MeteredTarget, rng: np.random.Generator) -> Scene:

@@ -19,7 +19,6 @@ from stanvi.errors import StanVIError
 from stanvi.methods.chain_rung import keeps_layer, run_chains
 from stanvi.methods.exploring import scene_of
 from stanvi.methods.nuts_rung import stretches
-from stanvi.optimize.target import MeteredTarget
 from stanvi.reference.runs import Plan
 from stanvi.reference.warm_start import resumed, started
 from stanvi.refine.chains import Chains, Goal
@@ -36,6 +35,8 @@ from stanvi.stan.threads import usable_cores
 from stanvi.support.memory import check_memory
 from stanvi.support.progress import chains_bar, is_wanted
 from stanvi.support.runtime import on_first_interrupt
+from stanvi.support.stages import Ledger
+from stanvi.target import MeteredTarget
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
 # For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
@@ -76,7 +77,8 @@ class Ladder:
         self._rng = np.random.default_rng([request.seed, 1])  # apart from the fit's streams
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
         self._judged = max(request.draws, 2 * request.effective_size, FEWEST_JUDGED)
-        self.gradients, self.ending, self.notes = 0, "finished", list[str]()
+        self.gradients, self._densities, self.ledger = 0, 0, Ledger()
+        self.ending, self.notes = "finished", list[str]()
         self.modes, self.unweighed, self._tails = fit.modes, fit.unweighed, list[Tail]()
 
     def best_rung(self, earlier: Chains | None = None) -> Rung | None:
@@ -139,7 +141,8 @@ class Ladder:
                 chains, self.modes, self.unweighed, self._tails = run_chains(
                     scene, fit, goal, show, earlier
                 )
-            self.gradients += target.gradient_evaluations
+            self._densities += target.density_evaluations
+            self._spend("chains", chains.health if chains else None, target.gradient_evaluations)
             if not (chains and chains.health.is_good(request.effective_size)):
                 self.ending = target.expiry or self.ending
             if chains is None:
@@ -165,7 +168,7 @@ class Ladder:
         try:
             plan = started(plan, self._fit, model) if points is None else resumed(plan, points)
             for run, health in stretches(model, plan, request.effective_size, self._seconds_left):
-                self.gradients += run.gradient_evaluations
+                self._spend("NUTS", health, run.gradient_evaluations)
                 rows = thinned(health.draws, _NUTS_CHAINS, request.draws)
                 table = replace(run.table, values=run.table.values[rows])
                 table = table if request.variables is None else table.select(request.variables)
@@ -174,6 +177,11 @@ class Ladder:
                 yield Rung("nuts", table, statistics, health, parameters)
         except StanVIError as error:
             raise _NutsFailedError(error) from None
+
+    def _spend(self, sampler: str, health: Health | None, gradients: int) -> None:
+        self.gradients += gradients
+        end = f"to an effective size of {health.effective_size:,.0f}" if health else "with no draws"
+        self.ledger.close(f"Ran {sampler}, {end}", self.gradients, self._densities)
 
     def _length(self, chains: int) -> int:
         return math.ceil(self._judged / chains)

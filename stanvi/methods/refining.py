@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.diagnose.diagnostics import Diagnostics
 from stanvi.diagnose.modes.masses import count_modes
 from stanvi.diagnose.verdict import (
     VERDICTS,
@@ -36,12 +37,14 @@ from stanvi.stan.backend import unconstrained
 from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.support.memory import explaining_lack_of_memory
+from stanvi.support.stages import Stage
 
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
 _FEWEST_CONTINUED = 200  # draws
 _OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
 _CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
+_Costs = tuple[int, float, tuple[Stage, ...]]  # the gradients, the seconds, and where they went
 _Noted = tuple[PosteriorRecord, list[str]]  # with what the user must be warned of
 
 
@@ -77,7 +80,10 @@ def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
             result, notes = again, more
         gradients = spent.gradient_evaluations + again.diagnostics.gradient_evaluations
         seconds = spent.seconds + again.diagnostics.seconds
-        found = replace(result.diagnostics, gradient_evaluations=gradients, seconds=seconds)
+        stages = spent.stages + again.diagnostics.stages
+        found = replace(
+            result.diagnostics, gradient_evaluations=gradients, seconds=seconds, stages=stages
+        )
         result = replace(result, diagnostics=found)
     return result, notes + result.warnings()
 
@@ -87,9 +93,7 @@ def _fit_and_climb(model: Loaded, options: Options, request: Request, hands_over
     fit, notes = run_fit(model, options, hands_over, weighs=True)
     found, later = fit.diagnostics, list[str]()
     if found.ending in _CUT_SHORT:
-        result = _as_it_is(
-            fit, request.seed, found.ending, found.gradient_evaluations, found.seconds
-        )
+        result = _as_it_is(fit, request.seed, found.ending, _costs_of(found))
     else:
         left = request.timeout and request.timeout - (time.monotonic() - began)
         result, later = _climb(fit, model, replace(request, timeout=left))
@@ -109,9 +113,7 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
     if not (result.has_chains or is_as_asked):
         again, more = redrawn(fit, model, request.draws, kept, np.random.default_rng(request.seed))
         found, notes = result.diagnostics, notes + more
-        result = _as_it_is(
-            again, request.seed, found.ending, found.gradient_evaluations, found.seconds
-        )
+        result = _as_it_is(again, request.seed, found.ending, _costs_of(found))
     return result, notes + result.warnings()
 
 
@@ -166,13 +168,17 @@ def _climb(
     chains = _as_chains(earlier, model) if earlier else None
     rung = ladder.best_rung(chains) if is_needed else None
     seconds = spent.seconds + time.perf_counter() - began
-    costs = spent.gradient_evaluations + ladder.gradients, seconds
+    costs = (
+        spent.gradient_evaluations + ladder.gradients,
+        seconds,
+        spent.stages + ladder.ledger.stages,
+    )
     if rung is None and earlier:
         return earlier, [f"{_why_no_chains(ladder.ending)} These are the earlier draws."]
     if rung is None:
         if found.verdict == "good" and request.exact:
             ladder.notes.append(f"{_why_no_chains(ladder.ending)} These are the fit's draws.")
-        return _as_it_is(fit, request.seed, ladder.ending, *costs), ladder.notes
+        return _as_it_is(fit, request.seed, ladder.ending, costs), ladder.notes
     health, (verdict, message) = rung.health, _judged(ladder, rung, fit, model, request)
     fit_error = _worst_error(fit, model, rung.parameters, request.seed)
     mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
@@ -229,9 +235,11 @@ def _as_chains(earlier: PosteriorRecord, model: Loaded) -> Chains | None:
     return Chains(points, values, statistics, examine(values, statistics, CHAINS))
 
 
-def _as_it_is(
-    fit: FitRecord, seed: int, ending: str, gradients: int, seconds: float
-) -> PosteriorRecord:
+def _costs_of(found: Diagnostics | PosteriorDiagnostics) -> _Costs:
+    return found.gradient_evaluations, found.seconds, found.stages
+
+
+def _as_it_is(fit: FitRecord, seed: int, ending: str, costs: _Costs) -> PosteriorRecord:
     """The fit's own draws, under its own verdict."""
     found, resampled = fit.diagnostics, fit.info.resampled
     message = found.message
@@ -246,7 +254,7 @@ def _as_it_is(
         method="resampled" if resampled else "variational",
         fit=fit,
         diagnostics=PosteriorDiagnostics(
-            found.verdict, message, ending, None, size, None, 0, 0, gradients, seconds
+            found.verdict, message, ending, None, size, None, 0, 0, *costs
         ),
         seed=seed,
     )

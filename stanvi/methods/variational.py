@@ -17,7 +17,6 @@ from stanvi.methods.options import Options, check_seed, check_threads, check_tim
 from stanvi.optimize import auto
 from stanvi.optimize.settings import Outcome, Settings, Start
 from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
-from stanvi.optimize.target import MeteredTarget
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
 from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, densities_needed, draw
@@ -32,6 +31,7 @@ from stanvi.support.arrays import TINY
 from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.progress import progress_bar
 from stanvi.support.runtime import on_first_interrupt
+from stanvi.target import MeteredTarget
 
 _LOG_OF_ABSURD, _MOST_ABSURD = 69.0, 20  # 1e30; and how many such coordinates are looked at
 _LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
@@ -165,6 +165,8 @@ def _optimize(
             return _with_overflow(model, target, auto.optimize(target, settings, rng))
         from stanvi.optimize import adadelta  # it needs SciPy, which is slow to import
 
-        return _with_overflow(model, target, adadelta.optimize(target, settings, rng))
+        outcome = adadelta.optimize(target, settings, rng)
+        target.note("Ran ADADELTA")
+        return _with_overflow(model, target, outcome)
     except NoValidStartError as error:
         raise no_start(model, error.point, ATTEMPTS) from None

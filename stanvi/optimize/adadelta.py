@@ -16,7 +16,7 @@ from stanvi.family.member import Member
 from stanvi.family.transforms import build_transform
 from stanvi.optimize.settings import Ending, Outcome, Settings
 from stanvi.optimize.start.search import valid_point
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _DECAY, _EPSILON = 0.95, 1e-6
 _STEPS = 15_000

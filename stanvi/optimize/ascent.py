@@ -7,13 +7,14 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.iterates import Iterates
+from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.schedule import Schedule
 from stanvi.optimize.settings import Ending, Halt, Settings
 from stanvi.optimize.steps.batch import mirrored_noise
 from stanvi.optimize.steps.frame import Frame, frame_for
 from stanvi.optimize.stopping import FINE, ROUGH, Monitor, Progress
-from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.optimize.window import Window
+from stanvi.target import MeteredTarget
 
 _MAX_STEPS = 4000
 _PROFILE_PAIRS = 64  # of the draws on which windows' margins are compared

@@ -16,11 +16,11 @@ from stanvi.optimize.stopping import ROUGH
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.conditioning import WEAKEST_DRIVER, converge_with_conditional_layer
 from stanvi.optimize.structure.rank import SLIGHT, grow_rank
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.warm.refit import refit
 from stanvi.optimize.weights.calibration import calibrated
 from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.weights.widening import widened
+from stanvi.target import MeteredTarget
 
 # The spread of the log weights says how far q is from the posterior. Below the first, weights have
 # little to correct. Beyond the others: a layer may be the wrong one; it can't become good; and the
@@ -38,12 +38,16 @@ _MOST_CHEAP_DRIVERS = 64
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
     is_warm = settings.earlier and not settings.start
-    if is_warm and (outcome := refit(target, settings, rng, _complete, _calibrated)):
-        return outcome
+    if is_warm:
+        outcome = refit(target, settings, rng, _complete, _calibrated)
+        target.note("Went on from the earlier fit" if outcome else "Gave up on the earlier fit")
+        if outcome:
+            return outcome
     # 1. Start.
     starts = [settings.start] if settings.start else []
     if not (starts or settings.resume):
         starts = find_starts(target, rng, settings.inits)
+        target.note("Climbed to a start")
     is_full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
     member = settings.resume or growth.from_start(starts[0], settings, is_full)
     ascent = Ascent(target, member, settings, rng)
@@ -59,7 +63,11 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
         ending = "unstable"
     target.allowance = math.inf
     # 7. Calibrate.
-    member = _calibrated(ascent) if ending == "converged" else _padded(ascent.result, settings)
+    if ending == "converged":
+        member = _calibrated(ascent)
+    else:
+        member = _padded(ascent.result, settings)
+        target.note(f"Stopped the ascent: {ending.replace('_', ' ')}")
     return Outcome(member, ending, np.array(ascent.trace), ascent.moving_most, starts)
 
 
@@ -69,7 +77,9 @@ def _ascents(plain: Ascent, start: Start | None) -> Iterator[Ascent]:
     plain.advance()
     # 3. Add a Gaussian layer if the posterior has drivers, and complete q beneath it.
     try:
-        layered = _with_gaussian_layer(plain) if _has_drivers(plain, start) else None
+        has_drivers = _has_drivers(plain, start)
+        plain.target.note(f"Took the first steps, which show {'' if has_drivers else 'no '}drivers")
+        layered = _with_gaussian_layer(plain) if has_drivers else None
         _allow(plain, _ASCENT_GRADIENTS)
         if layered:
             if plain.settings.hands_over and _is_poor(layered, _HOPELESS):
@@ -84,8 +94,9 @@ def _ascents(plain: Ascent, start: Start | None) -> Iterator[Ascent]:
     except Halt as halt:
         if halt.ending not in ("unstable", "runaway"):
             raise
+        plain.target.note(f"Dropped the attempt at a Gaussian layer: {halt.ending}")
     except np.linalg.LinAlgError:
-        pass
+        plain.target.note("Dropped the attempt at a Gaussian layer: a matrix was singular")
     # 4. Without a layer, race a start that is far off against a cold one.
     yield plain
     if start and plain.settings.inits is None and plain.window.spread > _LOST:
@@ -97,9 +108,10 @@ def _complete(ascent: Ascent) -> None:
     """5. Grow the rank, add the conditional layer if it gains, and converge."""
     if _is_large_and_near(ascent):
         ascent.converge()  # what the layer leaves is spread too thinly for factors to hold
-        return
-    grow_rank(ascent)
-    converge_with_conditional_layer(ascent)
+    else:
+        grow_rank(ascent)
+        converge_with_conditional_layer(ascent)
+    ascent.target.note(f"Converged, where the log weights have an sd of {ascent.window.spread:.2g}")
 
 
 def _has_drivers(plain: Ascent, start: Start | None) -> bool:
@@ -120,6 +132,7 @@ def _with_gaussian_layer(plain: Ascent) -> Ascent | None:
     target, settings, rough = plain.target, plain.settings, plain.best
     _allow(plain, _LAYER_GRADIENTS[target.dimension > LARGE])
     drivers = candidate_drivers(target, rough, settings, plain.rng)
+    target.note(f"Looked for drivers, and found {len(drivers)}")
     is_bent = settings.hands_over and len(drivers) > 0 and plain.window.spread > _POOR
     if is_bent and len(drivers) > _MOST_CHEAP_DRIVERS:
         raise Halt("handed_over")
@@ -127,7 +140,9 @@ def _with_gaussian_layer(plain: Ascent) -> Ascent | None:
         _allow(plain, _ASCENT_GRADIENTS)
         window = (layered := plain.another(member)).advance()
         gain, wider = window.elbo - plain.window.elbo, window.spread - plain.window.spread
-        if gain > max(wider, 0) - _LAYER_SLACK - _LAYER_ERRORS * min(window.error, 1):
+        is_kept = gain > max(wider, 0) - _LAYER_SLACK - _LAYER_ERRORS * min(window.error, 1)
+        target.note(f"{'Kept' if is_kept else 'Dropped'} it: the ELBO changed by {gain:+.3g}")
+        if is_kept:
             return layered
         if is_bent:
             break
@@ -154,7 +169,11 @@ def _loses_to(plain: Ascent, layered: Ascent) -> bool:
     if plain.settings.drivers or not _is_poor(layered, _POOR):
         return False
     finishes_within(target.gradient_evaluations, plain, _complete)
-    return not (target.expiry or is_better(target, layered.result, plain.result, plain.rng))
+    loses = not (target.expiry or is_better(target, layered.result, plain.result, plain.rng))
+    target.note(
+        f"Raced the layer against a fit without it, and {'dropped' if loses else 'kept'} it"
+    )
+    return loses
 
 
 def _cold(plain: Ascent) -> Ascent:
@@ -168,18 +187,23 @@ def _cold(plain: Ascent) -> Ascent:
 def _better_of(warm: Ascent, cold: Ascent) -> Ascent:
     for ascent in (warm, cold):
         finishes_within(_COLD_GRADIENTS, ascent, Ascent.converge)
-    return cold if is_better(warm.target, cold.result, warm.result, warm.rng) else warm
+    is_cold = is_better(warm.target, cold.result, warm.result, warm.rng)
+    warm.target.note(f"Raced the start against one at zero, which {'won' if is_cold else 'lost'}")
+    return cold if is_cold else warm
 
 
 def _calibrated(ascent: Ascent) -> Member:
-    member, spread = ascent.result, ascent.window.spread
+    member, is_far = ascent.result, ascent.window.spread > _CLOSE
     if _is_large_and_near(ascent):  # whose draws are dear, and whose weights are uneven
-        return recentred(ascent.target, member, ascent.rng) if spread > _CLOSE else member
-    if member.curvature:
-        return calibrated(ascent.target, member, ascent.rng)
-    return (
-        widened(ascent.target, member, ascent.rng) if member.layer and spread > _CLOSE else member
-    )
+        correct, is_due = recentred, is_far
+    elif member.curvature:
+        correct, is_due = calibrated, True
+    else:
+        correct, is_due = widened, is_far and bool(member.layer)
+    if is_due:
+        member = correct(ascent.target, member, ascent.rng)
+        ascent.target.note("Corrected the fit by importance weights")
+    return member
 
 
 def _is_large_and_near(ascent: Ascent) -> bool:

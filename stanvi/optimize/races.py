@@ -9,8 +9,8 @@ import numpy as np
 from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent
 from stanvi.optimize.settings import Halt
-from stanvi.optimize.target import MeteredTarget
 from stanvi.support.arrays import TINY
+from stanvi.target import MeteredTarget
 
 # The test looks after each batch, so it ends early only at a higher score than it needs at the end.
 _FEWEST_DRAWS, _BATCH, _MOST_DRAWS = 64, 250, 4000

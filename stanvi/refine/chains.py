@@ -16,7 +16,6 @@ from stanvi.diagnose.latent import Fitted, Latent, Position
 from stanvi.diagnose.layout import Layout
 from stanvi.family.driven import GaussianLayer
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
 from stanvi.refine.health import DIVERGENT_SHARE, Health, examine
 from stanvi.refine.learned import Learned
 from stanvi.refine.maps.base import Scored, inverse
@@ -24,6 +23,7 @@ from stanvi.refine.maps.learning import learn
 from stanvi.refine.walk import CHAINS, LESSONS, Walk
 from stanvi.support.arrays import evenly
 from stanvi.support.progress import Forecast
+from stanvi.target import MeteredTarget
 
 logger = logging.getLogger(__name__)
 

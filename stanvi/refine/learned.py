@@ -6,8 +6,8 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.latent import LastCalls, Position
-from stanvi.optimize.target import Target
 from stanvi.refine.maps.base import Map, pulled_back
+from stanvi.target import Target
 
 
 class Learned:

@@ -19,6 +19,7 @@ from stanvi.results.origin import Origin
 from stanvi.results.table import Table
 from stanvi.stan.language.names import as_declared, bracketed
 from stanvi.support.html import Judged
+from stanvi.support.stages import Stage
 
 Attributes = dict[str, str | float]
 _EFFECTIVE_A_CHAIN = 100
@@ -68,6 +69,7 @@ class PosteriorDiagnostics(Judged):
     stuck_chains: int
     gradient_evaluations: int
     seconds: float = field(compare=False)
+    stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)  # the fit's come first
 
 
 class Account(NamedTuple):
@@ -156,7 +158,7 @@ class FitRecord(Record):
         found["drivers"] = ", ".join(self.info.drivers)
         found["transform"] = "+".join(self.info.transform)
         found |= {"method": "variational", "seed": str(self.info.seed)}
-        del found["elbo_trace"], found["seconds"]
+        del found["elbo_trace"], found["seconds"], found["stages"]
         return {
             key: int(value) if isinstance(value, bool) else value for key, value in found.items()
         }
@@ -178,7 +180,8 @@ class FitRecord(Record):
             f"{form} with {'+'.join(info.transform)} margins, rank {rank}",
             f"Drivers: {listing(self.declared_drivers()) or 'none'}",
             f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, "
-            f"{ending} after {found.gradient_evaluations:,} gradients",
+            f"{ending} after {found.gradient_evaluations:,} gradients and "
+            f"{found.density_evaluations:,} densities",
         ]
         return Account(lines, found.verdict, found.message)
 
@@ -200,13 +203,18 @@ class PosteriorRecord(Record):
 
     def attributes(self) -> Attributes:
         found = {k: v for k, v in dataclasses.asdict(self.diagnostics).items() if v is not None}
+        del found["stages"]
         return found | {"model": self.fit.info.model, "method": self.method, "seed": str(self.seed)}
 
     def _account(self) -> Account:
         found, source = self.diagnostics, _SOURCES[self.method].format(chains=self.table.chains)
+        densities = sum(stage.densities for stage in found.stages)
+        densities = max(
+            densities, self.fit.diagnostics.density_evaluations
+        )  # older files have none
         lines = [
             f"{self.fit.info.model}: {len(self.table.values)} draws from {source}, "
-            f"after {found.gradient_evaluations:,} gradients in all"
+            f"after {found.gradient_evaluations:,} gradients and {densities:,} densities in all"
         ]
         if found.r_hat is not None:
             lines.append(

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.optimize.target import Target
+from stanvi.target import Target
 
 
 class Backend(Target, Protocol):

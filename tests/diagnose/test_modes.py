@@ -15,9 +15,9 @@ from stanvi.diagnose.modes.cells import cell_of
 from stanvi.diagnose.modes.rivals import rival_draws
 from stanvi.methods import variational
 from stanvi.optimize.settings import Outcome
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.bridge import bridge
 from stanvi.results.draws import record_of
+from stanvi.target import MeteredTarget
 from tests.diagnose.test_beyond import CASES, error_of
 from tests.support import fit_quietly
 

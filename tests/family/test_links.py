@@ -15,7 +15,7 @@ from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.elimination import build_network
 from stanvi.optimize.structure.neighbours import Neighbours, find_neighbours
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 from tests.support import RANDOM_WALK, error, fit_quietly, gaussian
 
 

@@ -8,9 +8,9 @@ import stanvi
 from stanvi.family.curvature.warp import Warp
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.drivers import find_drivers
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import margin_errors
 from stanvi.optimize.weights.widening import widened
+from stanvi.target import MeteredTarget
 from tests.family.random_layers import random_curvature
 from tests.family.test_family import central_differences, target
 from tests.support import LEVELS, fit_quietly, gaussian

@@ -9,9 +9,9 @@ import stanvi
 from stanvi.family.interpolation.layer import InterpolatedLayer
 from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.interpolation.build import interpolated_layer
-from stanvi.optimize.target import MeteredTarget
 from stanvi.results.draws import record_of
 from stanvi.stan.model import opened
+from stanvi.target import MeteredTarget
 from tests.support import fit_quietly
 
 SIZE = 1100

@@ -10,7 +10,7 @@ from stanvi.family.margins import Margins2020
 from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize import adadelta
 from stanvi.optimize.settings import Settings
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 from tests.support import (
     FUNNEL,
     REGRESSION,

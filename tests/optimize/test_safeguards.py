@@ -20,10 +20,10 @@ from stanvi.optimize.steps.stepper import Stepper
 from stanvi.optimize.stopping import ROUGH, Monitor
 from stanvi.optimize.structure import growth, layering
 from stanvi.optimize.structure.drivers import find_drivers
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.window import Window
 from stanvi.stan.model import opened
+from stanvi.target import MeteredTarget
 from tests.support import fit_quietly, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -9,7 +9,7 @@ from stanvi.family.curvature.cholesky import Factors, Layout
 from stanvi.optimize.hessian.differences import Hessians
 from stanvi.optimize.hessian.ordering import find_ordering
 from stanvi.optimize.hessian.pattern import find_pattern
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 
 def chain(size):

@@ -10,7 +10,7 @@ from stanvi.diagnose.ridges import Ridge
 from stanvi.diagnose.scene import Scene
 from stanvi.optimize.start.climb import climb, evaluate
 from stanvi.optimize.start.lockstep import together
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _RISE, _LEFT = 1.5, 0.7  # in log density; and the share of the fall that may be left after it
 _MOST, _CLIMB, _LEVEL_DRAWS = 3, 30, 15  # points that climb, and their iterations

@@ -8,9 +8,9 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.diagnose.modes.cells import Cell
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.bridge import Estimate, log_mean, relative_variance
 from stanvi.optimize.weights.psis import RELIABLE_K, smooth
+from stanvi.target import MeteredTarget
 
 SURE = 0.03  # twice a mass's standard error
 MOST_SHOWN = 100  # parameters, in a mode's centre

@@ -10,7 +10,7 @@ from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.warp import Warp
 from stanvi.optimize.curvature.marginal import Marginal, Peak
-from stanvi.optimize.target import Target
+from stanvi.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
 _DISTANCES = np.array([[-1.0], [1.0]]) * np.linspace(0, 7.5, 6)  # on the log scale

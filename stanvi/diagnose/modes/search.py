@@ -71,6 +71,7 @@ def explore(
     def looked_around(basin: Basin, outcome: Outcome) -> Part:
         ridges = ridges_of(outcome)
         _look_around(scene, atlas, basin, outcome.member, ridges)
+        target.note("Looked beyond the fit for long tails and other modes")
         return Part(outcome, ridges)
 
     atlas = Atlas(scene, home := basin_of(first), [*first.starts[1:], *further])
@@ -103,6 +104,8 @@ def explore(
                 ridges = ridges_of(part.outcome)
             mode = mode._replace(mass=masses.mass, mass_se=masses.mass_se)
         parts.append(part._replace(mode=mode, ridges=ridges if mode else part.ridges))
+    if parts[0].mode:
+        target.note(f"Described the modes, of which {len(parts)} have a fit")
     return Explored(parts, sum(map(atlas.copies, waiting)))
 
 

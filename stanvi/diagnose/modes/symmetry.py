@@ -12,7 +12,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.scene import Scene
 from stanvi.optimize.start.climb import climb_in, evaluate
 from stanvi.optimize.start.lockstep import together
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _ITERATIONS, _SMALL_GAIN = 500, 1e-7
 _SAME_HEIGHT, _SAME_FALL, _SAME_SIZE = 3e-3, 0.05, 0.02  # the last two are relative

@@ -8,7 +8,7 @@ from stanvi._typing import Array
 from stanvi.optimize.settings import Start
 from stanvi.optimize.start.climb import climb_in, evaluate
 from stanvi.optimize.start.lockstep import together
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 VALLEY = 2.0  # in log density
 FRACTIONS = np.linspace(0, 1, 11)[:, None]  # of a path

@@ -7,7 +7,7 @@ from stanvi.optimize.curvature.filling import Filling
 from stanvi.optimize.curvature.marginal import Marginal, Peak
 from stanvi.optimize.curvature.skeleton import WIDTH, Skeleton, read_skeleton
 from stanvi.optimize.settings import Location
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough stretch takes some hundreds
 _SLACK = 1.0  # in the ELBO

@@ -10,7 +10,8 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.curvature.layer import CurvatureLayer
-from stanvi.optimize.target import PulledBack, Target
+from stanvi.optimize.pulled_back import PulledBack
+from stanvi.target import Target
 
 _ITERATIONS = 8
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])[:, None]

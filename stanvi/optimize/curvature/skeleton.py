@@ -17,7 +17,7 @@ from stanvi.optimize.curvature.reading.tables import block_table
 from stanvi.optimize.hessian.differences import Hessians
 from stanvi.optimize.hessian.ordering import Ordering, find_ordering
 from stanvi.optimize.hessian.pattern import find_pattern
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit
 _ASIDE = 1.5  # how far the drivers are moved to find the pattern

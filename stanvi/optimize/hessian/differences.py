@@ -7,7 +7,7 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.optimize.hessian.colouring import Colouring
 from stanvi.optimize.settings import Halt
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 
 class Expansion(NamedTuple):

@@ -11,7 +11,7 @@ from stanvi.optimize.interpolation.products import RejectedError, Rotated
 from stanvi.optimize.interpolation.search import WIDEST, Peak, find_peak, reopened
 from stanvi.optimize.interpolation.tabulation import tabulated
 from stanvi.optimize.settings import Location
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _MOST_DRIVERS = 10  # the number of nodes grows with its square
 _COLLAPSED = 2.0, 0.3  # a driver so far from zero and so wide may be a scale that has collapsed

@@ -6,8 +6,8 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.driven import even_slices
 from stanvi.family.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.settings import Halt
-from stanvi.optimize.target import MeteredTarget, Target
 from stanvi.support.arrays import TINY
+from stanvi.target import MeteredTarget, Target
 
 _STEP = 1e-5  # in conditional standard deviations
 _BLOCK_VALUES = 2**19

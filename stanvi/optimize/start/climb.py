@@ -11,7 +11,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.optimize.start.lockstep import Search
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _HISTORY = 6
 _SMALL_GAIN = 1e-2  # in log density: a fraction of a standard deviation, whatever the scale

@@ -5,7 +5,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.optimize.settings import Start
 from stanvi.optimize.start.climb import Waypoint
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _ITERATIONS = 12
 _WIDTH = 0.05  # of the differences, in standard deviations

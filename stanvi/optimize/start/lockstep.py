@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 Result = TypeVar("Result")
 # Yields rows of points, and is sent their log densities and gradients.

@@ -13,7 +13,7 @@ from stanvi._typing import AnyArray
 from stanvi.optimize.settings import Start
 from stanvi.optimize.start.climb import Waypoint
 from stanvi.optimize.start.lockstep import Search
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _ROUNDS, _STEPS = 20, 20
 _RATES = np.array([[1.0], [0.3]])  # for μ in units of σ, and for log σ

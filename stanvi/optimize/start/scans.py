@@ -6,7 +6,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.optimize.settings import Start
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _MOST_AXES, _MOST_CRESTS = 4, 6
 _POINTS = 64, 256, 1024, 4096, 16384  # along an axis

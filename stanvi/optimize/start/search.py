@@ -10,7 +10,7 @@ from stanvi.optimize.start.laplace import laplace_start
 from stanvi.optimize.start.lockstep import is_short_of_time, together
 from stanvi.optimize.start.mean_field import mean_field_start
 from stanvi.optimize.start.scans import crests
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
 ATTEMPTS = 100

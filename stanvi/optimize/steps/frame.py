@@ -8,7 +8,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
-from stanvi.optimize.target import Target
+from stanvi.target import Target
 
 _FEWEST_COORDINATES = 60  # with fewer, NumPy's calls cost more than their arithmetic
 _MAX_PRECISION = 1e4  # of one element of ψ, given the others

@@ -35,7 +35,11 @@ def converge_with_conditional_layer(ascent: Ascent) -> None:
         ):
             _add_layer(ascent, named)
             ascent.converge()
-            if named or is_better(ascent.target, ascent.result, plain, ascent.rng):
+            is_kept = named or is_better(ascent.target, ascent.result, plain, ascent.rng)
+            ascent.target.note(
+                f"Fitted a conditional layer, and {'kept' if is_kept else 'dropped'} it"
+            )
+            if is_kept:
                 return
             ascent.restart(plain.inner)
     ascent.converge()

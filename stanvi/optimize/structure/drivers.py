@@ -14,7 +14,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.optimize.hessian.differences import differ
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _PAIRS = 8  # of gradients, to rank the coordinates
 _AT_ONCE, _MOST_DRIVERS, _MOST_FAILURES = 8, 300, 64

@@ -15,7 +15,7 @@ from stanvi.optimize.interpolation.build import interpolated_layer
 from stanvi.optimize.settings import LARGE, Location, Settings, Start
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.drivers import find_drivers
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _FEWEST_INTERPOLATED = 300  # with fewer, full rank holds what isn't sparse
 _OWN_SHARE = 0.1  # of a driver's sd that is not in the factors
@@ -36,13 +36,15 @@ def layered_members(
 ) -> Iterator[Member]:
     """One for each kind of layer that can be built, with the likelier to suit first."""
     copula, (center, unit) = rough.copula, _center_and_unit(rough)
-    builders: list[Callable[..., Location | None]] = [curvature_layer]
+    builders: list[tuple[str, Callable[..., Location | None]]] = [("curvature", curvature_layer)]
     if target.dimension > _FEWEST_INTERPOLATED:
         zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
         interpolated = partial(interpolated_layer, zero_sums=zero_sums)
-        builders.insert(target.dimension <= LARGE, interpolated)
-    for build in builders:
-        if found := build(target, center, unit, drivers, rng):
+        builders.insert(target.dimension <= LARGE, ("interpolated", interpolated))
+    for name, build in builders:
+        found = build(target, center, unit, drivers, rng)
+        target.note(f"{'Measured' if found else 'Could not measure'} the {name} layer")
+        if found:
             yield member_under(found, settings, isinstance(copula.correlation, FullCorrelation))
 
 

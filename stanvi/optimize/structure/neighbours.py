@@ -10,7 +10,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _PROBES = 112
 _WIDTH = 1e-2  # of a move, in conditional standard deviations

@@ -10,8 +10,8 @@ from stanvi.optimize.stopping import ROUGHEST
 from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.elimination import build_network
 from stanvi.optimize.structure.neighbours import Neighbours, find_neighbours
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.window import Window
+from stanvi.target import MeteredTarget
 
 _FEWEST_AT_ONCE, _FACTORS_AT_ONCE, _MAX_FACTORS = 4, 16, 32
 _WINDOWS = 2  # after each addition
@@ -32,6 +32,7 @@ def grow_rank(ascent: Ascent) -> None:
         return
     if not isinstance(rank, int):
         _grow_as_needed(ascent)
+        ascent.target.note(f"Chose a correlation of {_rank_of(ascent.best)}")
     elif room := rank - growth.factors_of(member).rank:
         pivots = np.argsort(-_coupling(member, ascent.window))[:room]
         ascent.restart(growth.with_factors(member, pivots))
@@ -60,6 +61,13 @@ def _grow_as_needed(ascent: Ascent) -> None:
             return
         ascent.restart(linked or growth.with_factors(member, pivots))
         ascent.approach(ROUGHEST, _WINDOWS)
+
+
+def _rank_of(member: Member) -> str:
+    if isinstance(member.copula.correlation, FullCorrelation):
+        return "full rank"
+    factors = growth.factors_of(member)
+    return f"rank {factors.rank}" + f", with {len(factors.links):,} links" * bool(factors.links)
 
 
 def _deserves_full_rank(size: int, rank: int, missing: float) -> bool:

@@ -11,7 +11,7 @@ from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
-from stanvi.optimize.target import Target
+from stanvi.target import Target
 
 DRAWS = 128  # on which a member is located and judged
 

@@ -14,9 +14,9 @@ from stanvi.optimize.curvature.build import curvature_layer
 from stanvi.optimize.interpolation.build import interpolated_layer
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure.layering import member_under
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.warm.earlier import Earlier
 from stanvi.optimize.warm.refreshing import refreshed
+from stanvi.target import MeteredTarget
 
 _UNIT_DRAWS, _PAIRS, _SD_PER_DEVIATION = 32, 8, 1.48
 _LOCAL = 1.0  # a spread beyond which a layer fits only near where it was measured

@@ -9,8 +9,8 @@ from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent
 from stanvi.optimize.settings import Halt, Outcome, Settings
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.warm.earlier import weighed
+from stanvi.target import MeteredTarget
 
 # The log weights may spread so many times as far as they did, and so much more, before the
 # structure is doubted.

@@ -12,7 +12,7 @@ from stanvi.family.curvature.term import Term
 from stanvi.optimize.curvature.reading.effect import block_matrix
 from stanvi.optimize.curvature.reading.gauge import convexity
 from stanvi.optimize.hessian.differences import Hessians
-from stanvi.optimize.target import MeteredTarget
+from stanvi.target import MeteredTarget
 
 _PAIRS, _STEPS, _RATES = 16, 4, (1.0, 0.5, 0.2)
 _HESSIAN_GRADIENTS, _MOST_HESSIANS = 220, 4  # for each side of the pairs

@@ -11,8 +11,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.curvature.warp import Warp
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import margin_errors, weighted_draws, weighted_quantiles
+from stanvi.target import MeteredTarget
 
 _ROUNDS = 3
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones

@@ -12,10 +12,11 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.member import Member
+from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch
 from stanvi.optimize.steps.frame import Frame
-from stanvi.optimize.target import MeteredTarget, seen_through
 from stanvi.support.arrays import TINY
+from stanvi.target import MeteredTarget
 
 _FEWEST_DRAWS, _MOST_DRAWS, _WANTED_NOISE = 400, 1200, 0.025  # the last in standard deviations
 _WEIGHABLE = 0.7  # the sd of log weights that are even enough to use as they are

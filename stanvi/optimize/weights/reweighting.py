@@ -6,8 +6,8 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.psis import smooth
+from stanvi.target import MeteredTarget
 
 _FIRST_DRAWS, _MOST_DRAWS = 1000, 4000
 _OVERDISPERSION = 0.6  # shared among the drivers, so that the weights stay as even for many

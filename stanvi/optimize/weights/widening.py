@@ -12,8 +12,8 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.member import Member
-from stanvi.optimize.target import MeteredTarget
 from stanvi.optimize.weights.reweighting import Weighted, margin_errors, weighted_draws
+from stanvi.target import MeteredTarget
 
 _ROUNDS = 2
 _CLEAR = 0.05  # an error beyond its noise, in standard deviations

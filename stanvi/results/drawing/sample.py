@@ -12,7 +12,6 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.mixture import Distribution
-from stanvi.optimize.target import Target
 from stanvi.results.drawing.constraining import Constrainer
 from stanvi.results.table import Table
 from stanvi.stan.language.names import bracketed
@@ -20,6 +19,7 @@ from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import rejection_notes
 from stanvi.stan.threads import ThreadedTarget
 from stanvi.support.memory import write_once_table
+from stanvi.target import Target
 
 DIAGNOSTIC_DRAWS = 1000
 NO_TIME = "there was no time for more within the timeout"

@@ -31,6 +31,7 @@ from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import Recipe
+from stanvi.support.stages import Stage
 from stanvi.support.text import PathLike
 
 FORMAT_VERSION = 5
@@ -156,7 +157,10 @@ def _rebuilt(groups: _Groups) -> Record:
     fit = _fit(arrays, facts, **own)
     if (result := facts.get("result")) is None:
         return fit
-    diagnostics, method = PosteriorDiagnostics(**result["diagnostics"]), result["method"]
+    diagnostics, method = (
+        PosteriorDiagnostics(**_with_stages(result["diagnostics"])),
+        result["method"],
+    )
     modes = _modes(result, "result_mode", arrays)
     return PosteriorRecord(
         **shared, modes=modes, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
@@ -191,7 +195,7 @@ def _table(groups: _Groups, facts: _Named) -> Table:
 def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
     sequences = {key: tuple(facts["info"][key]) for key in ("transform", "drivers")}
     info = FitInfo(**(facts["info"] | sequences))
-    diagnostics = Diagnostics(**facts["diagnostics"], elbo_trace=arrays["elbo_trace"])
+    diagnostics = Diagnostics(**_with_stages(facts["diagnostics"]), elbo_trace=arrays["elbo_trace"])
     members, modes = [], _modes(facts, "mode", arrays)
     for place, curved in enumerate([facts["curved"], *facts.get("others_curved", ())]):
         prefix = _prefix(place)
@@ -202,6 +206,10 @@ def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
     return FitRecord(
         **shared, modes=modes, member=member, diagnostics=diagnostics, doubts=doubts, info=info
     )
+
+
+def _with_stages(diagnostics: _Named) -> _Named:
+    return diagnostics | {"stages": tuple(Stage(**own) for own in diagnostics.get("stages", ()))}
 
 
 def _modes(facts: _Named, prefix: str, arrays: _Named) -> tuple[Mode, ...]:

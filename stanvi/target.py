@@ -1,4 +1,4 @@
-"""What the optimisers ask of a posterior, and the meter that counts and times their calls."""
+"""What is asked of a posterior, and the meter that counts and times the calls."""
 
 import math
 import threading
@@ -10,8 +10,8 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import GaussianLayer
 from stanvi.support.arrays import TINY
+from stanvi.support.stages import Ledger
 
 _Result = TypeVar("_Result")
 
@@ -65,6 +65,11 @@ class MeteredTarget:
         self.gradient_evaluations = 0
         self.density_evaluations = 0
         self._region: Region | None = None
+        self.ledger = Ledger()
+
+    def note(self, what: str) -> None:
+        """Records what was done since the last note, with its cost."""
+        self.ledger.close(what, self.gradient_evaluations, self.density_evaluations)
 
     @contextmanager
     def confined(self, region: Region | None) -> Iterator[None]:
@@ -113,35 +118,14 @@ class MeteredTarget:
         values, gradients = self._target.log_density_gradient(points)
         seconds = time.monotonic() - started - self.seconds_per_call * len(points)
         self.seconds_per_call += seconds / self.gradient_evaluations
-        return _with_rejections(self._walled(points, values), gradients)
+        return with_rejections(self._walled(points, values), gradients)
 
     def _walled(self, points: Array, values: Array) -> Array:
         region = self._region
         return values if region is None else np.where(region.contains(points), values, -np.inf)
 
 
-class PulledBack:
-    """A target in the coordinates before a curvature layer."""
-
-    def __init__(self, target: Target, curvature: GaussianLayer) -> None:
-        self._target, self._curvature, self.dimension = target, curvature, target.dimension
-
-    def log_density(self, points: Array) -> Array:
-        theta, log_jacobian = self._curvature.forward(points)
-        values = self._target.log_density(theta) + log_jacobian
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
-        return _with_rejections(
-            *self._curvature.pull_back(self._target.log_density_gradient, points)
-        )
-
-
-def seen_through(target: Target, curvature: GaussianLayer | None) -> Target:
-    return PulledBack(target, curvature) if curvature else target
-
-
-def _with_rejections(values: Array, gradients: Array) -> tuple[Array, Array]:
+def with_rejections(values: Array, gradients: Array) -> tuple[Array, Array]:
     if not math.isfinite(values.dot(values) + np.vdot(gradients, gradients)):  # a quick test
         rejected = ~np.isfinite(values + gradients.sum(axis=1))
         values[rejected] = -np.inf
