@@ -13,13 +13,13 @@ if _TYPE_CHECKING:
     from stanvi.checking.score import Score
     from stanvi.diagnose.diagnostics import Diagnostics
     from stanvi.family.approximation import Approximation
-    from stanvi.fits import Fit, Posterior
     from stanvi.fitting import fit
-    from stanvi.loading import load
     from stanvi.many import fit_many
     from stanvi.nuts_fit import NutsFit, nuts
+    from stanvi.posteriors import Fit, Posterior
     from stanvi.reference.comparison import Comparison, compare
     from stanvi.sampling import sample
+    from stanvi.saved import load
     from stanvi.stan.model import Model
 
 __all__ = [
@@ -52,16 +52,16 @@ _HOMES = {
     "CorrelationFit": "applications.correlation",
     "Diagnostics": "diagnose.diagnostics",
     "Evidence": "checking.evidence",
-    "Fit": "fits",
+    "Fit": "posteriors",
     "Model": "stan.model",
     "NutsFit": "nuts_fit",
-    "Posterior": "fits",
+    "Posterior": "posteriors",
     "Score": "checking.score",
     "compare": "reference.comparison",
     "fit": "fitting",
     "fit_correlation": "applications.correlation",
     "fit_many": "many",
-    "load": "loading",
+    "load": "saved",
     "nuts": "nuts_fit",
     "sample": "sampling",
 }

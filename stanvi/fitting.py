@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import bridgestan
 
 from stanvi.errors import warn
-from stanvi.fits import Fit, fit_behind
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.variational import run_fit
+from stanvi.posteriors import Fit, fit_behind
 from stanvi.results.draws import source_of
 from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike

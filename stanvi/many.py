@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
-from stanvi.fits import Fit, Posterior
 from stanvi.methods.executing import check_executor, run_all
 from stanvi.methods.ladder import Request
 from stanvi.methods.options import Options, options_from
@@ -16,6 +15,7 @@ from stanvi.methods.refining import SAMPLE_DEFAULTS, request_for, run_sample
 from stanvi.methods.simulating import simulated
 from stanvi.methods.variational import run_fit
 from stanvi.nuts_fit import NutsFit
+from stanvi.posteriors import Fit, Posterior
 from stanvi.results.draws import Draws
 from stanvi.results.inits import read_inits
 from stanvi.stan.inputs.values import DataLike, Values, read_values

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import bridgestan
 
-from stanvi.fits import Fit, Posterior, fit_behind, posterior_from
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.refining import EFFECTIVE_SIZE, falls_short, request_for, run_on, run_sample
 from stanvi.methods.simulating import simulated
 from stanvi.nuts_fit import simulation
+from stanvi.posteriors import Fit, Posterior, fit_behind, posterior_from
 from stanvi.results.draws import record_of, source_of
 from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike

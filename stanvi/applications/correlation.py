@@ -12,8 +12,8 @@ from stanvi._typing import Array
 from stanvi.applications.bundled import model_path
 from stanvi.applications.scores import normal_scores
 from stanvi.errors import StanVIError, listing, one_of, warn
-from stanvi.fits import Fit, Posterior
 from stanvi.fitting import fit
+from stanvi.posteriors import Fit, Posterior
 from stanvi.sampling import sample
 from stanvi.stan.inputs.text_table import TextTable
 from stanvi.stan.model import Model

@@ -95,7 +95,7 @@ def _proposed(
     points, ratios = np.zeros((0, model.dimension)), []
     with session(model.backend, None) as target:
         for theta, log_q in fit.member.chunks(count, rng):
-            ratios.append(np.fmax(_heights(target, fit, theta) - log_q, -np.inf))
+            ratios.append(np.fmax(_log_densities(target, fit, theta) - log_q, -np.inf))
             points = np.vstack(
                 [points, theta[ratios[-1] > -np.inf][: _CHECKED_POINTS - len(points)]]
             )
@@ -111,7 +111,7 @@ def _bridged(model: Loaded, fit: FitRecord, record: Record, of_proposal: Array) 
     with session(model.backend, None) as target:
         parts = [points[start : start + rows] for start in range(0, len(points), rows)]
         ratios = np.concatenate(
-            [_heights(target, fit, p) - fit.member.log_density(p) for p in parts]
+            [_log_densities(target, fit, p) - fit.member.log_density(p) for p in parts]
         )
     ratios[np.isnan(ratios)] = np.inf  # too far out for q's density to be computed
     size = np.nan_to_num(mixing(ratios[:, None], record.table.chains)[1][0], nan=len(ratios))
@@ -121,12 +121,14 @@ def _bridged(model: Loaded, fit: FitRecord, record: Record, of_proposal: Array) 
     return bridge(ratios, of_proposal, min(float(size), len(ratios)))
 
 
-def _heights(target: Target, fit: FitRecord, points: Array) -> Array:
+def _log_densities(target: Target, fit: FitRecord, points: Array) -> Array:
     """The log density, in which each mode also stands for those that only relabel it."""
-    heights = target.log_density(points)
+    log_densities = target.log_density(points)
     if any(mode.copies > 1 for mode in fit.modes):
-        heights += np.log(np.max([m.copies * m.cell.contains(points) for m in fit.modes], axis=0))
-    return heights
+        log_densities += np.log(
+            np.max([m.copies * m.cell.contains(points) for m in fit.modes], axis=0)
+        )
+    return log_densities
 
 
 def _constant(model: Loaded, points: Array) -> tuple[float, list[tuple[str, str]]]:

@@ -14,9 +14,9 @@ import numpy as np
 
 import stanvi
 from stanvi.errors import StanVIError, warn
-from stanvi.fits import Fit, Posterior
 from stanvi.methods.options import Options
 from stanvi.nuts_fit import NutsFit
+from stanvi.posteriors import Fit, Posterior
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.saving.chain_files import write_chains
 from stanvi.results.saving.files import check_writable, made_folder

@@ -122,13 +122,16 @@ def _bfgs(target: MeteredTarget, here: Waypoint, inverse: Array) -> Waypoint:
 
     With the whole matrix and a weak Wolfe search it follows them (Lewis & Overton 2013).
     """
-    heights = [here.log_density]
-    while len(heights) < _ITERATIONS and not target.expiry:
+    log_densities = [here.log_density]
+    while len(log_densities) < _ITERATIONS and not target.expiry:
         there = _bisection(target, here, inverse @ here.gradient)
         move, change = there.point - here.point, here.gradient - there.gradient
         here, curvature = there, move @ change
-        heights.append(here.log_density)
-        is_stalled = len(heights) > _PATIENCE and heights[-1] - heights[-_PATIENCE] < _NO_GAIN
+        log_densities.append(here.log_density)
+        is_stalled = (
+            len(log_densities) > _PATIENCE
+            and log_densities[-1] - log_densities[-_PATIENCE] < _NO_GAIN
+        )
         if is_stalled or not curvature > 0:
             break
         pull = inverse @ change / curvature

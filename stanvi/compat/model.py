@@ -26,9 +26,9 @@ from stanvi.compat.conventions import (
 from stanvi.compat.jacobian import density_of
 from stanvi.compat.results import as_result, files_of, result_of
 from stanvi.errors import StanVIError, listing, one_of, warn
-from stanvi.fits import Fit, Posterior
 from stanvi.fitting import fit
 from stanvi.methods.options import check_timeout
+from stanvi.posteriors import Fit, Posterior
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.inits import InitsLike, Radius, Several, point_from
 from stanvi.results.saving.chain_files import chain_outputs

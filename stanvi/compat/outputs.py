@@ -62,12 +62,12 @@ def optimize_output(
     with session(model.backend, None):
         path, converged = maximize(density, model.backend, start, timeout, rng)
         points = path if whole_path else path[-1:]
-        heights = density.log_density(points)
+        log_densities = density.log_density(points)
     output = _at(model, points, rng, seed)(
         method="optimize",
         settings={"algorithm": "bfgs", "jacobian": jacobian, "save_iterations": whole_path},
         notes=["The last row is a maximum." if converged else "No maximum was reached."],
-        statistics={"lp__": heights},
+        statistics={"lp__": log_densities},
     )
     return output, converged
 
@@ -95,12 +95,12 @@ def laplace_output(
                 "the Hessian at the mode is not negative definite, so there is no Laplace "
                 "approximation"
             ) from None
-        heights = density.log_density(points)
+        log_densities = density.log_density(points)
     output = _at(model, points, rng, seed)(
         method="laplace",
         settings={"mode": str(mode), "draws": draws, "jacobian": jacobian},
         notes=["Draws from a Laplace approximation. Nothing has checked their accuracy."],
-        statistics={"log_p__": heights, "log_q__": -0.5 * np.sum(noise**2, axis=1)},
+        statistics={"log_p__": log_densities, "log_q__": -0.5 * np.sum(noise**2, axis=1)},
     )
     return output, hessian
 

@@ -51,7 +51,7 @@ def _responsible(target: MeteredTarget, before: Array, after: Array) -> int:
     ends = target.log_density(np.array([before, after]))
     while high - low > 1:
         middle = (low + high) // 2
-        height = target.log_density(np.append(after[:middle], before[middle:])[None])[0]
-        has_crossed = abs(height - ends[1]) < abs(height - ends[0])
+        log_density = target.log_density(np.append(after[:middle], before[middle:])[None])[0]
+        has_crossed = abs(log_density - ends[1]) < abs(log_density - ends[0])
         low, high = (low, middle) if has_crossed else (middle, high)
     return low

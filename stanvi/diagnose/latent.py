@@ -14,7 +14,7 @@ from stanvi.family.generators import Gaussian
 from stanvi.family.member import Member
 from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch
-from stanvi.optimize.steps.frame import Frame
+from stanvi.optimize.steps.units import Units
 from stanvi.target import Target
 
 
@@ -50,11 +50,11 @@ class Fitted:
         self.member = member._replace(copula=copula)
         self.size = copula.correlation.noise_dimension
         self._calls = LastCalls(target)
-        self._frame = Frame(seen_through(self._calls, member.curvature))
+        self._units = Units(seen_through(self._calls, member.curvature))
 
     def at(self, normals: Array) -> Position:
         noise = Noise(normals, np.zeros(len(normals)))
-        batch = evaluate_batch(self._frame, self.member, noise)
+        batch = evaluate_batch(self._units, self.member, noise)
         force = self.member.copula.correlation.project(batch.residual)
         return Position(normals, batch.log_weights, force, *self._calls.take())
 

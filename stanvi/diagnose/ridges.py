@@ -34,7 +34,7 @@ class Ridge(NamedTuple):
 
     coordinate: int
     distances: Array  # t, from zero
-    heights: Array  # the margin's log density in t, less that at zero
+    log_densities: Array  # the margin's log density in t, less that at zero
     points: Array
     axis: Array  # this and the rest are among the normals
     centers: Array
@@ -120,11 +120,11 @@ def _march(
 
 def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generator) -> Ridge:
     """With fresh noise. The one pair of draws that it was followed with may have been lucky."""
-    axes, heights = np.broadcast_to(ridge.axis, ridge.centers.shape), []
+    axes, log_densities = np.broadcast_to(ridge.axis, ridge.centers.shape), []
     for signs in _signs(pairs, fitted.size, rng):
-        heights.append(_measured(fitted, axes, ridge.centers, ridge.scales, signs).elbo)
-    usable = [own - own[0] for own in heights if np.isfinite(own[0])]
-    return ridge._replace(heights=np.median(usable, axis=0)) if usable else ridge
+        log_densities.append(_measured(fitted, axes, ridge.centers, ridge.scales, signs).elbo)
+    usable = [own - own[0] for own in log_densities if np.isfinite(own[0])]
+    return ridge._replace(log_densities=np.median(usable, axis=0)) if usable else ridge
 
 
 def falls_outwards(target: MeteredTarget, member: Member, coordinate: int) -> bool:
@@ -134,8 +134,13 @@ def falls_outwards(target: MeteredTarget, member: Member, coordinate: int) -> bo
     unit = np.eye(1, target.dimension, coordinate)
     ridge = fitted.at(sign * _OUTWARDS * fitted.member.copula.correlation.project(unit))
     alone = target.log_density(np.where(unit, ridge.theta, ridge.theta[0]))
-    paths = [heights[np.isfinite(heights)] for heights in (ridge.log_density, alone)]
-    return all(len(heights) > 1 and heights[-1] < heights[0] - _LEAST_FALL for heights in paths)
+    paths = [
+        log_densities[np.isfinite(log_densities)] for log_densities in (ridge.log_density, alone)
+    ]
+    return all(
+        len(log_densities) > 1 and log_densities[-1] < log_densities[0] - _LEAST_FALL
+        for log_densities in paths
+    )
 
 
 def _chosen(fitted: Fitted, sizes: AnyArray, spent: int, rng: np.random.Generator) -> AnyArray:

@@ -16,7 +16,7 @@ from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.steps.frame import frame_for
+from stanvi.optimize.steps.units import units_for
 from stanvi.target import MeteredTarget
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
@@ -37,8 +37,8 @@ def estimate_shortfall(
     rng: np.random.Generator,
     is_rough: bool = False,
 ) -> Shortfall:
-    frame = frame_for(seen_through(target, member.curvature), member)
-    member = frame.enter(member.inner)
+    units = units_for(seen_through(target, member.curvature), member)
+    member = units.enter(member.inner)
     copula, size = member.copula, member.copula.dimension
     wanted = np.clip(
         np.nan_to_num(200 * weight_spread),
@@ -49,7 +49,7 @@ def estimate_shortfall(
     square, product, product_square = np.zeros((3, size))
     while count < 2 * wanted and not (count and target.expiry):
         pairs = max(target.affordable(2 * pairs) // 2, _LEAST_PAIRS)
-        batch = evaluate_batch(frame, member, mirrored_noise(copula, pairs, rng))
+        batch = evaluate_batch(units, member, mirrored_noise(copula, pairs, rng))
         accepted = np.isfinite(batch.log_weights)
         if level is None and accepted.any():
             level = np.median(batch.log_weights[accepted])

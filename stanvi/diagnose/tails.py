@@ -43,8 +43,8 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
         """
         strides = np.diff(ridge.distances)[1:, None]
         grid = ridge.distances[1:-1, None] + strides * _FRACTIONS
-        heights = np.clip(ridge.heights + of_q[0], -_HIGHEST, _HIGHEST)
-        of_p = np.interp(grid**2, ridge.distances**2, heights)
+        log_densities = np.clip(ridge.log_densities + of_q[0], -_HIGHEST, _HIGHEST)
+        of_p = np.interp(grid**2, ridge.distances**2, log_densities)
         more = np.exp(of_p) - np.exp(np.interp(grid**2, _KNOTS**2, of_q))
         return grid, np.maximum(more, 0) * strides / len(_FRACTIONS)
 

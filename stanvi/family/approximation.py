@@ -7,8 +7,8 @@ import numpy.typing as npt
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, whole_number
-from stanvi.family.marginals import marginal_log_density
 from stanvi.family.mixture import Distribution, Mixture, members_of
+from stanvi.family.parameter_density import marginal_log_density
 from stanvi.support.memory import check_memory
 from stanvi.support.seeds import generator_for
 

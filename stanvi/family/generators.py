@@ -170,9 +170,9 @@ class ExponentialPower(Generator):
         with np.errstate(over="ignore"):
             for node in nodes:
                 log_length = peak + width * np.sinh(node)
-                height = self._log_density_of_log(np.logaddexp(log_square, log_length))
+                log_density = self._log_density_of_log(np.logaddexp(log_square, log_length))
                 log_weight = np.log(width * spacing * np.cosh(node))
-                integral = np.logaddexp(integral, height + half * log_length + log_weight)
+                integral = np.logaddexp(integral, log_density + half * log_length + log_weight)
         return integral + half * np.log(np.pi) - special.gammaln(half)
 
     def _log_unit(self) -> float:

@@ -11,7 +11,7 @@ from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.schedule import Schedule
 from stanvi.optimize.settings import Ending, Halt, Settings
 from stanvi.optimize.steps.batch import mirrored_noise
-from stanvi.optimize.steps.frame import Frame, frame_for
+from stanvi.optimize.steps.units import Units, units_for
 from stanvi.optimize.stopping import FINE, ROUGH, Monitor, Progress
 from stanvi.optimize.window import Window
 from stanvi.target import MeteredTarget
@@ -123,8 +123,8 @@ class Ascent:
         target = seen_through(self.target, self.curvature)
         try:
             # Whatever made a window diverge, it shall not be single precision the next time.
-            frame = Frame(target) if self._rollbacks else frame_for(target, self._iterates.latest)
-            return self._iterates.run_window(frame, self._schedule, self._record)
+            units = Units(target) if self._rollbacks else units_for(target, self._iterates.latest)
+            return self._iterates.run_window(units, self._schedule, self._record)
         except np.linalg.LinAlgError:
             return None
 

@@ -57,7 +57,7 @@ class Location(NamedTuple):
 
     layer: GaussianLayer
     center: Array  # θ's mean at the drivers' marginal mode
-    frame: Array  # a root of the drivers' covariance
+    root: Array  # a root of the drivers' covariance
     unit: Array  # the conditional standard deviations there
 
 

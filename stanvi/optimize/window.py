@@ -8,8 +8,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
-from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.steps.misfit import Misfit
+from stanvi.optimize.steps.units import Units
 
 _FEWEST_ACCEPTED, _QUARTILES = 4, np.array([0.25, 0.5, 0.75])
 _WILD = 6  # spreads below the median, to which lower log weights are raised
@@ -29,7 +29,7 @@ class Window:
 
 
 def summarize(
-    frame: Frame,
+    units: Units,
     average: Member,
     log_weights: Array,
     recent: Sequence[tuple[Array, Array]],
@@ -40,7 +40,7 @@ def summarize(
     normals = noise.normals.astype(average.copula.margins.scale.dtype, copy=False)
     theta = average.draw(noise._replace(normals=normals))[0]
     means = theta.mean(axis=0)
-    means, deviations = frame.restore(means, np.abs(theta - means).mean(axis=0))
+    means, deviations = units.restore(means, np.abs(theta - means).mean(axis=0))
     if len(accepted) < _FEWEST_ACCEPTED or not (np.isfinite(deviations).all() and deviations.all()):
         return None
     low, middle, high = accepted[(_QUARTILES * len(accepted)).astype(int)]
@@ -49,5 +49,5 @@ def summarize(
     elbo = pulled_in.mean() + np.log(share)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
     misfit = Misfit.from_pairs(average.copula.correlation, recent)
-    average, draws = frame.leave(average), log_weights.size
+    average, draws = units.leave(average), log_weights.size
     return Window(average, elbo, error, high - low, misfit, means, deviations, draws, share)

@@ -13,7 +13,7 @@ import bridgestan
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.stan.engines.loading import ONE_AT_A_TIME
+from stanvi.stan.engines.constructing import ONE_AT_A_TIME
 from stanvi.stan.engines.printing import route_prints
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import count_numbers

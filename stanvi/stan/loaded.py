@@ -11,9 +11,9 @@ from stanvi.errors import StanVIError, as_list
 from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.engines import native
-from stanvi.stan.engines.complaints import UnsupportedProgramError, explained
 from stanvi.stan.engines.embedded import build_embedded
 from stanvi.stan.engines.lengths import check_lengths
+from stanvi.stan.engines.messages import UnsupportedProgramError, explained
 from stanvi.stan.engines.shapes import check_shapes
 from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration

@@ -6,7 +6,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
-from stanvi.stan.engines.complaints import MISTAKE, mistake
+from stanvi.stan.engines.messages import MISTAKE, mistake
 from stanvi.stan.inputs.values import first_of
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.names import as_declared

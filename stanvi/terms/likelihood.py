@@ -71,14 +71,15 @@ def _moves_with_outcomes(model: Loaded, name: str, points: Array) -> bool:
     }
     with suppress(StanVIError):
         found = [
-            _heights(load(recipe_for(model, tree, data)), name, points) for data in ({}, moved)
+            _log_densities(load(recipe_for(model, tree, data)), name, points)
+            for data in ({}, moved)
         ]
         of_target, of_terms = found[1] - found[0]
         return bool((of_target - of_terms).std() < _MATCH * of_terms.std())
     return False
 
 
-def _heights(model: Loaded, name: str, points: Array) -> Array:
+def _log_densities(model: Loaded, name: str, points: Array) -> Array:
     backend = model.backend
     own = [variable_of(column) == name for column in backend.columns]
     with session(backend, 1) as target:

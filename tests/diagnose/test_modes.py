@@ -12,7 +12,7 @@ from benchmarks.deceptive.cases import normal, normal_mixture, quadrature
 from stanvi import StanVIWarning
 from stanvi.diagnose.modes import search
 from stanvi.diagnose.modes.cells import cell_of
-from stanvi.diagnose.modes.rivals import rival_draws
+from stanvi.diagnose.modes.driver_modes import second_mode_draws
 from stanvi.methods import variational
 from stanvi.optimize.settings import Outcome
 from stanvi.optimize.weights.bridge import bridge
@@ -124,7 +124,7 @@ def test_a_second_peak_of_a_scale_is_found_and_weighed():
     )
     member, target = record_of(fit).member.members[1], MeteredTarget(model._loaded.backend)
     own = next(member.chunks(100, rng))[0]
-    other = rival_draws(target, member.curvature, own, rng)  # with no start to show it
+    other = second_mode_draws(target, member.curvature, own, rng)  # with no start to show it
     assert abs(other[:, 0].mean() - own[:, 0].mean()) > 3
 
 

@@ -11,8 +11,8 @@ import stanvi
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.steps.frame import Frame, SingleFrame
 from stanvi.optimize.steps.stepper import Stepper
+from stanvi.optimize.steps.units import StandardUnits, Units
 from stanvi.results.draws import record_of
 from tests.family.test_family import SHAPES, label, random_member, target
 from tests.support import error, gaussian
@@ -36,14 +36,17 @@ def test_a_step_is_the_same_in_single_precision_and_stays_in_it(case):
     moved = MovedTarget()
     member = random_member(case, 6).affine(moved.shift, moved.factor)
     noise, results = mirrored_noise(member.copula, 20, np.random.default_rng(0)), []
-    for frame, precision in ((Frame(moved), np.float64), (SingleFrame(moved, member), np.float32)):
-        framed, stepper = frame.enter(member), Stepper()
-        stepper.refresh(framed, np.random.default_rng(1))
+    for units, precision in (
+        (Units(moved), np.float64),
+        (StandardUnits(moved, member), np.float32),
+    ):
+        standard, stepper = units.enter(member), Stepper()
+        stepper.refresh(standard, np.random.default_rng(1))
         own = noise._replace(normals=noise.normals.astype(precision))
-        batch = evaluate_batch(frame, framed, own)
-        stepped = stepper.step(framed, batch, 0.3)
+        batch = evaluate_batch(units, standard, own)
+        stepped = stepper.step(standard, batch, 0.3)
         assert stepped.draw(own)[0].dtype == batch.residual.dtype == precision
-        theta = frame.leave(stepped).draw(noise)[0]
+        theta = units.leave(stepped).draw(noise)[0]
         results.append((batch.log_weights, (theta - moved.shift) / moved.factor))
     for double, single in zip(*results, strict=True):
         np.testing.assert_allclose(single, double, rtol=1e-3, atol=1e-3)

@@ -14,9 +14,9 @@ from stanvi.optimize.start.lockstep import together
 from stanvi.optimize.start.mean_field import _best_along, _relax
 from stanvi.optimize.start.search import find_starts
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.steps.frame import Frame
 from stanvi.optimize.steps.misfit import Misfit
 from stanvi.optimize.steps.stepper import Stepper
+from stanvi.optimize.steps.units import Units
 from stanvi.optimize.stopping import ROUGH, Monitor
 from stanvi.optimize.structure import growth, layering
 from stanvi.optimize.structure.drivers import find_drivers
@@ -132,7 +132,7 @@ def first_step(log_density, size):
     ascent, stepper = ascent_on(log_density, size), Stepper()
     member, rng = ascent.best, ascent.rng
     stepper.refresh(member, rng)
-    batch = evaluate_batch(Frame(ascent.target), member, mirrored_noise(member.copula, 8, rng))
+    batch = evaluate_batch(Units(ascent.target), member, mirrored_noise(member.copula, 8, rng))
     return stepper.step(member, batch, 0.5).copula.margins
 
 
@@ -165,7 +165,7 @@ def test_a_window_that_broke_down_in_single_precision_is_run_again_in_double(mon
     def broken(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("stanvi.optimize.ascent.frame_for", broken)
+    monkeypatch.setattr("stanvi.optimize.ascent.units_for", broken)
     assert ascent_on(lambda x: (-x @ x / 2, -x), 60).advance().spread < 1e-6
 
 

@@ -88,7 +88,7 @@ def test_the_version_3_file_opens():
     assert (result.method, result.sample_stats["lp"].shape) == ("refined", (20, 2))
     fit, model = result.fit, result.fit._record.origin.model()
     prior, data = fit._record.member.curvature.terms
-    assert (len(prior.changers), len(data.blocks), len(data.scales.budgets)) == (1, 1, 1)
+    assert (len(prior.tabulated), len(data.blocks), len(data.scales.budgets)) == (1, 1, 1)
     np.testing.assert_allclose(
         fit.approximation.log_density(fit._record.table.values),
         fit._record.statistics["log_q"],

@@ -11,7 +11,7 @@ import pytest
 import stanli
 
 import stanvi
-from stanvi.stan.engines import loading
+from stanvi.stan.engines import constructing
 from stanvi.stan.model import opened
 from stanvi.support import memory
 
@@ -32,10 +32,10 @@ def test_on_windows_a_librarys_folders_are_added(monkeypatch, tmp_path):
     for name in ("mingw", "tbb"):
         (tmp_path / name).mkdir()
     found = {"libstdc++-6.dll": str(tmp_path / "mingw" / "libstdc++-6.dll")}
-    monkeypatch.setattr(loading, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(loading.shutil, "which", lambda name, _: found.get(name))
+    monkeypatch.setattr(constructing, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(constructing.shutil, "which", lambda name, _: found.get(name))
     monkeypatch.setattr(os, "add_dll_directory", added.append, raising=False)
-    loading.add_dll_folders([tmp_path / "tbb", tmp_path / "absent"])
+    constructing.add_dll_folders([tmp_path / "tbb", tmp_path / "absent"])
     assert sorted(added) == [str(tmp_path / "mingw"), str(tmp_path / "tbb")]
 
 
@@ -58,7 +58,7 @@ def test_there_may_be_no_standard_output(monkeypatch):
 
 
 def test_large_data_reach_the_engine_through_a_file(monkeypatch):
-    monkeypatch.setattr(loading, "_BY_FILE", 10)
+    monkeypatch.setattr(constructing, "_BY_FILE", 10)
     code = "data { vector[3] y; } parameters { real x; } model { target += x * sum(y); }"
     y = np.array([0.1, 0.2, 1 / 3])
     model = opened(stanvi.Model(code=code, data={"y": y}))

@@ -32,13 +32,13 @@ def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
         weights = scene.rng.standard_normal((_COMBINATIONS, len(few)))
         headings = np.vstack([headings, weights / np.linalg.norm(weights, axis=1)[:, None] @ few])
     headings = np.vstack([headings, -headings])
-    paths = [(ridge.heights, ridge.points) for ridge in ridges]
+    paths = [(ridge.log_densities, ridge.points) for ridge in ridges]
     at_home = target.log_density(center[None])
     for some in np.array_split(headings, min(-(-headings.size // 2**16), len(headings))):
         lines = center + _FAR[:, None] * some[:, None]
-        heights = target.log_density(lines.reshape(-1, len(center))).reshape(-1, len(_FAR))
-        rises = (heights > np.minimum.accumulate(heights, axis=1) + _RISE).any(axis=1)
-        paths += zip(heights[rises] - at_home, lines[rises], strict=True)
+        log_densities = target.log_density(lines.reshape(-1, len(center))).reshape(-1, len(_FAR))
+        rises = (log_densities > np.minimum.accumulate(log_densities, axis=1) + _RISE).any(axis=1)
+        paths += zip(log_densities[rises] - at_home, lines[rises], strict=True)
     line = _MULTIPLES[:, None] * center
     paths.append((target.log_density(line) - at_home, line))
     found = [top for path in paths if (top := _top_of_rise(*path))]
@@ -67,8 +67,8 @@ def _regressions(draws: Array, columns: list[int]) -> Array:
     return np.where(np.abs(correlations) > _CLEAR / np.sqrt(len(draws)), correlations * spread, 0)
 
 
-def _top_of_rise(heights: Array, points: Array) -> tuple[float, Array] | None:
-    lowest = np.minimum.accumulate(heights)
-    is_risen = heights > np.maximum(lowest + _RISE, _LEFT * lowest)
-    risen = np.where(is_risen & (lowest < -_RISE), heights, -np.inf)
+def _top_of_rise(log_densities: Array, points: Array) -> tuple[float, Array] | None:
+    lowest = np.minimum.accumulate(log_densities)
+    is_risen = log_densities > np.maximum(lowest + _RISE, _LEFT * lowest)
+    risen = np.where(is_risen & (lowest < -_RISE), log_densities, -np.inf)
     return (risen.max(), points[risen.argmax()]) if risen.max() > -np.inf else None

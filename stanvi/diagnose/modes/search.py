@@ -7,9 +7,9 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.modes.atlas import NEGLIGIBLE, Atlas, Basin
+from stanvi.diagnose.modes.driver_modes import second_mode_draws
 from stanvi.diagnose.modes.footholds import footholds
 from stanvi.diagnose.modes.masses import MOST_SHOWN, Mode, by_importance, log_weights_in, weighed
-from stanvi.diagnose.modes.rivals import rival_draws
 from stanvi.diagnose.ridges import Ridge, follow_ridges
 from stanvi.diagnose.scene import Scene
 from stanvi.family.curvature.layer import CurvatureLayer
@@ -132,7 +132,7 @@ def _look_around(
         known = atlas.starts or [basin.as_start()]
         atlas.add(further_starts(target, known, points, basin.spread, scene.rng))
     if isinstance(layer, CurvatureLayer) and atlas.is_single and not target.expiry:
-        draws = rival_draws(target, layer, basin.draws, scene.rng)
+        draws = second_mode_draws(target, layer, basin.draws, scene.rng)
         if draws is not None:
             atlas.place(Basin(draws, Start(draws.mean(axis=0), draws.std(axis=0), np.inf)))
 

@@ -15,7 +15,7 @@ from stanvi.optimize.start.lockstep import together
 from stanvi.target import MeteredTarget
 
 _ITERATIONS, _SMALL_GAIN = 500, 1e-7
-_SAME_HEIGHT, _SAME_FALL, _SAME_SIZE = 3e-3, 0.05, 0.02  # the last two are relative
+_SAME_LOG_DENSITY, _SAME_FALL, _SAME_SIZE = 3e-3, 0.05, 0.02  # the last two are relative
 _AGREEING = 3.0  # standard deviations
 _FLOOR = 0.1  # of a standard deviation, within which two summits count as at one place
 
@@ -51,7 +51,7 @@ def symmetry_between(
         if len(tops := together(target, climbs)) < 2 or target.expiry:
             return None
         summits = np.array([top.point for top in tops])
-        if not abs(tops[0].log_density - tops[1].log_density) < _SAME_HEIGHT:
+        if not abs(tops[0].log_density - tops[1].log_density) < _SAME_LOG_DENSITY:
             continue
         moved = np.flatnonzero(np.abs(summits[0] - summits[1]) > _FLOOR * spreads.min(axis=0))
         if len(moved) and _fall_alike(target, summits, spreads, moved):
@@ -65,9 +65,9 @@ def _fall_alike(target: MeteredTarget, summits: Array, spreads: Array, moved: An
     outwards[:, moved] = summits[:, moved]
     outwards *= _AGREEING / np.linalg.norm(outwards / spreads, axis=1).max()
     points = np.vstack([summits, summits + outwards, summits - outwards])
-    heights = target.log_density(points).reshape(3, 2)
-    falls = heights[0] - heights[1:]
-    return np.allclose(falls[:, 0], falls[:, 1], rtol=_SAME_FALL, atol=_SAME_HEIGHT)
+    log_densities = target.log_density(points).reshape(3, 2)
+    falls = log_densities[0] - log_densities[1:]
+    return np.allclose(falls[:, 0], falls[:, 1], rtol=_SAME_FALL, atol=_SAME_LOG_DENSITY)
 
 
 def _trade_values(summits: Array) -> bool:

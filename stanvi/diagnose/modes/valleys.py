@@ -16,9 +16,9 @@ _FAR = 4.0  # standard deviations
 _BENDING_STEPS, _PROFILE_STEPS, _HALVINGS = 4, 100, 4
 
 
-def dips(heights: Array) -> bool:
+def dips(log_densities: Array) -> bool:
     """Whether a valley divides the two ends of a path."""
-    return not heights.min() > min(heights[0], heights[-1]) - VALLEY
+    return not log_densities.min() > min(log_densities[0], log_densities[-1]) - VALLEY
 
 
 def is_divided(
@@ -45,17 +45,17 @@ def _bent(target: MeteredTarget, line: Array, unit: Array) -> Array:
     along = (line[-1] - line[0]) / unit
     along /= np.linalg.norm(along)
     points, lengths = line.copy(), np.ones((len(line), 1))
-    heights, gradients = target.log_density_gradient(points)
+    log_densities, gradients = target.log_density_gradient(points)
     for _ in range(_BENDING_STEPS):
         steps = gradients * unit
         trial = points + lengths * unit * (steps - np.outer(steps @ along, along))
         values, slopes = target.log_density_gradient(trial)
-        better = values > heights
-        points[better], heights[better], gradients[better] = (
+        better = values > log_densities
+        points[better], log_densities[better], gradients[better] = (
             found[better] for found in (trial, values, slopes)
         )
         lengths[~better] /= 3
-    return heights
+    return log_densities
 
 
 def _profiled(
@@ -79,10 +79,12 @@ def _profiled(
     for halvings_left in range(_HALVINGS, -1, -1):
         if target.expiry:
             break
-        heights = target.log_density(_halved(path))
-        low = np.flatnonzero(~(heights[1::2] > min(heights[0], heights[-1]) - VALLEY))
-        if dips(heights[::2]) or not (len(low) and halvings_left):
-            return heights
+        log_densities = target.log_density(_halved(path))
+        low = np.flatnonzero(
+            ~(log_densities[1::2] > min(log_densities[0], log_densities[-1]) - VALLEY)
+        )
+        if dips(log_densities[::2]) or not (len(low) and halvings_left):
+            return log_densities
         between = at_best(_halved(path)[1::2][low], units[low])
         if not target.expiry:
             path, units = np.insert(path, low + 1, between, 0), np.insert(units, low, units[low], 0)

@@ -63,8 +63,8 @@ class Term:
     values: Array  # H's entries, and then h
     scales: Scales
     blocks: tuple[Blocks, ...]
-    changers: AnyArray  # the drivers that change the values
-    changes: Array  # (changers, basis, values)
+    tabulated: AnyArray  # the drivers whose changes to the values are in a table
+    changes: Array  # (tabulated, basis, values)
 
     @property
     def size(self) -> int:
@@ -84,12 +84,12 @@ class Term:
 
     @cached_property
     def is_constant(self) -> bool:
-        return not (self.scales.tables.any() or self.blocks or len(self.changers))
+        return not (self.scales.tables.any() or self.blocks or len(self.tabulated))
 
     def evaluate(self, basis: Array) -> Evaluation:
         values, count = self.values[None], len(self.rows)
-        if len(self.changers):
-            values = values + summed(basis[:, self.changers], self.changes)
+        if len(self.tabulated):
+            values = values + summed(basis[:, self.tabulated], self.changes)
         mixing, half_mixed = [blocks.products(basis) for blocks in self.blocks], values
         if mixing:
             transposes = [products[-1].swapaxes(1, 2) for _, products in mixing]
@@ -113,7 +113,7 @@ class Term:
         by_logs[-1] = by_logs[:-1].sum(axis=0)
         by_logs[:-1] += self._incidence @ (by_precision * at.precision)
         gradient = self.scales.pull_back(at.shares, by_logs.T)
-        if not (self.blocks or len(self.changers)):
+        if not (self.blocks or len(self.tabulated)):
             return gradient
         by_lower, count = by_precision * at.scale_pairs, len(self.rows)
         by_lower[self.lower_rows == self.lower_columns] *= 2
@@ -124,13 +124,13 @@ class Term:
         for blocks, places, mixing in zip(self.blocks, self._block_rows, at.mixing, strict=True):
             by_product = at.half_mixed.take(places, 1) @ by_values.take(places, 1).swapaxes(1, 2)
             gradient[:, blocks.drivers] += _through_product(blocks, *mixing, by_product)
-        if len(self.changers):
+        if len(self.tabulated):
             matrices = [products[-1] for _, products in at.mixing]
             by_values = _mixed(
                 _mixed(by_values, matrices, self._block_rows), matrices, self._block_columns
             )
             by_values[:, :count] /= 2
-            gradient[:, self.changers] += gradient_in_basis(by_values, self.changes)
+            gradient[:, self.tabulated] += gradient_in_basis(by_values, self.changes)
         return gradient
 
     @cached_property
@@ -166,7 +166,7 @@ class Term:
         return [self._transposed[entries] for entries in self._block_entries]
 
 
-def stretched(x: Array, basis: Array, scales: Scales, kinds: tuple[Blocks, ...]) -> Array:
+def scaled_effects(x: Array, basis: Array, scales: Scales, kinds: tuple[Blocks, ...]) -> Array:
     """Tx/e, which is what a term's own Gaussian sees of each row x."""
     logs = scales.logs(basis)[0]
     y = x * np.exp(logs[:, :-1] - logs[:, -1:])

@@ -11,11 +11,11 @@ from stanvi._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """In the standardised drivers z, where u = center + frame·z: a constant, a cubic spline along
+    """In the standardised drivers z, where u = center + root·z: a constant, a cubic spline along
     each axis that goes on straight beyond its knots, and the product of each two."""
 
     center: Array
-    frame: Array
+    root: Array
     knots: Array  # a row for each axis, with zero among them, and padded with NaN
 
     def standardized(self, drivers: Array) -> Array:
@@ -38,7 +38,7 @@ class Basis:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.frame)
+        return np.linalg.inv(self.root)
 
     @cached_property
     def _splines(self) -> list[Any]:

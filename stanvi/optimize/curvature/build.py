@@ -3,16 +3,16 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.optimize.curvature.filling import Filling
-from stanvi.optimize.curvature.marginal import Marginal, Peak
-from stanvi.optimize.curvature.skeleton import WIDTH, Skeleton, read_skeleton
+from stanvi.optimize.curvature.conditional_fit import ConditionalFit
+from stanvi.optimize.curvature.driver_posterior import DriverPosterior, Peak
+from stanvi.optimize.curvature.form import WIDTH, Form, read_form
 from stanvi.optimize.settings import Location
 from stanvi.target import MeteredTarget
 
-_DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough stretch takes some hundreds
+_DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough scaling takes some hundreds
 _SLACK = 1.0  # in the ELBO
 _REACH = 2.5  # from the middle knot, within which the knots are close
-_MOST_CHANGERS = 2  # each is exact along its own axis, but their changes add up only roughly
+_MOST_TABULATED = 2  # each is exact along its own axis, but their changes add up only roughly
 _ROUNDS, _NEAR = 8, 2.0  # of moving the drivers' centre, until it moves fewer sds than this
 
 
@@ -24,64 +24,66 @@ def curvature_layer(
     rng: np.random.Generator,
 ) -> Location | None:
     """None where there are no drivers, or their effects can't be read."""
-    if (skeleton := _skeleton(target, center, unit, candidates, rng)) is None:
+    if (form := _form(target, center, unit, candidates, rng)) is None:
         return None
-    drivers, center = skeleton.drivers, center.copy()
-    center[drivers] = skeleton.curves.center
-    found = _located(skeleton, center, unit, np.diag(np.minimum(2 * unit[drivers], WIDTH)), rng)
-    if found and (closer := _read_again(skeleton, found, rng)):
-        found = _located(closer, found.center, found.unit, found.frame, rng) or found
+    drivers, center = form.drivers, center.copy()
+    center[drivers] = form.curves.center
+    found = _located(form, center, unit, np.diag(np.minimum(2 * unit[drivers], WIDTH)), rng)
+    if found and (closer := _read_again(form, found, rng)):
+        found = _located(closer, found.center, found.unit, found.root, rng) or found
     return found
 
 
-def _skeleton(
+def _form(
     target: MeteredTarget, center: Array, unit: Array, drivers: AnyArray, rng: np.random.Generator
-) -> Skeleton | None:
+) -> Form | None:
     """Read again without the candidates that turn out to be no drivers."""
     while 0 < len(drivers) < len(center):
-        if (skeleton := read_skeleton(target, center, unit, drivers, rng)) is None:
+        if (form := read_form(target, center, unit, drivers, rng)) is None:
             break
-        axes, changers = skeleton.axes, set(skeleton.changers) - set(skeleton.rough)
-        if len(changers) == len(drivers):  # nothing is stretched
+        axes, tabulated = form.axes, set(form.tabulated) - set(form.rough)
+        if len(tabulated) == len(drivers):  # no driver is a scale
             break
         # One that is added to its effects, or weighs them, is well enough held among them.
-        kept = {k for k in changers if not axes[k].acts_on_data or axes[k].makes_saddle}
-        if not (released := list(changers - kept if len(kept) <= _MOST_CHANGERS else changers)):
-            return None if skeleton.rough and skeleton.hessians.cost > _DEAREST_ROUGH else skeleton
+        kept = {k for k in tabulated if not axes[k].acts_on_data or axes[k].makes_saddle}
+        if not (released := list(tabulated - kept if len(kept) <= _MOST_TABULATED else tabulated)):
+            return None if form.rough and form.hessians.cost > _DEAREST_ROUGH else form
         drivers = np.delete(drivers, released)
     return None
 
 
 def _located(
-    skeleton: Skeleton, center: Array, unit: Array, frame: Array, rng: np.random.Generator
+    form: Form, center: Array, unit: Array, root: Array, rng: np.random.Generator
 ) -> Location | None:
-    """The layer, filled at the drivers' marginal mode. None if it loses to independence."""
-    filling, point = Filling(skeleton, center, unit, rng), center[skeleton.drivers]
-    if not filling.gain > -_SLACK:
+    """The layer, fitted at the drivers' marginal mode. None if it loses to independence."""
+    conditional, point = ConditionalFit(form, center, unit, rng), center[form.drivers]
+    if not conditional.gain > -_SLACK:
         return None
-    signs, target = rng.choice([-1.0, 1.0], skeleton.hessians.size), skeleton.hessians.target
+    signs, target = rng.choice([-1.0, 1.0], form.hessians.size), form.hessians.target
     before = point
     for _ in range(_ROUNDS):
         # A table ends in a false wall, so one that is still on its way must reach further.
-        filling.tabulate(np.maximum(np.linalg.norm(frame, axis=1), np.abs(point - before) / 3))
+        conditional.tabulate(np.maximum(np.linalg.norm(root, axis=1), np.abs(point - before) / 3))
         noise = np.array(
-            [signs] if filling.is_exact() and not skeleton.changers else [signs, -signs]
+            [signs] if conditional.is_exact() and not form.tabulated else [signs, -signs]
         )
         before = point
-        point, frame = Marginal(target, filling.layer, noise).nearest_peak(Peak(point, frame))
-        filling.center_on(point)
-        if (np.abs(point - before) < _NEAR * np.linalg.norm(frame, axis=1)).all():
+        point, root = DriverPosterior(target, conditional.layer, noise).nearest_peak(
+            Peak(point, root)
+        )
+        conditional.center_on(point)
+        if (np.abs(point - before) < _NEAR * np.linalg.norm(root, axis=1)).all():
             break
-    filling.tabulate(np.linalg.norm(frame, axis=1))
-    return Location(filling.layer, filling.center, frame, filling.unit())
+    conditional.tabulate(np.linalg.norm(root, axis=1))
+    return Location(conditional.layer, conditional.center, root, conditional.unit())
 
 
-def _read_again(skeleton: Skeleton, found: Location, rng: np.random.Generator) -> Skeleton | None:
+def _read_again(form: Form, found: Location, rng: np.random.Generator) -> Form | None:
     """What holds only near the centre, now that this is known."""
-    drivers = skeleton.drivers
-    if skeleton.stretches[1].rough:
-        return skeleton.with_close_knots(found.center[drivers], np.linalg.norm(found.frame, axis=1))
-    inside = np.abs(found.center[drivers] - skeleton.curves.center).max() < _REACH
-    if inside and all(stretch.is_additive for stretch in skeleton.stretches):
+    drivers = form.drivers
+    if form.scalings[1].rough:
+        return form.with_close_knots(found.center[drivers], np.linalg.norm(found.root, axis=1))
+    inside = np.abs(found.center[drivers] - form.curves.center).max() < _REACH
+    if inside and all(scaling.is_additive for scaling in form.scalings):
         return None
-    return read_skeleton(skeleton.hessians.target, found.center, found.unit, drivers, rng)
+    return read_form(form.hessians.target, found.center, found.unit, drivers, rng)

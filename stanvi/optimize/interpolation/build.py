@@ -40,22 +40,22 @@ def interpolated_layer(
     # A collapsed scale hides what it acts on, and so does a correlation near zero.
     points = [center, center.copy()]
     points[1][drivers] = np.where(collapsed, 0, center[drivers] + (3 * unit[drivers]).clip(max=1))
-    frame, found = np.diag(np.minimum(2 * unit[drivers], WIDEST)), None
+    root, found = np.diag(np.minimum(2 * unit[drivers], WIDEST)), None
     for _ in range(_READINGS):
         nodes = _nodes(target, points, unit, drivers, rng)
         if not (nodes and (node := nodes.first(center, unit))):
             break
         node = node if found else reopened(nodes, node, drivers, collapsed)
-        if (peak := find_peak(nodes, Peak(node, frame), drivers)) is None:
+        if (peak := find_peak(nodes, Peak(node, root), drivers)) is None:
             break
-        found, center, frame, unit = (nodes, peak), peak.node.point, peak.frame, unit.copy()
+        found, center, root, unit = (nodes, peak), peak.node.point, peak.root, unit.copy()
         unit[nodes.form.others] = peak.node.precision.unit
         if np.abs(center - center.clip(np.min(points, 0), np.max(points, 0)))[drivers].max() < _FAR:
             break
         points = [center]
     if not (found and (layer := tabulated(*found, drivers))):
         return None
-    return Location(layer, target.zero_sums.to_stan(center[None])[0], frame, unit)
+    return Location(layer, target.zero_sums.to_stan(center[None])[0], root, unit)
 
 
 def _nodes(

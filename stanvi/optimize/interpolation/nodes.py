@@ -20,11 +20,11 @@ class Node(NamedTuple):
     point: Array  # the drivers, and the mean of the others
     precision: Precision
     unit: Array  # of the probes, on which the background's noise in the curvature depends
-    height: float  # the ELBO given the drivers, which stands for their log marginal density
+    elbo: float  # given the drivers, which stands for their log marginal density
 
 
 class Nodes:
-    """All share their noise, so that the height is a smooth function of the drivers."""
+    """All share their noise, so that the ELBO is a smooth function of the drivers."""
 
     def __init__(self, target: Rotated, form: Form, rng: np.random.Generator) -> None:
         self.target, self.form = target, form
@@ -66,8 +66,8 @@ class Nodes:
                 break
             unit, directions = precision.unit if rescaled else unit, precision.directions
             around = point[None] if self._is_quadratic else point + both[::_PAIRS]
-        height = self.target.log_density(point + both).mean() - precision.log_determinant / 2
-        return Node(point, precision, unit, float(height)) if np.isfinite(height) else None
+        elbo = self.target.log_density(point + both).mean() - precision.log_determinant / 2
+        return Node(point, precision, unit, float(elbo)) if np.isfinite(elbo) else None
 
     def _offsets(self, precision: Precision) -> Array:
         offsets = np.zeros((_PAIRS, self.target.dimension))
@@ -83,8 +83,8 @@ class Nodes:
             values, gradients = self.target.log_density_gradient(at + offsets)
             return float(values.mean()), gradients.mean(axis=0)[others]
 
-        height, gradient = evaluate(point)
-        if not np.isfinite(first := height):
+        elbo, gradient = evaluate(point)
+        if not np.isfinite(first := elbo):
             raise RejectedError
         history: list[tuple[Array, Array]] = []
         for _ in range(_STEPS):
@@ -93,16 +93,16 @@ class Nodes:
                 trial = point.copy()
                 trial[others] += length * step
                 if step @ gradient < _SETTLED:
-                    return trial, 2 * (height - first)
-                new_height, new_gradient = evaluate(trial)
-                if new_height > height:
+                    return trial, 2 * (elbo - first)
+                new_elbo, new_gradient = evaluate(trial)
+                if new_elbo > elbo:
                     break
             else:
                 break
             move, change = length * step, gradient - new_gradient
             history += [(move, change)] if move @ change > 0 else []
-            point, height, gradient = trial, new_height, new_gradient
-        return point, 2 * (height - first)
+            point, elbo, gradient = trial, new_elbo, new_gradient
+        return point, 2 * (elbo - first)
 
 
 def _direction(gradient: Array, history: list[tuple[Array, Array]], precision: Precision) -> Array:

@@ -24,11 +24,11 @@ _FALL = 5.0  # of the log density, beyond which they stop
 
 def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer | None:
     """None if a node fails. The widest driver comes last, so that its axis moves no other."""
-    center, order = peak.node, np.argsort(np.linalg.norm(peak.frame, axis=1))
-    frame = np.empty_like(peak.frame)
-    frame[order] = np.linalg.cholesky((peak.frame @ peak.frame.T)[np.ix_(order, order)])
+    center, order = peak.node, np.argsort(np.linalg.norm(peak.root, axis=1))
+    root = np.empty_like(peak.root)
+    root[order] = np.linalg.cholesky((peak.root @ peak.root.T)[np.ix_(order, order)])
     found, knots, corners = [center], np.full((len(drivers), 2 * _MOST_KNOTS + 1), np.nan), []
-    for place, axis in enumerate(frame.T):
+    for place, axis in enumerate(root.T):
         sides = [_along(nodes, center, drivers, sign * axis) for sign in (-1, 1)]
         if not all(sides):
             return None
@@ -43,7 +43,7 @@ def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer 
         found.append(corner)
     return _through(
         nodes.form,
-        Basis(center.point[drivers], frame, knots),
+        Basis(center.point[drivers], root, knots),
         found,
         drivers,
         nodes.target.zero_sums,
@@ -58,7 +58,7 @@ def _along(nodes: Nodes, center: Node, drivers: AnyArray, axis: Array) -> dict[f
     while len(found) < _MOST_KNOTS and (node := moved(nodes, last, drivers, gap * axis)):
         z += gap
         found[z], last, gap = node, node, gap * (1 if is_narrow else _GROWTH)
-        if center.height - node.height > (_FALL / 4 if is_narrow else _FALL):
+        if center.elbo - node.elbo > (_FALL / 4 if is_narrow else _FALL):
             break
     return found
 

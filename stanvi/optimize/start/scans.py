@@ -24,11 +24,13 @@ def crests(target: MeteredTarget, peaks: Sequence[Start]) -> Array:
         for count in _POINTS:
             line = np.tile(best.location, (count, 1))
             line[:, axis] = np.linspace(low[axis] - spans[axis], high[axis] + spans[axis], count)
-            heights = target.log_density(line)
-            tops = 1 + np.flatnonzero(heights[1:-1] > np.maximum(heights[:-2], heights[2:]))
+            log_densities = target.log_density(line)
+            tops = 1 + np.flatnonzero(
+                log_densities[1:-1] > np.maximum(log_densities[:-2], log_densities[2:])
+            )
             if _POINTS_A_CREST * len(tops) < count or target.expiry:
                 break
-        found += zip(heights[tops], line[tops], strict=True)
+        found += zip(log_densities[tops], line[tops], strict=True)
     found.sort(key=lambda crest: -crest[0])
     new = [p for _, p in found if (np.abs(p - best.location) / best.scale).max() > _APART]
     return np.array(new[:_MOST_CRESTS])

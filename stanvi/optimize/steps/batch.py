@@ -8,7 +8,7 @@ from stanvi._typing import Array
 from stanvi.family.conditional.layer import Passage
 from stanvi.family.copula import Copula, Noise, Path
 from stanvi.family.member import Member
-from stanvi.optimize.steps.frame import Frame
+from stanvi.optimize.steps.units import Units
 
 
 class Batch(NamedTuple):
@@ -30,14 +30,14 @@ def mirrored_noise(copula: Copula, pairs: int, rng: np.random.Generator) -> Nois
     return Noise(normals, np.minimum(np.maximum(uniforms, 2.0**-54), 1 - 2.0**-53), mirrored=True)
 
 
-def evaluate_batch(frame: Frame, member: Member, noise: Noise) -> Batch:
+def evaluate_batch(units: Units, member: Member, noise: Noise) -> Batch:
     copula, layer, _ = member
     path, passage = copula.path(noise), None
     if layer is None:
-        log_density, gradient = frame.log_density_gradient(path.theta)
+        log_density, gradient = units.log_density_gradient(path.theta)
     else:
         passage = layer.forward(path.theta)
-        log_density, gradient = frame.log_density_gradient(passage.theta)
+        log_density, gradient = units.log_density_gradient(passage.theta)
         log_density += passage.log_jacobian
         gradient = layer.pull_back(passage, gradient)
     log_weights, residual = log_density - path.log_density, path.residual(gradient)

@@ -56,13 +56,11 @@ def _center_and_unit(rough: Member) -> tuple[Array, Array]:
 
 def member_under(found: Location, settings: Settings, full: bool) -> Member:
     """With that Gaussian for the drivers, and a standard one for the rest."""
-    (layer, center, frame, _), drivers, size = found, found.layer.drivers, len(found.center)
+    (layer, center, root, _), drivers, size = found, found.layer.drivers, len(found.center)
     location, scale = np.zeros(size), np.ones(size)
-    location[drivers], scale[drivers] = center[drivers], np.linalg.norm(frame, axis=1)
+    location[drivers], scale[drivers] = center[drivers], np.linalg.norm(root, axis=1)
     loadings, specific = np.zeros((size, len(drivers))), np.ones(size)
-    loadings[drivers] = (
-        np.linalg.qr(frame.T).R.T / scale[drivers, None] * np.sqrt(1 - _OWN_SHARE**2)
-    )
+    loadings[drivers] = np.linalg.qr(root.T).R.T / scale[drivers, None] * np.sqrt(1 - _OWN_SHARE**2)
     specific[drivers] = _OWN_SHARE
     copula = growth.from_start(Start(location, scale, 0.0), settings, False).copula
     member = Member(replace(copula, correlation=FactorCorrelation(loadings, specific)), None, layer)

@@ -41,8 +41,8 @@ def warm_members(
     if earlier.is_aligned:
         again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
         if isinstance(plain, CurvatureLayer):
-            # A changer's tables hold only the old data's curvature, about the old centre.
-            is_local = any(len(term.changers) for term in plain.terms) or earlier.spread > _LOCAL
+            # A tabulated driver has only the old data's curvature, about the old centre.
+            is_local = any(len(term.tabulated) for term in plain.terms) or earlier.spread > _LOCAL
             is_stale = is_local and not earlier.is_rough
             again = None if is_stale else refreshed(target, plain, center[drivers], rng)
         if again:
@@ -81,8 +81,8 @@ def start_among(target: MeteredTarget, draws: Array, rng: np.random.Generator) -
     """What a cold fit would have begun with here. Other starts are judged by its ELBO."""
     center, unit = np.median(draws, axis=0), _unit(target, draws[:_UNIT_DRAWS])
     steps = unit * rng.choice([-1.0, 1.0], (_PAIRS, len(unit)))
-    heights = target.log_density(center + np.vstack([steps, -steps]))
-    return Start(center, unit, float(np.median(heights) + np.log(unit).sum()))
+    log_densities = target.log_density(center + np.vstack([steps, -steps]))
+    return Start(center, unit, float(np.median(log_densities) + np.log(unit).sum()))
 
 
 def _unit(target: MeteredTarget, draws: Array) -> Array:

@@ -10,7 +10,7 @@ from stanvi._typing import Array
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.term import Term
 from stanvi.optimize.curvature.reading.effect import block_matrix
-from stanvi.optimize.curvature.reading.gauge import convexity
+from stanvi.optimize.curvature.reading.term_coordinates import convexity
 from stanvi.optimize.hessian.differences import Hessians
 from stanvi.target import MeteredTarget
 
@@ -76,7 +76,7 @@ def _change(
     if len(hessians.rows) == hessians.size**2:
         own = (precision - of_prior[0]).toarray()
         precision = precision + sparse.csr_array(convexity(own, of_prior[0].diagonal()))
-    inverse, pull = _inverse_stretch(data, basis)
+    inverse, pull = _inverse_scaling(data, basis)
     entries = inverse.T @ (precision - of_prior[0] - of_data[0]) @ inverse
     information = inverse.T @ (slope + precision @ mean - of_prior[1] - of_data[1]) / pull
     change = np.append(entries.tocsr()[data.rows, data.columns], information)
@@ -106,7 +106,7 @@ def _gaussian(term: Term, basis: Array) -> tuple[Any, Array]:
     return lower + sparse.tril(lower, -1).T, at.information[:, 0]
 
 
-def _inverse_stretch(term: Term, basis: Array) -> tuple[Any, float]:
+def _inverse_scaling(term: Term, basis: Array) -> tuple[Any, float]:
     """The term's T⁻¹, and its e."""
     at = term.evaluate(basis)
     blocks = [

@@ -14,7 +14,7 @@ from stanvi._typing import Array
 from stanvi.family.member import Member
 from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch
-from stanvi.optimize.steps.frame import Frame
+from stanvi.optimize.steps.units import Units
 from stanvi.support.arrays import TINY
 from stanvi.target import MeteredTarget
 
@@ -26,9 +26,9 @@ _MOST_STRETCH = 2.0
 
 def recentred(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
     copula, drivers = member.copula, member.drivers
-    frame, rows = Frame(seen_through(target, member.curvature)), np.zeros((0, 1 + 2 * len(drivers)))
+    units, rows = Units(seen_through(target, member.curvature)), np.zeros((0, 1 + 2 * len(drivers)))
     while True:
-        batch = evaluate_batch(frame, member.inner, copula.noise(member.chunk_rows, rng))
+        batch = evaluate_batch(units, member.inner, copula.noise(member.chunk_rows, rng))
         if target.expiry or not np.isfinite(batch.log_weights).all():
             return member
         slopes = copula.correlation.multiply(batch.residual)[:, drivers].clip(-_WILD, _WILD)

@@ -43,9 +43,9 @@ def weighted_draws(
             noise = copula.noise(min(member.chunk_rows, wanted - start), rng)
             x, log_own, log_wide = copula.draw_wider(noise, drivers, factor)
             theta, log_jacobian = member.through_layers(x)
-            heights = np.array([target.log_density(theta) + log_jacobian, log_own])
+            log_densities = np.array([target.log_density(theta) + log_jacobian, log_own])
             values = np.hstack([values, [theta[:, columns], x[:, columns]]])
-            log_weights = np.hstack([log_weights, np.fmax(heights - log_wide, -np.inf)])
+            log_weights = np.hstack([log_weights, np.fmax(log_densities - log_wide, -np.inf)])
             if target.expiry:
                 break
         found = Weighted(*values, *(smooth(row).weights for row in log_weights))

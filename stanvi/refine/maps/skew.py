@@ -38,5 +38,5 @@ def learn_skew(points: Array, columns: AnyArray, effective_size: float) -> Skew:
     shapes = _SHAPES[:, None, None]
     spread = transform.forward(standard, shapes[None]).std(axis=1)
     log_slope = np.tanh(shapes[:, 0]) * (np.sign(standard) * np.log1p(np.abs(standard))).mean(0)
-    heights = effective_size * (log_slope - np.log(spread)) - shapes[:, 0] ** 2 / 0.2
-    return Skew(columns, Margins(transform, location, scale, _SHAPES[heights.argmax(0)][None]))
+    scores = effective_size * (log_slope - np.log(spread)) - shapes[:, 0] ** 2 / 0.2
+    return Skew(columns, Margins(transform, location, scale, _SHAPES[scores.argmax(0)][None]))

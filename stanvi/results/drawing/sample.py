@@ -150,14 +150,14 @@ def draw(
             theta, density = next(member.chunks(size, noise_rng))
             theta = theta[: pace.affordable(size)]
             is_checked = evaluations == tried and (tried < checks or filled < tried)
-            heights = target.log_density(theta) if is_checked else np.zeros(len(theta))
-            valid = np.flatnonzero(np.isfinite(heights - density[: len(theta)]))
+            log_densities = target.log_density(theta) if is_checked else np.zeros(len(theta))
+            valid = np.flatnonzero(np.isfinite(log_densities - density[: len(theta)]))
             rejected += list(np.delete(theta, valid, axis=0)[: _REJECTIONS_READ - len(rejected)])
             used, valid = len(theta) if len(valid) <= needed else valid[needed], valid[:needed]
             if filled < count:
                 valid = valid[constrainer.fill_with_finite(values[filled:], theta[valid])]
             replay.chunks.append((size, valid))
-            log_p.append(heights[valid if is_checked else []])
+            log_p.append(log_densities[valid if is_checked else []])
             log_q.append(density[valid])
             filled, tried = filled + len(valid), tried + int(used)
             evaluations += int(used) * is_checked

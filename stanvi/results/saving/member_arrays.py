@@ -28,12 +28,13 @@ from stanvi.family.transforms import build_transform
 _ORDER = "drivers", "others", "stage_ends"
 _INTERPOLATED = "drivers", "others", "center", "shifts", "log_scales", "narrowed", "constraints"
 _INTERPOLATED_PARTS: dict[str, tuple[Any, Sequence[str]]] = {
-    "basis": (Basis, ("center", "frame", "knots")),
+    "basis": (Basis, ("center", "root", "knots")),
     "triangle": (Triangle, ("stage_ends", "rows", "columns", "sparse", "border", "tail")),
     "zero_sums": (ZeroSums, ZeroSums._fields),
     "warp": (Warp, Warp._fields),
 }
-_TERMS, _TERM = ("prior", "data"), ("rows", "columns", "values", "changers", "changes")
+_TERMS, _TERM = ("prior", "data"), ("rows", "columns", "values", "tabulated", "changes")
+_SAVED_AS = {"basis_root": "basis_frame"} | {f"{t}_tabulated": f"{t}_changers" for t in _TERMS}
 
 
 def to_arrays(member: Member) -> dict[str, Any]:
@@ -56,12 +57,13 @@ def to_arrays(member: Member) -> dict[str, Any]:
         arrays |= _curvature_arrays(curvature)
     elif isinstance(curvature, InterpolatedLayer):
         arrays |= _interpolated_arrays(curvature)
-    return arrays
+    return {_SAVED_AS.get(name, name): array for name, array in arrays.items()}
 
 
 def from_arrays(
     arrays: dict[str, Any], generator: str, transforms: Sequence[str], curved: bool
 ) -> Member:
+    arrays = arrays | {own: arrays[saved] for own, saved in _SAVED_AS.items() if saved in arrays}
     size = len(arrays["location"])
     correlation: Correlation
     if "root" in arrays:
@@ -80,8 +82,8 @@ def from_arrays(
     if "drivers" not in arrays:
         return Member(copula, None, curvature)
     coefficients = Coefficients(*(arrays[name] for name in Coefficients._fields))
-    frame = arrays["drivers"], arrays["center"], arrays["spread"]
-    return Member(copula, ConditionalLayer(*frame, coefficients, curved), curvature)
+    scaling = arrays["drivers"], arrays["center"], arrays["spread"]
+    return Member(copula, ConditionalLayer(*scaling, coefficients, curved), curvature)
 
 
 def _curvature_arrays(curvature: CurvatureLayer) -> dict[str, Any]:

@@ -13,8 +13,8 @@ import bridgestan
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.stan.engines.constructing import ONE_AT_A_TIME
 from stanvi.stan.engines.interpreter import interpreted
-from stanvi.stan.engines.loading import ONE_AT_A_TIME
 from stanvi.stan.engines.printing import captured_prints
 from stanvi.stan.inputs.values import count_numbers
 from stanvi.stan.language import tree as t

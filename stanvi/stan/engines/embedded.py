@@ -7,14 +7,14 @@ from typing import Any
 
 import bridgestan
 
-from stanvi.stan.engines.complaints import (
+from stanvi.stan.engines.crosscheck import is_joined_rightly
+from stanvi.stan.engines.interpreter import OutputsError, interpreted
+from stanvi.stan.engines.messages import (
     MISTAKE,
     TOO_DEEP,
     UnsupportedProgramError,
     missing_feature,
 )
-from stanvi.stan.engines.crosscheck import is_joined_rightly
-from stanvi.stan.engines.interpreter import OutputsError, interpreted
 from stanvi.stan.engines.vetting import vetted
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t

@@ -11,7 +11,7 @@ from typing import Any
 import bridgestan
 import stanli
 
-from stanvi.stan.engines.loading import open_model
+from stanvi.stan.engines.constructing import open_model
 from stanvi.stan.engines.printing import captured_prints, route_prints
 from stanvi.stan.language.program import Program
 from stanvi.stan.language.stanc import intermediate

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.complaints import UnsupportedProgramError, declared_shape
 from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.engines.messages import UnsupportedProgramError, declared_shape
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import Kinds

@@ -14,7 +14,7 @@ import bridgestan
 from bridgestan.download import CURRENT_BRIDGESTAN
 
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.loading import add_dll_folders, open_model
+from stanvi.stan.engines.constructing import add_dll_folders, open_model
 from stanvi.stan.language.program import Program
 from stanvi.support.cache import cache_folder
 from stanvi.support.text import read_bytes

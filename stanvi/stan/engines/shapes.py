@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stanvi.stan.engines.complaints import wrong_shape
 from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.engines.messages import wrong_shape
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.program import Program

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 
-from stanvi.stan.engines.complaints import UnsupportedProgramError
+from stanvi.stan.engines.messages import UnsupportedProgramError
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.language.program import Program

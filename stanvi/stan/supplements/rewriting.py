@@ -72,17 +72,17 @@ def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
 
 
 def with_more_lacking(
-    tree: t.Tree, lacking: Lacking, complaint: str, in_outputs: bool
+    tree: t.Tree, lacking: Lacking, message: str, in_outputs: bool
 ) -> Lacking | None:
-    """None if the complaint names nothing more that can be supplied.
+    """None if the engine's message names nothing more that can be supplied.
 
     A function is first replaced only in the block that lacks it, since the engine may have a
     quicker one for the density.
     """
     called = {name for name in map(_supplement, mentioned_in(tree)) if is_supplied(name)}
-    named = called.intersection(map(_supplement, re.findall(r"\w+", complaint)))
-    for name in sorted(named) if _LACKS.search(complaint) else ():
-        if name not in lacking and (in_outputs or "prepare_data" in complaint):
+    named = called.intersection(map(_supplement, re.findall(r"\w+", message)))
+    for name in sorted(named) if _LACKS.search(message) else ():
+        if name not in lacking and (in_outputs or "prepare_data" in message):
             block = "generated quantities" if in_outputs else "transformed data"
             return {**lacking, name: frozenset({"functions", block})}
         if lacking.get(name) != _EVERYWHERE:
@@ -91,7 +91,7 @@ def with_more_lacking(
 
 
 def _is_unsafe(call: t.Call, kinds: Kinds) -> bool:
-    """Whether to replace it without waiting for a complaint."""
+    """Whether to replace it without waiting for the engine to refuse it."""
     if call.name in _WITH_SCALES:  # the engine may take any other form for the simplest
         return len(call.arguments) != 3 or kinds.of(call.arguments[2]).rank > 0
     # It would come upon a missing one in a rare branch only while drawing.

@@ -1,1 +1,1 @@
-"""How each driver stretches the Hessian, read from Hessians along its axis."""
+"""How each driver scales the Hessian, read from Hessians along its axis."""

@@ -24,7 +24,10 @@ _RIDGE, _SADDLE_MARGIN = 1e-6, 1.5
 
 
 class Axis:
-    """One driver's. Its `base` is the knot at which the `origin` has it."""
+    """The Hessians at a row of knots, as one driver moves and all else stays at the `origin`.
+
+    `base` is the knot that lies nearest the driver's value at the origin.
+    """
 
     def __init__(
         self, hessians: Hessians, origin: Array, at_origin: Expansion, index: int, knots: Array

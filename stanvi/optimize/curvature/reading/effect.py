@@ -18,7 +18,7 @@ from stanvi.support.arrays import TINY
 _CURVATURE_LEFT, _GRADIENT_LEFT = 0.003, 0.03  # the shares of their changes that T may leave
 _ROUNDING, _NEGLIGIBLE = 1e-5, 1e-3  # shares of a coordinate's curvature
 _RIDGE = 1e-4  # of the rounding error
-_ROUGH_ALLOWANCE = 30  # times as much curvature may be left by a stretch that is only rough
+_ROUGH_ALLOWANCE = 30  # times as much curvature may be left by a scaling that is only rough
 
 
 class Account(NamedTuple):
@@ -49,8 +49,8 @@ class Effect:
         # The gradient has no prior in it, and so shows a scale however small it is.
         pulls = np.log(self._at(knot).gradient / self._base.gradient)
         excess = (pulls - logs)[readable & self.axis.touched & np.isfinite(pulls)]
-        dim = np.isnan(logs) & np.isfinite(pulls) & (np.bincount(labels)[labels] == 1)
-        return np.where(dim, pulls - (np.median(excess) if len(excess) else 0), logs)
+        faint = np.isnan(logs) & np.isfinite(pulls) & (np.bincount(labels)[labels] == 1)
+        return np.where(faint, pulls - (np.median(excess) if len(excess) else 0), logs)
 
     def factor(self, knot: int, members: AnyArray, rough: bool = False) -> Array:
         """Of these blocks, whose curvatures are pooled: one alone may have too few data.

@@ -16,8 +16,8 @@ _MAX_DECADES = 15  # between a standard deviation and one
 _MAX_OFFSET = 1e9  # of a location from zero, in standard deviations
 
 
-class Frame:
-    """A target as it is."""
+class Units:
+    """The units in which steps see a target. These are its own."""
 
     def __init__(self, target: Target) -> None:
         self._target = target
@@ -36,7 +36,7 @@ class Frame:
         return self._target.log_density_gradient(points)
 
 
-class SingleFrame(Frame):
+class StandardUnits(Units):
     """A target in single precision, in units where `member` has μ = 0 and σ = 1."""
 
     def __init__(self, target: Target, member: Member) -> None:
@@ -64,7 +64,7 @@ class SingleFrame(Frame):
         return values + self._log_volume, gradients
 
 
-def frame_for(target: Target, member: Member) -> Frame:
+def units_for(target: Target, member: Member) -> Units:
     """Single precision where it pays, unless q has a ridge too narrow for it."""
     copula, margins = member.copula, member.copula.margins
     suits = (
@@ -73,4 +73,4 @@ def frame_for(target: Target, member: Member) -> Frame:
         and np.abs(np.log10(margins.scale)).max() < _MAX_DECADES
         and (np.abs(margins.location) / margins.scale).max() < _MAX_OFFSET
     )
-    return SingleFrame(target, member) if suits else Frame(target)
+    return StandardUnits(target, member) if suits else Units(target)

@@ -1,8 +1,8 @@
 """`load`: a saved result, as the kind of result that it was."""
 
-from stanvi.fits import Fit, Posterior
 from stanvi.methods.simulating import as_it_was
 from stanvi.nuts_fit import NutsFit
+from stanvi.posteriors import Fit, Posterior
 from stanvi.results.records import FitRecord, NutsRecord, PosteriorRecord
 from stanvi.results.saving.storage import read
 from stanvi.support.text import PathLike

@@ -9,7 +9,7 @@ from stanvi._typing import Array
 from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.family.curvature.layer import CurvatureLayer
 from stanvi.family.curvature.warp import Warp
-from stanvi.optimize.curvature.marginal import Marginal, Peak
+from stanvi.optimize.curvature.driver_posterior import DriverPosterior, Peak
 from stanvi.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
@@ -18,31 +18,33 @@ _RISE, _NEGLIGIBLE = 0.5, 4.0  # in log density, and in log mass
 _DRAWS = 100
 
 
-def rival_draws(
+def second_mode_draws(
     target: Target, layer: CurvatureLayer, draws: Array, rng: np.random.Generator
 ) -> Array | None:
     """Rough ones. Along each driver's axis it looks for a rise, and climbs from the highest."""
-    if any(len(term.changers) for term in layer.terms):
+    if any(len(term.tabulated) for term in layer.terms):
         return None  # their tables hold only near the centre, and end in false valleys
     count, signs = len(layer.drivers), rng.choice([-1.0, 1.0], len(layer.others))
     layer = layer.with_warp(Warp.identity(count))
-    marginal = Marginal(target, layer, np.array([signs, -signs]))
+    marginal = DriverPosterior(target, layer, np.array([signs, -signs]))
     center, spread = np.median(draws[:, layer.drivers], axis=0), draws[:, layer.drivers].std(axis=0)
     rays = center + np.eye(count)[:_MOST_SCANNED, None, None] * _DISTANCES[..., None]
-    heights = marginal.heights(rays.reshape(-1, count)).reshape(rays.shape[:-1])
-    rises = np.where(heights[..., 2:] > heights[..., 1:-1] + _RISE, heights[..., 2:], -np.inf)
+    log_densities = marginal.log_densities(rays.reshape(-1, count)).reshape(rays.shape[:-1])
+    rises = np.where(
+        log_densities[..., 2:] > log_densities[..., 1:-1] + _RISE, log_densities[..., 2:], -np.inf
+    )
     if rises.max() == -np.inf:
         return None
-    foothill, frame = (
+    foothill, root = (
         rays[..., 2:, :].reshape(-1, count)[rises.argmax()],
         np.diag(spread.clip(max=1)),
     )
-    own, other = (marginal.nearest_peak(Peak(point, frame)) for point in (center, foothill))
-    line = marginal.heights(own.point + FRACTIONS * (other.point - own.point))
-    wider = np.linalg.slogdet(other.frame)[1] - np.linalg.slogdet(own.frame)[1]
+    own, other = (marginal.nearest_peak(Peak(point, root)) for point in (center, foothill))
+    line = marginal.log_densities(own.point + FRACTIONS * (other.point - own.point))
+    wider = np.linalg.slogdet(other.root)[1] - np.linalg.slogdet(own.root)[1]
     has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
     if not (has_mass and dips(line)):
         return None
     inner = rng.standard_normal((_DRAWS, target.dimension))
-    inner[:, layer.drivers] = other.point + inner[:, layer.drivers] @ other.frame.T
+    inner[:, layer.drivers] = other.point + inner[:, layer.drivers] @ other.root.T
     return layer.forward(inner)[0]

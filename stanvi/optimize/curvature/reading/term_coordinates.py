@@ -1,6 +1,6 @@
 """Measurements of the posterior, carried into the coordinates in which a term is constant.
 
-A draw is measured where the stretching drivers are at their base, with its effects moved so that
+A draw is measured where the scaling drivers are at their base, with its effects moved so that
 the data see the same values. A Gaussian is kept as one vector: H's entries, and then h.
 """
 
@@ -10,26 +10,28 @@ import numpy as np
 from scipy.linalg import lapack
 
 from stanvi._typing import Array
-from stanvi.family.curvature.term import stretched
+from stanvi.family.curvature.term import scaled_effects
+from stanvi.optimize.curvature.form import Form
 from stanvi.optimize.curvature.reading.effect import block_matrix
-from stanvi.optimize.curvature.skeleton import Skeleton
 from stanvi.optimize.hessian.differences import Expansion
 
 _STEP = 1e-4
 _RIDGE = 1e-5
 
 
-class Gauge:
-    def __init__(self, skeleton: Skeleton) -> None:
-        self._skeleton, self._hessians = skeleton, skeleton.hessians
-        self._kept = np.isin(np.arange(len(skeleton.drivers)), skeleton.changers)
+class TermCoordinates:
+    def __init__(self, form: Form) -> None:
+        self._form, self._hessians = form, form.hessians
+        self._kept = np.isin(np.arange(len(form.drivers)), form.tabulated)
 
     def at_base(self, theta: Array) -> Array:
         """Of rows that share their drivers."""
-        skeleton, others, points = self._skeleton, self._hessians.others, theta.copy()
-        data, drivers = skeleton.stretches[1], theta[:, skeleton.drivers]
-        points[:, skeleton.drivers] = np.where(self._kept, drivers, skeleton.base)
-        y = stretched(theta[:, others], skeleton.curves.basis(drivers)[0], data.scales, data.blocks)
+        form, others, points = self._form, self._hessians.others, theta.copy()
+        data, drivers = form.scalings[1], theta[:, form.drivers]
+        points[:, form.drivers] = np.where(self._kept, drivers, form.base)
+        y = scaled_effects(
+            theta[:, others], form.curves.basis(drivers)[0], data.scales, data.blocks
+        )
         points[:, others] = (self._inverse(1, points[0]) @ y.T).T if data.rough else y
         return points
 
@@ -46,11 +48,11 @@ class Gauge:
         return self._natural(Expansion(precision, gradient), points.sum(axis=0) / len(points))
 
     def prior(self, point: Array) -> Array:
-        return self._natural(self._skeleton.split.prior(point), point)
+        return self._natural(self._form.split.prior(point), point)
 
     def within(self, side: int, values: Array, point: Array) -> Array:
         """A term's Gaussian as it is before T, which at the base has only its rough part left."""
-        if not self._skeleton.stretches[side].rough:
+        if not self._form.scalings[side].rough:
             return values
         hessians, inverse = self._hessians, self._inverse(side, point)
         precision, information = np.split(values, [len(hessians.rows)])
@@ -67,12 +69,12 @@ class Gauge:
         return data + np.append(added, added @ point[hessians.others])
 
     def _inverse(self, side: int, point: Array) -> Any:
-        stretch = self._skeleton.stretches[side]
-        basis = self._skeleton.curves.basis(point[None, self._skeleton.drivers])[0]
+        scaling = self._form.scalings[side]
+        basis = self._form.curves.basis(point[None, self._form.drivers])[0]
         inverses = [
             (kind.members, np.linalg.inv(kind.products(basis)[1][-1][0]))
-            for kind in stretch.blocks
-            if np.isin(kind.drivers, stretch.rough).any()
+            for kind in scaling.blocks
+            if np.isin(kind.drivers, scaling.rough).any()
         ]
         return block_matrix(np.ones(self._hessians.size), inverses)
 

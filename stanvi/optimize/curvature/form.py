@@ -1,4 +1,4 @@
-"""The form of the curvature layer: what is sparse, what is prior, and how the drivers stretch."""
+"""The form of the curvature layer: what is sparse, what is prior, and what the drivers scale."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,10 +9,10 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.curvature.curves import KNOTS, Curves
 from stanvi.optimize.curvature.reading.axes import Axis, read_axes
-from stanvi.optimize.curvature.reading.brightness import brightest_knot, reopenings
 from stanvi.optimize.curvature.reading.effect import Effect
+from stanvi.optimize.curvature.reading.scaling import Scaling, read_scaling
+from stanvi.optimize.curvature.reading.signal import clearest_knot, reopenings
 from stanvi.optimize.curvature.reading.split import Split
-from stanvi.optimize.curvature.reading.stretch import Stretch, read_stretch
 from stanvi.optimize.curvature.reading.tables import block_table
 from stanvi.optimize.hessian.differences import Hessians
 from stanvi.optimize.hessian.ordering import Ordering, find_ordering
@@ -26,13 +26,13 @@ _PROBE = 0.1  # of a conditional sd
 
 
 @dataclass(frozen=True, eq=False)
-class Skeleton:
+class Form:
     drivers: AnyArray
     curves: Curves
     hessians: Hessians
     axes: list[Axis]
     split: Split
-    stretches: tuple[Stretch, Stretch]  # the prior's and the data's
+    scalings: tuple[Scaling, Scaling]  # the prior's and the data's
     ordering: Ordering
 
     @property
@@ -41,18 +41,18 @@ class Skeleton:
         return np.array([axis.knots[axis.base] for axis in self.axes])
 
     @property
-    def changers(self) -> list[int]:
-        """The places of the drivers that are no stretch, and so change H itself."""
-        return [place for stretch in self.stretches for place in stretch.changers]
+    def tabulated(self) -> list[int]:
+        """The places of the drivers that are no scale, and so change H itself."""
+        return [place for scaling in self.scalings for place in scaling.tabulated]
 
     @property
     def rough(self) -> list[int]:
-        """Those of the changers that are also roughly a stretch."""
-        return [place for stretch in self.stretches for place in stretch.rough]
+        """Those of the tabulated drivers that act roughly as a scale does."""
+        return [place for scaling in self.scalings for place in scaling.rough]
 
     def with_close_knots(self, center: Array, spread: Array) -> Self:
-        """For the data's rough stretches, which change too fast for the usual knots."""
-        data, curves, axes = self.stretches[1], Curves(*map(np.copy, self.curves)), [*self.axes]
+        """For the data's rough scalings, which change too fast for the usual knots."""
+        data, curves, axes = self.scalings[1], Curves(*map(np.copy, self.curves)), [*self.axes]
         curves.center[data.rough] = center[data.rough]
         curves.width[data.rough] = np.minimum(spread[data.rough], WIDTH)
         origin, drivers = axes[0].origin.copy(), self.drivers[data.rough]
@@ -66,13 +66,13 @@ class Skeleton:
             for kind in (kind for kind in blocks if place in kind.drivers):
                 read = partial(effect.factor, members=kind.members, rough=True)
                 kind.tables[kind.drivers == place], curves.rate[place] = block_table(read, axis, 0)
-        stretches = self.stretches[0], data._replace(blocks=tuple(blocks))
-        return replace(self, curves=curves, axes=axes, stretches=stretches)
+        scalings = self.scalings[0], data._replace(blocks=tuple(blocks))
+        return replace(self, curves=curves, axes=axes, scalings=scalings)
 
 
-def read_skeleton(
+def read_form(
     target: MeteredTarget, center: Array, unit: Array, drivers: AnyArray, rng: np.random.Generator
-) -> Skeleton | None:
+) -> Form | None:
     """None where the curvature is too dense for its size, or can't be read."""
     others, origin = np.setdiff1d(np.arange(len(center)), drivers), np.zeros(len(center))
     origin[drivers] = center[drivers]
@@ -88,20 +88,20 @@ def read_skeleton(
         if not (moves := reopenings(axes, split.at_origin)).any():
             break
         origin[drivers] += moves
-    origin[drivers] = [axis.knots[brightest_knot(axis, split.at_origin)] for axis in axes]
+    origin[drivers] = [axis.knots[clearest_knot(axis, split.at_origin)] for axis in axes]
     if (origin != axes[0].origin).any():
         axes = read_axes(hessians, origin, drivers, knots)
         split = Split(hessians, axes)
     data = axes[0].at_origin.less(split.at_origin)
     if not np.isfinite(data.precision).all():
         return None
-    stretches = read_stretch(axes, data, False), read_stretch(axes, split.at_origin, True)
-    if not all(split.scaled[kind.members].all() for kind in stretches[1].blocks):
+    scalings = read_scaling(axes, data, False), read_scaling(axes, split.at_origin, True)
+    if not all(split.scaled[kind.members].all() for kind in scalings[1].blocks):
         return None  # what was read as the data's curvature has the prior's in it
-    if any(stretch.blocks for stretch in stretches):
-        ordering = find_ordering(stretches[0].closed(pattern) + stretches[1].closed(pattern))
-    curves = Curves(middle, np.full(len(drivers), WIDTH), stretches[0].rates + stretches[1].rates)
-    return ordering and Skeleton(drivers, curves, hessians, axes, split, stretches, ordering)
+    if any(scaling.blocks for scaling in scalings):
+        ordering = find_ordering(scalings[0].closed(pattern) + scalings[1].closed(pattern))
+    curves = Curves(middle, np.full(len(drivers), WIDTH), scalings[0].rates + scalings[1].rates)
+    return ordering and Form(drivers, curves, hessians, axes, split, scalings, ordering)
 
 
 def _pattern(

@@ -24,11 +24,11 @@ _SMALL_BLOCK, _LARGEST_BLOCK = 4, 400
 _LARGEST_KEY, _BENT = 2**40, 1e-3
 
 
-class Stretch(NamedTuple):
+class Scaling(NamedTuple):
     scales: Scales
     blocks: tuple[Blocks, ...]
     rates: Array  # of the drivers that act on blocks as scales do
-    changers: list[int]  # the drivers that T doesn't explain, or only roughly
+    tabulated: list[int]  # the drivers that T doesn't explain, or only roughly
     rough: list[int]  # the latter
 
     @property
@@ -49,7 +49,7 @@ class Stretch(NamedTuple):
         return together.T @ (together @ pattern @ together.T) @ together if self.blocks else pattern
 
 
-def read_stretch(axes: list[Axis], rest: Expansion, on_data: bool) -> Stretch:
+def read_scaling(axes: list[Axis], rest: Expansion, on_data: bool) -> Scaling:
     """Of the data's term or the prior's. `rest` is the other one."""
     size, places = len(rest.gradient), [k for k, a in enumerate(axes) if a.acts_on_data == on_data]
     effects = {place: Effect(axes[place], rest) for place in places}
@@ -61,16 +61,16 @@ def read_stretch(axes: list[Axis], rest: Expansion, on_data: bool) -> Stretch:
         own = [members for members, drivers in kinds if place in drivers]
         return place not in rough and bool(own) and effects[place].account(labels, own).gradient
 
-    changers = [place for place in mixers if not mixes_exactly(place)]
+    tabulated = [place for place in mixers if not mixes_exactly(place)]
     logs, rates = np.zeros((len(axes), BASIS_SIZE, size + 1)), np.zeros(len(axes))
     alone = np.bincount(labels)[labels] == 1
-    for place in set(places) - set(changers):
+    for place in set(places) - set(tabulated):
         read = partial(effects[place].logs, labels=labels, kept=alone | (place not in mixers))
         logs[place] = log_table(read, axes[place])
     blocks = []
     for members, drivers in kinds:
         tables = {}
-        for place in (p for p in drivers if p not in changers or p in rough):
+        for place in (p for p in drivers if p not in tabulated or p in rough):
             read = partial(effects[place].factor, members=members, rough=place in rough)
             tables[place], rates[place] = block_table(read, axes[place], rates[place])
         # Scales act last, as in diag(τ)·L, and the rest in the order of their declaration. A
@@ -78,7 +78,7 @@ def read_stretch(axes: list[Axis], rest: Expansion, on_data: bool) -> Stretch:
         order = sorted(tables, key=lambda p: (not rates[p], axes[p].index), reverse=not on_data)
         if order:
             blocks.append(Blocks(members, np.array(order), np.array([tables[p] for p in order])))
-    return Stretch(Scales(logs, find_budgets(logs)), tuple(blocks), rates, changers, sorted(rough))
+    return Scaling(Scales(logs, find_budgets(logs)), tuple(blocks), rates, tabulated, sorted(rough))
 
 
 def _find_blocks(effects: dict[int, Effect], size: int) -> tuple[AnyArray, set[int]]:

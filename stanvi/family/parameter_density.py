@@ -52,9 +52,11 @@ def _through_curvature(inner: Member, curvature: GaussianLayer, index: int, poin
             line[:, others] += np.outer(
                 _NODES - draw[others] @ gradient / spread, gradient / spread
             )
-            heights = np.fmax(inner.log_density(line), -1e300)
-            heights -= np.logaddexp.reduce(heights + np.log(spread * np.gradient(_NODES)))
-            found = np.interp((points - mean) / spread, _NODES, heights, -np.inf, -np.inf)
+            log_densities = np.fmax(inner.log_density(line), -1e300)
+            log_densities -= np.logaddexp.reduce(
+                log_densities + np.log(spread * np.gradient(_NODES))
+            )
+            found = np.interp((points - mean) / spread, _NODES, log_densities, -np.inf, -np.inf)
             with np.errstate(invalid="ignore"):
                 total = np.logaddexp(total, found)
     return total - np.log(_CURVATURE_DRAWS)

@@ -6,8 +6,8 @@ from stanvi._typing import Array
 from stanvi.family.curvature.curves import Curves
 from stanvi.optimize.curvature.assembly import assemble
 from stanvi.optimize.curvature.changes import read_changes
-from stanvi.optimize.curvature.reading.gauge import Gauge
-from stanvi.optimize.curvature.skeleton import Skeleton
+from stanvi.optimize.curvature.form import Form
+from stanvi.optimize.curvature.reading.term_coordinates import TermCoordinates
 
 _STEPS, _SMALL_GAIN = 12, 0.1  # in the ELBO
 _PAIRS = 32
@@ -16,37 +16,34 @@ _EXACT, _DRAWS_TO_TELL = 0.02, 12  # a standard deviation of the log weights
 _STEP_SIZES = 1, 0.5, 0.2
 
 
-class Filling:
-    """`layer` is the best so far, and `center` is θ's mean under it at the drivers' centre.
+class ConditionalFit:
+    """A Gaussian fit of the other parameters, with the drivers held at their centre.
 
-    `gain` is that of its ELBO, given the drivers, over the start's independent Gaussian.
+    `layer` is the best so far, and `center` is θ's mean under it. `gain` is how much higher its
+    ELBO is than that of the independent Gaussian with which it began.
     """
 
-    def __init__(
-        self, skeleton: Skeleton, start: Array, unit: Array, rng: np.random.Generator
-    ) -> None:
-        self._skeleton, self._gauge, self._curves = skeleton, Gauge(skeleton), skeleton.curves
-        self._target, others = skeleton.hessians.target, skeleton.hessians.others
-        self._hessians = 2 * min(
-            max(_HESSIAN_GRADIENTS // skeleton.hessians.cost, 1), _MOST_HESSIANS
-        )
+    def __init__(self, form: Form, start: Array, unit: Array, rng: np.random.Generator) -> None:
+        self._form, self._coordinates, self._curves = form, TermCoordinates(form), form.curves
+        self._target, others = form.hessians.target, form.hessians.others
+        self._hessians = 2 * min(max(_HESSIAN_GRADIENTS // form.hessians.cost, 1), _MOST_HESSIANS)
         half = rng.standard_normal((_PAIRS, 1, len(others)))
         self._noise = np.hstack([half, -half]).reshape(2 * _PAIRS, -1)  # each pair together
         self.center, draws = start, np.tile(start, (len(self._noise), 1))
         draws[:, others] += unit[others] * self._noise
         independent = self._elbo(self._target.log_density(draws) + np.log(unit[others]).sum())
-        self._prior = self._gauge.prior(self._gauge.at_base(start[None])[0])
+        self._prior = self._coordinates.prior(self._coordinates.at_base(start[None])[0])
         self._set(self._measured(start[None], 1))
         if not self.is_exact():
             self._set(self._measured(draws, self._hessians))
-        self.gain = self.center_on(start[skeleton.drivers]) - independent
+        self.gain = self.center_on(start[form.drivers]) - independent
 
     def center_on(self, drivers: Array) -> float:
         """Natural-gradient steps with the drivers at these values. It returns the last ELBO."""
         self.center = self._means(drivers[None])[0]
         draws, elbo = self._draws()
-        if self._skeleton.changers:  # their tables are about the last centre
-            self._prior = self._gauge.prior(self._gauge.at_base(self.center[None])[0])
+        if self._form.tabulated:  # their tables are about the last centre
+            self._prior = self._coordinates.prior(self._coordinates.at_base(self.center[None])[0])
             self._set(self._measured(draws, self._hessians))
             draws, elbo = self._draws()
         for step in range(0 if self.is_exact() else _STEPS):
@@ -68,19 +65,19 @@ class Filling:
         return elbo
 
     def tabulate(self, spread: Array) -> None:
-        """Adds the changers' tables about the present centre, given the drivers' `spread`."""
-        skeleton = self._skeleton
-        if not skeleton.changers:
+        """Adds the tabulated drivers' changes about the present centre, given their `spread`."""
+        form = self._form
+        if not form.tabulated:
             return
-        free = sorted(set(skeleton.changers) - set(skeleton.rough))
-        self._curves = curves = Curves(*map(np.copy, skeleton.curves))
-        curves.center[free], curves.width[free] = self.center[skeleton.drivers[free]], spread[free]
+        free = sorted(set(form.tabulated) - set(form.rough))
+        self._curves = curves = Curves(*map(np.copy, form.curves))
+        curves.center[free], curves.width[free] = self.center[form.drivers[free]], spread[free]
 
         def means(changes: list[Array], drivers: Array) -> Array:
             self._set(self._values, changes)
             return self._means(drivers)
 
-        self._set(self._values, read_changes(skeleton, curves, self.center, self._prior, means))
+        self._set(self._values, read_changes(form, curves, self.center, self._prior, means))
 
     def unit(self) -> Array:
         """Rough conditional standard deviations at the centre."""
@@ -94,13 +91,13 @@ class Filling:
 
     def _measured(self, draws: Array, hessians: int) -> Array:
         """The Gaussians of the prior and of the data."""
-        gauge, points = self._gauge, self._gauge.at_base(draws)
-        data = gauge.within(1, gauge.whole(points, hessians) - self._prior, points[0])
-        concave = gauge.concave(data, self._prior, points.mean(axis=0))
-        return np.array([gauge.within(0, self._prior, points[0]), concave])
+        coordinates, points = self._coordinates, self._coordinates.at_base(draws)
+        data = coordinates.within(1, coordinates.whole(points, hessians) - self._prior, points[0])
+        concave = coordinates.concave(data, self._prior, points.mean(axis=0))
+        return np.array([coordinates.within(0, self._prior, points[0]), concave])
 
     def _set(self, values: Array, changes: list[Array] | None = None) -> None:
-        self._values, self.layer = values, assemble(self._skeleton, self._curves, values, changes)
+        self._values, self.layer = values, assemble(self._form, self._curves, values, changes)
 
     def _means(self, drivers: Array) -> Array:
         inner = np.zeros((len(drivers), len(self.center)))
@@ -108,8 +105,8 @@ class Filling:
         return self.layer.forward(inner)[0]
 
     def _draws(self) -> tuple[Array, float]:
-        theta, heights = self._weighed(self._noise)
-        return theta, self._elbo(heights)
+        theta, log_densities = self._weighed(self._noise)
+        return theta, self._elbo(log_densities)
 
     def _weighed(self, noise: Array) -> tuple[Array, Array]:
         """Draws at the drivers' centre, and log p with the log Jacobian."""
@@ -118,11 +115,11 @@ class Filling:
         theta, log_jacobian = self.layer.forward(inner)
         return theta, self._target.log_density(theta) + log_jacobian
 
-    def _elbo(self, heights: Array) -> float:
-        log_weights = heights + np.vecdot(self._noise, self._noise) / 2
+    def _elbo(self, log_densities: Array) -> float:
+        log_weights = log_densities + np.vecdot(self._noise, self._noise) / 2
         accepted = log_weights[np.isfinite(log_weights)]
         return (
-            float(accepted.mean() + np.log(len(accepted) / len(heights)))
+            float(accepted.mean() + np.log(len(accepted) / len(log_densities)))
             if len(accepted)
             else -np.inf
         )
