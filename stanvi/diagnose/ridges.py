@@ -69,7 +69,8 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     columns = _chosen(fitted, scene.layout.sizes(), spent, rng)
     units = np.zeros((len(columns), target.dimension))
     units[np.arange(len(columns)), columns] = 1
-    axes, signs = fitted.member.copula.correlation.project(units), _signs(1, fitted.size, rng)
+    axes = fitted.member.copula.correlation.project(units)
+    signs = 2.0 * rng.integers(0, 2, (1, fitted.size)) - 1
     first = _measured(fitted, axes, 0 * axes, np.ones_like(axes), signs)
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
     alive = np.flatnonzero(np.isfinite(first.elbo))
@@ -119,10 +120,14 @@ def _march(
 
 
 def remeasured(fitted: Fitted, ridge: Ridge, pairs: int, rng: np.random.Generator) -> Ridge:
-    """With fresh noise. The one pair of draws that it was followed with may have been lucky."""
+    """With fresh noise. The one pair of draws that it was followed with may have been lucky.
+
+    This noise is normal. Signs vary less, but are biased a little for each parameter that isn't
+    Gaussian, and over hundreds of those the bias can pass for a tail.
+    """
     axes, log_densities = np.broadcast_to(ridge.axis, ridge.centers.shape), []
-    for signs in _signs(pairs, fitted.size, rng):
-        log_densities.append(_measured(fitted, axes, ridge.centers, ridge.scales, signs).elbo)
+    for noise in rng.standard_normal((pairs, fitted.size)):
+        log_densities.append(_measured(fitted, axes, ridge.centers, ridge.scales, noise).elbo)
     usable = [own - own[0] for own in log_densities if np.isfinite(own[0])]
     return ridge._replace(log_densities=np.median(usable, axis=0)) if usable else ridge
 
@@ -196,11 +201,11 @@ def _proposed(
     return steps, scales, lengths, gains
 
 
-def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, signs: Array) -> _Slice:
-    """From a mirrored pair of draws whose squares don't vary."""
+def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, noise: Array) -> _Slice:
+    """From a mirrored pair of draws, whose `noise` is brought to a fixed length."""
     tilted = scales * axes
     lengths, count = np.linalg.norm(tilted, axis=1), len(centers)
-    noise = _across(np.broadcast_to(signs, axes.shape), tilted := tilted / lengths[:, None])
+    noise = _across(np.broadcast_to(noise, axes.shape), tilted := tilted / lengths[:, None])
     noise *= np.sqrt((axes.shape[1] - 1) / (np.vecdot(noise, noise) + _SLIGHT**4))[:, None]
     at = fitted.at(np.vstack([centers + scales * noise, centers - scales * noise]))
     logs, pulls = at.log_weight - np.vecdot(at.normals, at.normals) / 2, at.force - at.normals
@@ -218,7 +223,3 @@ def _measured(fitted: Fitted, axes: Array, centers: Array, scales: Array, signs:
 
 def _across(vectors: Array, axes: Array) -> Array:
     return vectors - np.vecdot(vectors, axes)[:, None] * axes
-
-
-def _signs(rows: int, size: int, rng: np.random.Generator) -> Array:
-    return 2.0 * rng.integers(0, 2, (rows, size)) - 1

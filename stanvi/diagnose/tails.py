@@ -15,7 +15,7 @@ from stanvi.support.arrays import TINY
 _FRACTIONS = (np.arange(8) + 0.5) / 8  # of a stride
 _KNOTS = np.append(0, np.geomspace(2, 2 * FARTHEST, 60))  # at which q's own margin is found
 _SLIGHT = 0.06  # a mass times its distance in q's sds
-_MOST_KEPT, _PAIRS, _HIGHEST, _HUGE = 3, 5, 100.0, 1e100
+_MOST_KEPT, _PAIRS, _HIGHEST, _HUGE = 3, 8, 100.0, 1e100
 _UNDERVISITED = 5  # times fewer draws than there should be; the masses are too rough for less
 
 

@@ -46,6 +46,21 @@ def test_a_heavy_tail_is_no_fault_of_a_copula_that_has_one():
     assert stanvi.fit(model, seed=1, copula="t").diagnostics.estimated_error < 0.05
 
 
+def test_slight_misfits_of_many_parameters_do_not_add_up_to_a_tail():
+    """Each z has a normalised density, so x is exactly normal."""
+    code = """parameters { real x; vector[400] z; }
+        model {
+          real gap = 0.6 * inv_logit(x - 1), sd = sqrt(1 - square(gap));
+          x ~ std_normal();
+          for (own in z) {
+            target += log_mix(0.5, normal_lpdf(own | gap, sd), normal_lpdf(own | -gap, sd));
+          }
+        }"""
+    fit = stanvi.fit(stanvi.Model(code=code), seed=1)
+    assert fit.diagnostics.verdict == "good"
+    assert fit.summary("x").loc["x", "sd"] == pytest.approx(1, abs=0.1)
+
+
 def test_a_plateau_without_end_is_not_vouched_for():
     code = """parameters { real x; }
         model { [0.7, 0.91, 0.99]' ~ normal(1 - exp(-log1p_exp(x) * [1, 2, 4]'), 0.08); }"""
