@@ -13,7 +13,9 @@ from stanvi import StanVIWarning
 from stanvi.diagnose.modes import search
 from stanvi.diagnose.modes.cells import cell_of
 from stanvi.diagnose.modes.driver_modes import second_mode_draws
+from stanvi.diagnose.modes.footholds import footholds
 from stanvi.methods import variational
+from stanvi.methods.exploring import scene_of
 from stanvi.optimize.settings import Outcome
 from stanvi.optimize.weights.bridge import bridge
 from stanvi.results.draws import record_of
@@ -226,3 +228,33 @@ def test_a_bridge_finds_a_known_constant_and_knows_its_error():
     values, errors = np.array([bridge(*pair, 500) for pair in zip(*ratios, strict=True)]).T
     assert values.mean() == pytest.approx(3, abs=0.01)
     assert errors.mean() == pytest.approx(values.std(), rel=0.2)
+
+
+def footholds_of(log_density):
+    """Around a standard normal's draws; and all the points that were tried."""
+    tried, rng = [], np.random.default_rng(1)
+
+    def recorded(point):
+        tried.append(point[0])
+        return log_density(point[0]), np.array([derivative(point[0])])
+
+    def derivative(x):
+        return (log_density(x + 1e-6) - log_density(x - 1e-6)) / 2e-6
+
+    backend = stanvi.Model.from_function(recorded, 1)._loaded.backend
+    scene = scene_of(backend, MeteredTarget(backend), rng)
+    with np.errstate(all="ignore"):
+        return footholds(scene, rng.standard_normal((400, 1)), []), tried
+
+
+def test_a_far_scan_ends_where_the_density_plunges():
+    _, tried = footholds_of(lambda x: -x * x / 2 - np.exp(x))
+    assert min(tried) < -60
+    assert 5 < max(tried) < 12
+
+
+def test_a_far_scan_goes_on_across_a_rejected_region():
+    found, _ = footholds_of(
+        lambda x: -np.inf if 4 < x < 9 else np.logaddexp(-x * x / 2, -((x - 25) ** 2) / 2)
+    )
+    assert found[:, 0] == pytest.approx([25], abs=1.5)

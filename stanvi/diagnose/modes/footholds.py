@@ -15,6 +15,7 @@ from stanvi.target import MeteredTarget
 _RISE, _LEFT = 1.5, 0.7  # in log density; and the share of the fall that may be left after it
 _MOST, _CLIMB, _LEVEL_DRAWS = 3, 30, 15  # points that climb, and their iterations
 _FAR = 5 * 2 ** np.arange(0, 4.1, 0.5)  # in sds; a mode's near slope has two of them on it
+_PLUNGE = 100  # times a normal's fall
 _MULTIPLES = np.array([0.8, 0.6, 0.4, 0.2, 0, -0.25, -0.5, -0.75, -1, -1.5, -2, -3])
 _MOST_COMBINED, _COMBINATIONS = 6, 8
 _CLEAR = 3.5  # standard errors
@@ -36,7 +37,7 @@ def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
     at_home = target.log_density(center[None])
     for some in np.array_split(headings, min(-(-headings.size // 2**16), len(headings))):
         lines = center + _FAR[:, None] * some[:, None]
-        log_densities = target.log_density(lines.reshape(-1, len(center))).reshape(-1, len(_FAR))
+        log_densities = _along(target, lines, float(at_home[0]))
         rises = (log_densities > np.minimum.accumulate(log_densities, axis=1) + _RISE).any(axis=1)
         paths += zip(log_densities[rises] - at_home, lines[rises], strict=True)
     line = _MULTIPLES[:, None] * center
@@ -44,6 +45,19 @@ def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
     found = [top for path in paths if (top := _top_of_rise(*path))]
     points = np.array([point for _, point in sorted(found, key=lambda top: -top[0])[:_MOST]])
     return _beyond_valleys(target, draws, points) if found else points
+
+
+def _along(target: MeteredTarget, lines: Array, at_home: float) -> Array:
+    """The log densities, outwards until each line plunges.
+
+    Beyond that lie absurd values, at which a solver in the model can take seconds to fail.
+    """
+    found, alive = np.full(lines.shape[:2], -np.inf), np.arange(len(lines))
+    for step, distance in enumerate(_FAR):
+        if len(alive):
+            found[alive, step] = here = target.log_density(lines[alive, step])
+            alive = alive[(here > at_home - _PLUNGE * distance**2 / 2) | (here == -np.inf)]
+    return found
 
 
 def _beyond_valleys(target: MeteredTarget, draws: Array, points: Array) -> Array:
