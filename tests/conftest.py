@@ -12,7 +12,6 @@ from tests.support import REGRESSION, ROOT, regression_data
 
 os.environ["MPLBACKEND"] = "Agg"
 CMDSTAN = runs.installed_cmdstan()
-os.environ.pop("CMDSTAN", None)  # or every run of NUTS would first compile its model
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -22,6 +21,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cmdstan_is_hidden():
+    """Or every run of NUTS would first compile its model. Parallel workers must see it first."""
+    os.environ.pop("CMDSTAN", None)
 
 
 @pytest.fixture(autouse=True)
