@@ -168,11 +168,8 @@ def _climb(
     chains = _as_chains(earlier, model) if earlier else None
     rung = ladder.best_rung(chains) if is_needed else None
     seconds = spent.seconds + time.perf_counter() - began
-    costs = (
-        spent.gradient_evaluations + ladder.gradients,
-        seconds,
-        spent.stages + ladder.ledger.stages,
-    )
+    stages = spent.stages + ladder.ledger.stages
+    costs = spent.gradient_evaluations + ladder.gradients, seconds, stages
     if rung is None and earlier:
         return earlier, [f"{_why_no_chains(ladder.ending)} These are the earlier draws."]
     if rung is None:

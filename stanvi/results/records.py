@@ -208,10 +208,8 @@ class PosteriorRecord(Record):
 
     def _account(self) -> Account:
         found, source = self.diagnostics, _SOURCES[self.method].format(chains=self.table.chains)
-        densities = sum(stage.densities for stage in found.stages)
-        densities = max(
-            densities, self.fit.diagnostics.density_evaluations
-        )  # older files have none
+        of_the_fit = self.fit.diagnostics.density_evaluations  # all that a file without stages has
+        densities = max(sum(stage.densities for stage in found.stages), of_the_fit)
         lines = [
             f"{self.fit.info.model}: {len(self.table.values)} draws from {source}, "
             f"after {found.gradient_evaluations:,} gradients and {densities:,} densities in all"

@@ -157,11 +157,8 @@ def _rebuilt(groups: _Groups) -> Record:
     fit = _fit(arrays, facts, **own)
     if (result := facts.get("result")) is None:
         return fit
-    diagnostics, method = (
-        PosteriorDiagnostics(**_with_stages(result["diagnostics"])),
-        result["method"],
-    )
-    modes = _modes(result, "result_mode", arrays)
+    diagnostics = PosteriorDiagnostics(**_with_stages(result["diagnostics"]))
+    method, modes = result["method"], _modes(result, "result_mode", arrays)
     return PosteriorRecord(
         **shared, modes=modes, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
     )
