@@ -67,9 +67,13 @@ class MeteredTarget:
         self._region: Region | None = None
         self.ledger = Ledger()
 
-    def note(self, what: str) -> None:
-        """Records what was done since the last note, with its cost."""
-        self.ledger.close(what, self.gradient_evaluations, self.density_evaluations)
+    def note(self, what: str, unmetered_densities: int = 0) -> None:
+        """Records what was done since the last note, with its cost. Only the last note may have
+        densities that were not evaluated here."""
+        ledger, densities = self.ledger, self.density_evaluations + unmetered_densities
+        ledger.close(
+            what, self.gradient_evaluations - ledger.gradients, densities - ledger.densities
+        )
 
     @contextmanager
     def confined(self, region: Region | None) -> Iterator[None]:

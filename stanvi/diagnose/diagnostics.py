@@ -125,8 +125,7 @@ def diagnose(
             found = reweighted(drawn.log_weights, drawn.parameters, is_thorough)
             evidence = evidence._replace(reweighted=found)
     verdict, trace = judge(evidence), explored.parts[0].outcome.trace
-    costs = target.gradient_evaluations, target.density_evaluations + drawn.evaluations
-    target.ledger.close(f"Made the draws, and judged the fit {verdict.word}", *costs)
+    target.note(f"Made the draws, and judged the fit {verdict.word}", drawn.evaluations)
     diagnostics = Diagnostics(
         verdict=verdict.word,
         message=f"{verdict.reason} {verdict.advice}".strip(),
@@ -140,8 +139,8 @@ def diagnose(
         rejected_share=drawn.rejected_share,
         modes=count_modes(explored.modes, explored.unweighed),
         steps=len(trace),
-        gradient_evaluations=costs[0],
-        density_evaluations=costs[1],
+        gradient_evaluations=target.gradient_evaluations,
+        density_evaluations=target.density_evaluations + drawn.evaluations,
         seconds=0.0,
         elbo_trace=trace,
         stages=target.ledger.stages,

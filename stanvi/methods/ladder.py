@@ -77,8 +77,7 @@ class Ladder:
         self._rng = np.random.default_rng([request.seed, 1])  # apart from the fit's streams
         self._deadline = math.inf if request.timeout is None else time.monotonic() + request.timeout
         self._judged = max(request.draws, 2 * request.effective_size, FEWEST_JUDGED)
-        self.gradients, self._densities, self.ledger = 0, 0, Ledger()
-        self.ending, self.notes = "finished", list[str]()
+        self.ledger, self.ending, self.notes = Ledger(), "finished", list[str]()
         self.modes, self.unweighed, self._tails = fit.modes, fit.unweighed, list[Tail]()
 
     def best_rung(self, earlier: Chains | None = None) -> Rung | None:
@@ -141,8 +140,8 @@ class Ladder:
                 chains, self.modes, self.unweighed, self._tails = run_chains(
                     scene, fit, goal, show, earlier
                 )
-            self._densities += target.density_evaluations
-            self._spend("chains", chains.health if chains else None, target.gradient_evaluations)
+            ran = _ran("chains", chains.health if chains else None)
+            self.ledger.close(ran, target.gradient_evaluations, target.density_evaluations)
             if not (chains and chains.health.is_good(request.effective_size)):
                 self.ending = target.expiry or self.ending
             if chains is None:
@@ -168,7 +167,7 @@ class Ladder:
         try:
             plan = started(plan, self._fit, model) if points is None else resumed(plan, points)
             for run, health in stretches(model, plan, request.effective_size, self._seconds_left):
-                self._spend("NUTS", health, run.gradient_evaluations)
+                self.ledger.close(_ran("NUTS", health), run.gradient_evaluations, 0)
                 rows = thinned(health.draws, _NUTS_CHAINS, request.draws)
                 table = replace(run.table, values=run.table.values[rows])
                 table = table if request.variables is None else table.select(request.variables)
@@ -178,11 +177,6 @@ class Ladder:
         except StanVIError as error:
             raise _NutsFailedError(error) from None
 
-    def _spend(self, sampler: str, health: Health | None, gradients: int) -> None:
-        self.gradients += gradients
-        end = f"to an effective size of {health.effective_size:,.0f}" if health else "with no draws"
-        self.ledger.close(f"Ran {sampler}, {end}", self.gradients, self._densities)
-
     def _length(self, chains: int) -> int:
         return math.ceil(self._judged / chains)
 
@@ -190,6 +184,11 @@ class Ladder:
         if (left := self._deadline - time.monotonic()) <= 0:
             raise TimeoutError
         return left if left < math.inf else None
+
+
+def _ran(sampler: str, health: Health | None) -> str:
+    end = f"to an effective size of {health.effective_size:,.0f}" if health else "with no draws"
+    return f"Ran {sampler}, {end}"
 
 
 class _NutsFailedError(Exception):

@@ -169,7 +169,7 @@ def _climb(
     rung = ladder.best_rung(chains) if is_needed else None
     seconds = spent.seconds + time.perf_counter() - began
     stages = spent.stages + ladder.ledger.stages
-    costs = spent.gradient_evaluations + ladder.gradients, seconds, stages
+    costs = spent.gradient_evaluations + ladder.ledger.gradients, seconds, stages
     if rung is None and earlier:
         return earlier, [f"{_why_no_chains(ladder.ending)} These are the earlier draws."]
     if rung is None:

@@ -22,12 +22,19 @@ class Ledger:
 
     def __init__(self) -> None:
         self.stages: tuple[Stage, ...] = ()
-        self._before = 0, 0, time.monotonic()
+        self._last_ended = time.monotonic()
+
+    @property
+    def gradients(self) -> int:
+        return sum(stage.gradients for stage in self.stages)
+
+    @property
+    def densities(self) -> int:
+        return sum(stage.densities for stage in self.stages)
 
     def close(self, what: str, gradients: int, densities: int) -> None:
-        """Ends a stage. The counts are the totals so far."""
-        before, now = self._before, time.monotonic()
-        stage = Stage(what, gradients - before[0], densities - before[1], now - before[2])
-        self.stages, self._before = (*self.stages, stage), (gradients, densities, now)
-        costs = stage.gradients, stage.densities, stage.seconds
-        logger.info("%s: %d gradients, %d densities, %.2f s", what, *costs)
+        """Ends a stage that took so many evaluations."""
+        began, self._last_ended = self._last_ended, time.monotonic()
+        seconds = self._last_ended - began
+        self.stages += (Stage(what, gradients, densities, seconds),)
+        logger.info("%s: %d gradients, %d densities, %.2f s", what, gradients, densities, seconds)
