@@ -121,11 +121,16 @@ def plain_heads(tree: t.Tree) -> t.Tree:
     return b.in_blocks(tree, _INLINED_BLOCKS * bool(own), visit)
 
 
+def _maybe_in_loops(tree: t.Tree) -> set[t.Node]:
+    """All of a function counts, since a loop may call it."""
+    return set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+
+
 def unfused_densities(tree: t.Tree) -> t.Tree:
     """The engine joins the like densities of a loop's steps into one. In `y ~ normal(mu[k], 1)` it
     then pairs each element of `y` with one of `mu`. It leaves alone a term that is summed first."""
     kinds, helpers = Kinds(tree), list[t.Function]()
-    in_loops = set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+    in_loops = _maybe_in_loops(tree)
     own = {function.name for function in tree.functions}
 
     def containers(call: t.Call) -> list[t.Expression]:
@@ -195,7 +200,7 @@ def undivided_loops(tree: t.Tree) -> t.Tree:
 
 def summed_targets(tree: t.Tree) -> t.Tree:
     """In a long loop the engine may take a container that is added to the target for a number."""
-    kinds, in_loops = Kinds(tree), set(t.walk(*tree.functions, *t.found_in(t.For, tree)))
+    kinds, in_loops = Kinds(tree), _maybe_in_loops(tree)
 
     def total(value: t.Expression, kind: Kind) -> t.Statement:
         if kind.rank < 2 or not kind.array_rank:

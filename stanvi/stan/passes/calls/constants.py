@@ -121,6 +121,8 @@ def _reals_in(*nodes: t.Node) -> set[str]:
 
 def density_of(node: t.Node, tree: t.Tree) -> t.Call | None:
     """The whole density, if it is one of Stan's own that this drops constants from."""
+    if not isinstance(node, t.Tilde | t.Call):  # it is asked of every node
+        return None
     own = {function.name for function in tree.functions}
     match node:
         case t.Tilde(name, arguments) if own.isdisjoint(name + end for end in DENSITIES):

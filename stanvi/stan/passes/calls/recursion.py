@@ -79,7 +79,8 @@ def unrolled(tree: t.Tree, depth: int) -> t.Tree:
     """
     cyclic = recursive(tree) - {normalised(own.name) for own in given_by_name(tree)}
     own = [function for function in tree.functions if cyclic & reached_from(tree, function)]
-    own = [function for function in own if function.name not in run_by_solvers(tree)]
+    solved = run_by_solvers(tree)
+    own = [function for function in own if function.name not in solved]
     names = [{function.name: fresh(function.name) for function in own} for _ in range(depth + 1)]
 
     def calling(node: t.AnyNode, new: dict[str, str]) -> t.AnyNode:
