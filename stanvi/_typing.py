@@ -7,4 +7,3 @@ import numpy.typing as npt
 
 Array = npt.NDArray[np.floating[Any]]
 AnyArray = npt.NDArray[Any]
-Precision = type[np.floating[Any]]

@@ -14,6 +14,17 @@ from stanvi.support.arrays import TINY
 from stanvi.support.stages import Ledger
 
 _Result = TypeVar("_Result")
+Ending = Literal[
+    "converged", "max_steps", "timeout", "interrupted", "runaway", "unstable", "handed_over"
+]
+BROKEN = "unstable", "runaway"  # the endings that another q might not come to
+
+
+class Halt(Exception):
+    """The fit must end before it has converged."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
 
 
 class Target(Protocol):
@@ -107,6 +118,10 @@ class MeteredTarget:
         if self.interrupted:
             return "interrupted"
         return "handed_over" if self.gradient_evaluations > self.allowance else "timeout"
+
+    def halt_if_expired(self) -> None:
+        if ending := self.expiry:
+            raise Halt(ending)
 
     def log_density(self, points: Array) -> Array:
         with self._counting:

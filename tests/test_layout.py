@@ -7,6 +7,7 @@ from tests.support import ROOT
 
 ORDER = [
     "support",
+    "linalg",
     "family",
     "optimize",
     "diagnose",

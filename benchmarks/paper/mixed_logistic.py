@@ -11,9 +11,7 @@ from scipy import stats
 import stanvi
 from benchmarks.examples import example_1
 from benchmarks.harness import Journal, Record, markdown
-from stanvi.family.approximation import Approximation
-from stanvi.family.margins import Margins2020
-from stanvi.optimize import adadelta
+from benchmarks.paper.margins_2020 import fit_2020
 from stanvi.optimize.settings import Settings
 from stanvi.results.display.summary import moments
 from stanvi.target import MeteredTarget
@@ -39,14 +37,9 @@ def reference(model: stanvi.Model) -> Record:
 
 
 def approximate(model: stanvi.Model, family: str, transform: str, shown: list[int]) -> Record:
-    """The 2020 family has only the paper's optimiser, as the default one steps in μ and σ."""
     if family == "2020":
         settings, rng = Settings(transform=(transform,), rank=5), np.random.default_rng(1)
-        with np.errstate(all="ignore"):
-            outcome = adadelta.optimize(
-                MeteredTarget(model._loaded.backend), settings, rng, Margins2020
-            )
-        approximation = Approximation(outcome.member)
+        approximation = fit_2020(MeteredTarget(model._loaded.backend), settings, rng)
     elif family == "default":
         approximation = stanvi.fit(model, seed=1).approximation
     else:

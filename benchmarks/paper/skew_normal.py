@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize, stats
 
 from benchmarks.harness import Journal, markdown
-from stanvi.family.margins import Margins, Margins2020
+from benchmarks.paper.margins_2020 import Margins2020
+from stanvi.family.margins import Margins
 from stanvi.family.transforms import YeoJohnson
 
 _UNIT = stats.skewnorm(5.0875)

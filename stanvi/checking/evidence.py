@@ -11,13 +11,13 @@ from stanvi.errors import StanVIError, whole_number
 from stanvi.methods.options import Options
 from stanvi.methods.refining import EFFECTIVE_SIZE, go_on_from
 from stanvi.methods.variational import run_fit
-from stanvi.optimize.weights import psis
-from stanvi.optimize.weights.bridge import Estimate, bridge, log_mean, relative_variance
 from stanvi.refine.mixing import mixing
 from stanvi.results.quantities import points_of
 from stanvi.results.records import FitRecord, Record
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
+from stanvi.support.weights import psis
+from stanvi.support.weights.bridge import Estimate, bridge, log_mean, relative_variance
 from stanvi.target import Target
 from stanvi.terms.priors import Priors
 from stanvi.terms.reading import Terms

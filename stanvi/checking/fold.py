@@ -12,11 +12,11 @@ from stanvi.methods.options import Options
 from stanvi.methods.redrawing import redrawn
 from stanvi.methods.refining import go_on_from
 from stanvi.methods.variational import run_fit
-from stanvi.optimize.weights.bridge import Estimate, log_mean, relative_variance
 from stanvi.results.records import FitRecord
 from stanvi.results.warming import Warm
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.recipe import Recipe
+from stanvi.support.weights.bridge import Estimate, log_mean, relative_variance
 from stanvi.terms.holding_out import HELD, held_data
 
 _DRAWS, _MOST_DRAWS, _MOST_VALUES = 1000, 16_000, 2**24

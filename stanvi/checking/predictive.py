@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.optimize.weights.bridge import Estimate
 from stanvi.refine.mixing import mixing
+from stanvi.support.weights.bridge import Estimate
 
 _MOST_MIXED = 50  # observations, from which the chains' efficiency is judged
 

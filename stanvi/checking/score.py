@@ -10,7 +10,7 @@ import pandas as pd
 
 from stanvi._typing import Array
 from stanvi.checking.verdicts import Checked
-from stanvi.optimize.weights.psis import RELIABLE_K
+from stanvi.support.weights.psis import RELIABLE_K
 
 
 class Scored(NamedTuple):

@@ -9,12 +9,12 @@ from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, listing
 from stanvi.methods.options import Options
 from stanvi.methods.variational import run_fit
-from stanvi.optimize.weights import psis
 from stanvi.results.quantities import points_of, recomputed
 from stanvi.results.records import FitRecord, Record
 from stanvi.results.table import Table
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.loaded import Loaded, load
+from stanvi.support.weights import psis
 from stanvi.terms.holding_out import computing
 from stanvi.terms.likelihood import mismatch
 from stanvi.terms.rewriting import program_of, recipe_for

@@ -14,8 +14,8 @@ from stanvi.checking.score import Score, Scored
 from stanvi.checking.subject import Subject, correction, doubt_of, elements
 from stanvi.checking.verdicts import worst_of
 from stanvi.errors import StanVIError, listing, whole_number
-from stanvi.optimize.weights import psis
 from stanvi.support.arrays import TINY
+from stanvi.support.weights import psis
 
 _COLUMNS_AT_ONCE = 256
 # Pareto k is noisy: one of 0.95 often shows as 0.6, and the density is then a whole unit too high.

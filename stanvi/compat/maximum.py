@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.optimize.start.climb import Waypoint, climb, evaluate
-from stanvi.optimize.start.lockstep import together
+from stanvi.linalg.lbfgs import Waypoint, climb, evaluate
+from stanvi.linalg.lockstep import together
 from stanvi.target import MeteredTarget, Target
 
 _MAGNIFIED = 1e8  # a fit's climb stops at gains of 0.01, which are then gains of 1e-10

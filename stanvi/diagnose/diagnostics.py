@@ -14,10 +14,10 @@ from stanvi.diagnose.scene import Scene
 from stanvi.diagnose.shortfall import Shortfall, estimate_shortfall
 from stanvi.diagnose.tails import Tail, missed_tails, tail_error
 from stanvi.diagnose.verdict import GOOD, Evidence, judge
-from stanvi.optimize.weights.bridge import relative_variance
-from stanvi.optimize.weights.psis import smooth
 from stanvi.support.html import Judged
 from stanvi.support.stages import Stage
+from stanvi.support.weights.bridge import relative_variance
+from stanvi.support.weights.psis import smooth
 from stanvi.target import MeteredTarget
 
 _HOPELESS_SPREAD = 3.0  # the sd of log weights that have only a handful of effective draws
@@ -142,7 +142,7 @@ def diagnose(
         gradient_evaluations=target.gradient_evaluations,
         density_evaluations=target.density_evaluations + drawn.evaluations,
         seconds=0.0,
-        elbo_trace=trace,
+        elbo_trace=np.array(trace),
         stages=target.ledger.stages,
     )
     jump = None if evidence.jump is None else names[evidence.jump]

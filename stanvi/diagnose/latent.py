@@ -11,10 +11,9 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.copula import Noise
 from stanvi.family.generators import Gaussian
+from stanvi.family.maps.base import PulledBack
 from stanvi.family.member import Member
-from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch
-from stanvi.optimize.steps.units import Units
 from stanvi.target import Target
 
 
@@ -50,11 +49,11 @@ class Fitted:
         self.member = member._replace(copula=copula)
         self.size = copula.correlation.noise_dimension
         self._calls = LastCalls(target)
-        self._units = Units(seen_through(self._calls, member.curvature))
+        self._beneath = PulledBack(self._calls, member.fixed)
 
     def at(self, normals: Array) -> Position:
         noise = Noise(normals, np.zeros(len(normals)))
-        batch = evaluate_batch(self._units, self.member, noise)
+        batch = evaluate_batch(self._beneath, self.member, noise)
         force = self.member.copula.correlation.project(batch.residual)
         return Position(normals, batch.log_weights, force, *self._calls.take())
 

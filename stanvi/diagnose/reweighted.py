@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.optimize.weights.psis import smooth
-from stanvi.optimize.weights.reweighting import margin_errors
 from stanvi.support.arrays import TINY, varying_columns
+from stanvi.support.weights.margins import margin_errors
+from stanvi.support.weights.psis import smooth
 
 _FEWEST_EFFECTIVE = 50
 _COLUMNS_AT_ONCE, _FEWEST_COLUMNS, _MOST_COLUMNS = 64, 4, 256

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.maps.base import PulledBack
 from stanvi.family.member import Member
-from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
-from stanvi.optimize.steps.units import units_for
 from stanvi.target import MeteredTarget
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
@@ -37,8 +36,7 @@ def estimate_shortfall(
     rng: np.random.Generator,
     is_rough: bool = False,
 ) -> Shortfall:
-    units = units_for(seen_through(target, member.curvature), member)
-    member = units.enter(member.inner)
+    beneath = PulledBack(target, member.fixed)
     copula, size = member.copula, member.copula.dimension
     wanted = np.clip(
         np.nan_to_num(200 * weight_spread),
@@ -49,7 +47,7 @@ def estimate_shortfall(
     square, product, product_square = np.zeros((3, size))
     while count < 2 * wanted and not (count and target.expiry):
         pairs = max(target.affordable(2 * pairs) // 2, _LEAST_PAIRS)
-        batch = evaluate_batch(units, member, mirrored_noise(copula, pairs, rng))
+        batch = evaluate_batch(beneath, member, mirrored_noise(copula, pairs, rng))
         accepted = np.isfinite(batch.log_weights)
         if level is None and accepted.any():
             level = np.median(batch.log_weights[accepted])

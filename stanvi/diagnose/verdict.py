@@ -14,8 +14,8 @@ from stanvi.diagnose.reweighted import Reweighted
 from stanvi.diagnose.shortfall import Shortfall
 from stanvi.diagnose.tails import Tail
 from stanvi.errors import listing
-from stanvi.optimize.settings import Ending
-from stanvi.optimize.weights.psis import RELIABLE_K, Smoothed
+from stanvi.support.weights.psis import RELIABLE_K, Smoothed
+from stanvi.target import Ending
 
 VERDICTS = "good", "approximate", "unreliable"
 GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations

@@ -5,7 +5,6 @@ from scipy import special
 
 from stanvi._typing import Array
 from stanvi.family.copula import Copula, Noise, Path
-from stanvi.family.correlations.base import SphericalCorrelation
 
 
 class PaperCoordinates:
@@ -17,8 +16,8 @@ class PaperCoordinates:
 
     def __init__(self, template: Copula) -> None:
         self._template = template
-        counts = _spherical(template).angle_counts[:, None]
-        position = np.arange(1, _spherical(template).rows.shape[1])
+        counts = template.correlation.angle_counts[:, None]
+        position = np.arange(1, template.correlation.rows.shape[1])
         self._free = position <= counts
         self._last = position == counts
         self._ranges = np.where(self._last, 2 * np.pi, np.pi)[self._free]
@@ -26,7 +25,7 @@ class PaperCoordinates:
         self._splits = [margin_size, margin_size + len(self._ranges)]
 
     def pack(self, copula: Copula) -> Array:
-        rows = _spherical(copula).triangular().rows
+        rows = copula.correlation.triangular().rows
         remaining = np.sqrt(np.cumsum(rows[:, ::-1] ** 2, axis=1))[:, ::-1]
         opposite = np.where(self._last, rows[:, 1:], remaining[:, 1:])
         angles = np.arctan2(opposite, rows[:, :-1])[self._free] % (2 * np.pi)
@@ -42,7 +41,7 @@ class PaperCoordinates:
         return Copula(
             template.margins.with_parameters(margins.reshape(-1, template.dimension)),
             template.generator.with_parameters(generator),
-            _spherical(template).with_rows(products),
+            template.correlation.with_rows(products),
         )
 
     def gradient(
@@ -53,7 +52,7 @@ class PaperCoordinates:
         at_theta = residual / path.slope
         by_margins = [(at_theta * change).sum(axis=0) for change in path.by_margin]
         by_log_radial = (residual * path.psi).sum(axis=1)
-        correlation = _spherical(copula)
+        correlation = copula.correlation
         by_rows = correlation.rows_gradient(noise.normals, residual * path.radial)
         if copula.generator.sets_radius:  # then s divides by X's own radius, which moves with Σ
             distance = (path.psi * path.solved).sum(axis=1)
@@ -81,8 +80,3 @@ class PaperCoordinates:
             later = cosines[:, k] * by_rows[:, k] + sines[:, k] * later
         density = np.exp(-0.5 * raw_angles**2) / np.sqrt(2 * np.pi)
         return by_angles[self._free] * self._ranges * density
-
-
-def _spherical(copula: Copula) -> SphericalCorrelation:
-    assert isinstance(copula.correlation, SphericalCorrelation)
-    return copula.correlation

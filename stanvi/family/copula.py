@@ -63,25 +63,12 @@ class Copula:
         theta, log_slope = self.margins.to_theta(psi)
         return theta, self._log_density(distance, log_slope)
 
-    def draw_wider(
-        self, noise: Noise, columns: AnyArray, factor: float
-    ) -> tuple[Array, Array, Array]:
-        """θ with these margins stretched, log q(θ), and the log density that θ was drawn from."""
-        psi, _, _, distance = self._elliptical(noise)
-        (theta, log_slope), own = self.margins.to_theta(psi), self.margins.select(columns)
-        log_wider = self._log_density(distance, log_slope) - len(columns) * np.log(factor)
-        theta[:, columns] = own.location + factor * (theta[:, columns] - own.location)
-        psi[:, columns] = own.to_psi(theta[:, columns])
-        log_slope[:, columns] = own.to_theta(psi[:, columns])[1]
-        distance = np.vecdot(psi, self.correlation.solve(psi))
-        return theta, self._log_density(distance, log_slope), log_wider
-
     def path(self, noise: Noise) -> Path:
         psi, radial, solved, distance = self._elliptical(noise)
         mapped = self.margins.linearize(psi)
         pull = solved
         if not isinstance(self.generator, Gaussian):
-            pull = -2 * self.generator.log_density_slope(distance).astype(psi.dtype)[:, None] * pull
+            pull = -2 * self.generator.log_density_slope(distance)[:, None] * pull
         descent = np.add(mapped.bend, pull, out=mapped.bend)
         log_density = self._log_density(distance, mapped.log_slope)
         slope = np.exp(mapped.log_slope, out=mapped.log_slope)
@@ -120,27 +107,20 @@ class Copula:
     def _elliptical(self, noise: Noise) -> tuple[Array, Array, Array, Array]:
         psi = self.correlation.color(noise.normals)
         solved = self.correlation.color_inverse(noise.normals)
-        distance = np.vecdot(psi, solved).astype(float, copy=False)
+        distance = np.vecdot(psi, solved)
         radial = np.exp(self.generator.log_scale(noise.uniforms))
         if self.generator.sets_radius:
             radial /= np.sqrt(distance)
-        column = radial.astype(psi.dtype, copy=False)[:, None]
+        column = radial[:, None]
         if not isinstance(self.generator, Gaussian):
             psi *= column
             solved *= column
             distance *= radial * radial
         if noise.mirrored:
-            psi, solved = _with_mirror(psi), _with_mirror(solved)
+            psi, solved = np.concatenate([psi, -psi]), np.concatenate([solved, -solved])
             distance = np.concatenate([distance, distance])
         return psi, column, solved, distance
 
     def _log_density(self, distance: Array, log_slope: Array) -> Array:
         log_density = self.generator.log_density(distance) - 0.5 * self.correlation.log_determinant
-        return log_density - log_slope @ np.ones(self.dimension, log_slope.dtype)
-
-
-def _with_mirror(rows: Array) -> Array:
-    both = np.empty((2, *rows.shape), rows.dtype)
-    both[0] = rows
-    np.negative(rows, out=both[1])
-    return both.reshape(-1, rows.shape[1])
+        return log_density - log_slope @ np.ones(self.dimension)

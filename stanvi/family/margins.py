@@ -48,29 +48,5 @@ class Margins:
         log_slope += np.log(self.scale)
         for change in by_shape:
             change *= self.scale
-        by_location = np.ones((1, 1), psi.dtype)
-        return Linearization(
-            self.location + offset, log_slope, bend, [by_location, offset, *by_shape]
-        )
-
-
-class Margins2020(Margins):
-    """θ = t⁻¹(μ + σψ): Smith, Loaiza-Maya & Nott (2020), the paper's comparator."""
-
-    def to_psi(self, theta: Array) -> Array:
-        return (self.transform.forward(theta, self.shape) - self.location) / self.scale
-
-    def to_theta(self, psi: Array) -> tuple[Array, Array]:
-        theta, log_slope = self.transform.inverse(self.location + self.scale * psi, self.shape)
-        return theta, log_slope + np.log(self.scale)
-
-    def linearize(self, psi: Array) -> Linearization:
-        offset = self.scale * psi
-        outer = self.transform.linearize(self.location + offset, self.shape)
-        slope = np.exp(outer.log_slope)
-        return Linearization(
-            outer.value,
-            outer.log_slope + np.log(self.scale),
-            outer.bend * self.scale,
-            [slope, slope * offset, *outer.by_parameter],
-        )
+        by_parameter = [np.ones((1, 1)), offset, *by_shape]
+        return Linearization(self.location + offset, log_slope, bend, by_parameter)

@@ -1,30 +1,41 @@
 """The density of one parameter under a member of the family."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import GaussianLayer
+from stanvi.family.maps.base import GaussianLayer
+from stanvi.family.maps.warp import Warp
 from stanvi.family.member import Member
+from stanvi.support.arrays import TINY
 
-_LAYER_DRAWS, _CURVATURE_DRAWS = 4000, 1000
+_LAYER_DRAWS, _GAUSSIAN_DRAWS = 4000, 1000
 _NODES = np.sinh(np.linspace(-6, 6, 121))
 
 
 def marginal_log_density(member: Member, index: int, points: Array) -> Array:
-    curvature = member.curvature
-    if curvature is None:
-        return _before_curvature(member, index, points)
-    if index not in curvature.drivers:
-        return _through_curvature(member.inner, curvature, index, points)
-    warp = curvature.warp.select(curvature.drivers == index)
-    with np.errstate(invalid="ignore"):
-        inner = np.where(np.isinf(points[:, None]), points[:, None], warp.inverse(points[:, None]))
-        log_slopes = np.nan_to_num(np.log(warp.forward(inner)[1][:, 0]))
-    return _before_curvature(member.inner, index, inner[:, 0]) - log_slopes
+    if not member.fixed:
+        return _of_inner(member, index, points)
+    outermost, inner = member.maps[0], Member(member.copula, member.maps[1:])
+    if isinstance(outermost, GaussianLayer):
+        if index in outermost.drivers:
+            return marginal_log_density(inner, index, points)
+        return _through_gaussian(inner, outermost, index, points)
+    if isinstance(outermost, Warp):  # which acts on each coordinate alone
+        own = outermost.drivers == index
+        warp = Warp(np.arange(own.sum()), *(part[own] for part in astuple(outermost)[1:]))
+        with np.errstate(invalid="ignore"):
+            x = np.where(np.isinf(points[:, None]), points[:, None], warp.inverse(points[:, None]))
+            return marginal_log_density(inner, index, x[:, 0]) - np.nan_to_num(warp.forward(x)[1])
+    from scipy.stats import gaussian_kde
+
+    chunks = member.chunks(_LAYER_DRAWS, np.random.default_rng(0))
+    return gaussian_kde(np.hstack([theta[:, index] for theta, _ in chunks])).logpdf(points)
 
 
-def _before_curvature(member: Member, index: int, points: Array) -> Array:
-    copula, layer = member.copula, member.layer
+def _of_inner(member: Member, index: int, points: Array) -> Array:
+    copula, layer = member.copula, member.conditional
     given: AnyArray = np.array([], dtype=int)
     x: Array = np.zeros((1, copula.dimension))
     regressions: list[Array] = [np.zeros((1, 1))] * 3
@@ -40,23 +51,29 @@ def _before_curvature(member: Member, index: int, points: Array) -> Array:
     return np.logaddexp.reduce(terms, axis=0) - np.log(len(terms))
 
 
-def _through_curvature(inner: Member, curvature: GaussianLayer, index: int, points: Array) -> Array:
+def _through_gaussian(inner: Member, layer: GaussianLayer, index: int, points: Array) -> Array:
     """Given the drivers, the parameter is linear in ε, and so moves along one line through each
     draw. The density on that line is normalised by quadrature."""
-    others, total = curvature.others, np.full(len(points), -np.inf)
-    for draws, _ in inner.chunks(_CURVATURE_DRAWS, np.random.default_rng(0)):
-        means, gradients = curvature.linear_form(draws, index)
-        for draw, mean, gradient in zip(draws, means, gradients, strict=True):
+    others, total = layer.others, np.full(len(points), -np.inf)
+    unit = np.eye(1, inner.dimension, index)
+    for draws, _ in inner.chunks(_GAUSSIAN_DRAWS, np.random.default_rng(0)):
+        centers = draws.copy()
+        centers[:, others] = 0
+        gradients = layer.pull_back(lambda theta: (0 * theta[:, 0], 0 * theta + unit), centers)[1]
+        means = layer.forward(centers)[0][:, index]
+        for draw, mean, gradient in zip(draws, means, gradients[:, others], strict=True):
             spread = np.linalg.norm(gradient)
             line = np.tile(draw, (len(_NODES), 1))
             line[:, others] += np.outer(
                 _NODES - draw[others] @ gradient / spread, gradient / spread
             )
             log_densities = np.fmax(inner.log_density(line), -1e300)
-            log_densities -= np.logaddexp.reduce(
-                log_densities + np.log(spread * np.gradient(_NODES))
-            )
+            # The mass beneath what is interpolated, which falls exponentially from node to node.
+            higher = np.maximum(log_densities[1:], log_densities[:-1])
+            falls = np.abs(np.diff(log_densities)) + TINY
+            widths = spread * np.diff(_NODES) * -np.expm1(-falls) / falls
+            log_densities -= np.logaddexp.reduce(higher + np.log(widths))
             found = np.interp((points - mean) / spread, _NODES, log_densities, -np.inf, -np.inf)
             with np.errstate(invalid="ignore"):
                 total = np.logaddexp(total, found)
-    return total - np.log(_CURVATURE_DRAWS)
+    return total - np.log(_GAUSSIAN_DRAWS)

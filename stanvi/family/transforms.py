@@ -64,7 +64,7 @@ class YeoJohnson:
     def inverse(self, psi: Array, shape: Array) -> tuple[Array, Array]:
         sign = np.copysign(1.0, psi)
         power = sign + np.tanh(shape[0])
-        log_base = _one_plus(power * psi)[1]
+        log_base = np.log1p(power * psi)
         exponent = log_base / np.abs(power, out=power)
         x = np.exp(exponent)
         x -= 1  # x is in standard deviations, so the digits that expm1 would keep don't count
@@ -76,7 +76,9 @@ class YeoJohnson:
         # This is much of a large model's step, so arrays are reused as they fall free.
         tilt, sign = np.tanh(shape[0]), np.copysign(1.0, psi)
         power = sign + tilt
-        base, log_slope = _one_plus(power * psi)
+        base = power * psi
+        log_slope = np.log1p(base)
+        base += 1
         exponent = log_slope / np.abs(power, out=power)
         x = np.exp(exponent)
         np.subtract(exponent, log_slope, out=log_slope)
@@ -193,21 +195,6 @@ def build_transform(names: Sequence[str]) -> Transform:
 
 def _tail_weight(raw: Array) -> Array:
     return raw * raw / (1 + raw * raw)
-
-
-def _one_plus(small: Array) -> tuple[Array, Array]:
-    """1 + small and its log, overwriting the argument.
-
-    Adding back what the sum rounded off is as exact as `np.log1p`, which most processors take
-    several times as long over.
-    """
-    total = small + 1
-    logarithm = total - 1
-    small -= logarithm
-    small /= total
-    np.log(total, out=logarithm)
-    logarithm += small
-    return total, logarithm
 
 
 def _exprel(x: Array) -> Array:

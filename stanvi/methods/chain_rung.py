@@ -35,7 +35,7 @@ class Sampled(NamedTuple):
 
 
 def keeps_layer(fit: FitRecord) -> bool:
-    return fit.diagnostics.estimated_error < _NEAR and bool(members_of(fit.member)[0].curvature)
+    return fit.diagnostics.estimated_error < _NEAR and bool(members_of(fit.member)[0].fixed)
 
 
 def run_chains(
@@ -91,7 +91,7 @@ def _sampled(
     earlier: Chains | None = None,
 ) -> Chains | None:
     is_near, target = fit.diagnostics.estimated_error < _NEAR, scene.target
-    layer, before = member.curvature if is_near else None, target.gradient_evaluations
+    fixed, before = member.fixed if is_near else (), target.gradient_evaluations
     tails = [tail for tail in tails if tail.distance > _REACH]
     if tails and tail_error(tails, scene.parameters(scene.few_draws(member)))[0] <= GOOD:
         tails = []
@@ -99,7 +99,7 @@ def _sampled(
     is_skewed = scene.layout.is_constrained.copy()
     is_skewed[[tail.coordinate for tail in tails]] = True
     layout = scene.layout._replace(is_constrained=is_skewed)
-    sampler = Sampler(target, layer, layout, scene.parameters, goal, report, scene.rng, before)
+    sampler = Sampler(target, fixed, layout, scene.parameters, goal, report, scene.rng, before)
     if earlier:
         return continued(sampler, earlier)
     if not tails:

@@ -17,7 +17,7 @@ from stanvi.family.transforms import TRANSFORMS
 from stanvi.optimize.settings import Rank, Settings
 from stanvi.results.inits import point_from, read_inits
 from stanvi.results.records import FitInfo, FitRecord
-from stanvi.results.warming import Warm, warm_from
+from stanvi.results.warming import Warm, can_ascend, warm_from
 from stanvi.stan.language.names import dotted, variable_of, zero_sum_blocks
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.recipe import Recipe
@@ -71,10 +71,11 @@ def settings_for(model: Loaded, options: Options, rng: np.random.Generator) -> S
         if settings.drivers:
             raise StanVIError("optimizer='adadelta' fits the paper's family, which has no drivers")
         settings = replace(settings, drivers=())
-    if isinstance(inits, FitRecord) and _can_continue(inits, model, settings, options.optimizer):
-        return replace(settings, resume=members_of(inits.member)[0])
-    if isinstance(inits, FitRecord) and _can_warm(inits, model, settings, options.optimizer):
-        settings = _warmed(settings, warm_from(inits), model)
+    if isinstance(inits, FitRecord) and can_ascend(member := members_of(inits.member)[0]):
+        if _can_continue(inits, model, settings, options.optimizer):
+            return replace(settings, resume=member)
+        if _can_warm(inits, model, settings, options.optimizer):
+            settings = _warmed(settings, warm_from(inits), model)
     if isinstance(inits, Warm):
         return _warmed(settings, inits, model)
     if settings.earlier or not inits:

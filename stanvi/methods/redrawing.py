@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from stanvi.errors import StanVIError
-from stanvi.optimize.weights import psis
 from stanvi.results.drawing.constraining import plan_table
 from stanvi.results.drawing.densities import Densities
 from stanvi.results.drawing.sample import draw
@@ -15,6 +14,7 @@ from stanvi.results.records import FitRecord
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.stan.session import session
 from stanvi.support.memory import explaining_lack_of_memory
+from stanvi.support.weights import psis
 
 _FEWEST_EFFECTIVE = 100
 

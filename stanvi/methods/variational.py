@@ -11,6 +11,7 @@ from stanvi.diagnose.diagnostics import diagnose
 from stanvi.diagnose.ridges import falls_outwards
 from stanvi.errors import StanVIError, whole_number
 from stanvi.family.correlations.factors import FactorCorrelation
+from stanvi.family.maps.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.methods.exploring import explored_from, scene_of
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
@@ -120,6 +121,7 @@ def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, see
     correlation, drivers = member.copula.correlation, member.drivers
     if settings.drivers and set(drivers) <= set(settings.drivers):
         drivers = sorted(drivers, key=settings.drivers.index)  # in the order they were named
+    layer = member.gaussian_layer
     factors = correlation if isinstance(correlation, FactorCorrelation) else None
     return FitInfo(
         model.name,
@@ -130,7 +132,7 @@ def _info(model: Loaded, member: Member, settings: Settings, optimizer: str, see
         rank=factors.rank if factors else "full",
         drivers=tuple(bracketed(model.backend.coordinates[driver]) for driver in drivers),
         seed=seed,
-        links=len(factors.links) if factors else 0,
+        links=layer.links if isinstance(layer, InterpolatedLayer) and not len(layer.drivers) else 0,
     )
 
 

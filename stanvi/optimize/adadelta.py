@@ -1,22 +1,20 @@
 """The paper's algorithm: one draw a step and ADADELTA, in the paper's coordinates."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
-from stanvi.family.correlations.base import SphericalCorrelation
+from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
 from stanvi.family.generators import GENERATORS
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.family.transforms import build_transform
-from stanvi.optimize.settings import Ending, Outcome, Settings
+from stanvi.optimize.settings import Outcome, Settings
 from stanvi.optimize.start.search import valid_point
-from stanvi.target import MeteredTarget
+from stanvi.target import Ending, MeteredTarget
 
 _DECAY, _EPSILON = 0.95, 1e-6
 _STEPS = 15_000
@@ -27,14 +25,9 @@ _FIRST_LOADINGS = 0.1
 _LEVEL, _LEVEL_ERRORS = 0.02, 4  # a rise of the median bound that is none, with its standard errors
 
 
-def optimize(
-    target: MeteredTarget,
-    settings: Settings,
-    rng: np.random.Generator,
-    margins: type[Margins] = Margins,
-) -> Outcome:
+def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
     """Runs for a fixed number of steps, and returns the mean of the last 1,000 iterates."""
-    template = settings.resume.copula if settings.resume else _start(target, settings, rng, margins)
+    template = settings.resume.copula if settings.resume else first_copula(target, settings, rng)
     coordinates = PaperCoordinates(template)
     vector = coordinates.pack(template)
     gradient_square, step_square = np.zeros_like(vector), np.zeros_like(vector)
@@ -73,21 +66,17 @@ def optimize(
     moved += np.abs(np.log(last.margins.scale / before.scale))
     settled = count == _AVERAGED_BLOCKS and moved.max() < 0.5 and _level(np.array(trace))
     ending = ending or ("converged" if settled else "max_steps")
-    return Outcome(Member(last), ending, np.array(trace), int(moved.argmax()))
+    return Outcome(Member(last), ending, trace, int(moved.argmax()))
 
 
-def _start(
-    target: MeteredTarget, settings: Settings, rng: np.random.Generator, margins: type[Margins]
-) -> Copula:
+def first_copula(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Copula:
     size, transform = target.dimension, build_transform(settings.transform)
     guess = settings.start.location if settings.start else settings.inits
     guess = np.zeros(size) if guess is None else guess
     shape = np.outer(transform.start, np.ones(size))
-    start = margins(transform, guess, np.full(size, np.exp(-0.5)), shape)
     point = valid_point(target, rng, guess).point
-    if margins is not Margins:
-        point = transform.forward(point, shape)
-    correlation: SphericalCorrelation = FullCorrelation.independent(size)
+    margins = Margins(transform, point, np.full(size, np.exp(-0.5)), shape)
+    correlation: Correlation = FullCorrelation.independent(size)
     if settings.rank != "full":
         rank = min(_RANK if settings.rank == "auto" else settings.rank, size)
         correlation = FactorCorrelation.independent(size, rank)
@@ -97,7 +86,7 @@ def _start(
     rows[:, 1:] = free * rng.normal(0, _FIRST_LOADINGS / np.sqrt(rows.shape[1]), free.shape)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     generator = GENERATORS[settings.copula].initial(size)
-    return Copula(replace(start, location=point), generator, correlation.with_rows(rows))
+    return Copula(margins, generator, correlation.with_rows(rows))
 
 
 def _mean(blocks: list[tuple[Array, int]]) -> Array:

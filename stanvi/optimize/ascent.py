@@ -1,20 +1,17 @@
 """Stochastic gradient ascent: windows of steps until they settle, and rollback if one diverges."""
 
-import math
-
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.family.maps.base import PulledBack
 from stanvi.family.member import Member
 from stanvi.optimize.iterates import Iterates
-from stanvi.optimize.pulled_back import seen_through
 from stanvi.optimize.schedule import Schedule
-from stanvi.optimize.settings import Ending, Halt, Settings
+from stanvi.optimize.settings import LARGE, Settings, Start
 from stanvi.optimize.steps.batch import mirrored_noise
-from stanvi.optimize.steps.units import Units, units_for
 from stanvi.optimize.stopping import FINE, ROUGH, Monitor, Progress
 from stanvi.optimize.window import Window
-from stanvi.target import MeteredTarget
+from stanvi.target import Ending, Halt, MeteredTarget
 
 _MAX_STEPS = 4000
 _PROFILE_PAIRS = 64  # of the draws on which windows' margins are compared
@@ -29,8 +26,8 @@ _RUNAWAY, _RUNAWAY_GROWTH = 1e30, 1e13
 
 
 class Ascent:
-    """`result` is always fit to be returned. It ends with the first member's Gaussian layer, if
-    any, which no step changes, and begins with `best`: the last good window's averaged iterate."""
+    """`result` is always fit to be returned. It ends with the first member's fixed maps,
+    and begins with `best`: the last good window's averaged iterate."""
 
     def __init__(
         self,
@@ -39,12 +36,13 @@ class Ascent:
         settings: Settings,
         rng: np.random.Generator,
         trace: list[float] | None = None,
+        start: Start | None = None,
     ) -> None:
-        """It adds each step's ELBO to the `trace` of any earlier ascent."""
-        self.target, self.settings, self.rng = target, settings, rng
-        self.best, self.curvature = member.inner, member.curvature
+        """It adds each step's ELBO to the `trace` of any earlier ascent. A `start` is the one that
+        the member was made from."""
+        self.target, self.settings, self.rng, self.start = target, settings, rng, start
+        self.best, self.fixed = member.inner, member.fixed
         self.trace = [] if trace is None else trace
-        self.most_gradients = math.inf  # of the target's in all
         self.moving_most: int | None = None
         self._rollbacks = self._draws = 0
         self._widest: Array | None = None
@@ -53,13 +51,19 @@ class Ascent:
 
     @property
     def result(self) -> Member:
-        return self.best._replace(curvature=self.curvature)
+        return self.best.beneath(*self.fixed)
 
     @property
     def window(self) -> Window:
         """The last good one, whatever its structure."""
         assert self._window
         return self._window
+
+    @property
+    def is_large_and_near(self) -> bool:
+        """Its log weights spread by the sum of thousands of slight misfits, and so say little."""
+        is_large = bool(self.fixed and self.result.drivers) and self.target.dimension > LARGE
+        return is_large and self.window.misfit.variance_deficit().max() < 1
 
     def another(self, member: Member) -> "Ascent":
         return Ascent(self.target, member, self.settings, self.rng, self.trace)
@@ -72,6 +76,9 @@ class Ascent:
         pairs = min(_PROFILE_PAIRS, 2 * self._schedule.most_pairs)
         self._profile = mirrored_noise(member.copula, pairs, self.rng)
         self.best, self._iterates = member, Iterates(member, self._profile, self.rng)
+
+    def begin(self) -> Window:
+        return self._window or self.advance()
 
     def advance(self) -> Window:
         """By one good window, however far that is from converged."""
@@ -120,11 +127,9 @@ class Ascent:
     def _run_window(self) -> Window | None:
         if ending := self._limit():
             raise Halt(ending)
-        target = seen_through(self.target, self.curvature)
+        target = PulledBack(self.target, self.fixed)
         try:
-            # Whatever made a window diverge, it shall not be single precision the next time.
-            units = Units(target) if self._rollbacks else units_for(target, self._iterates.latest)
-            return self._iterates.run_window(units, self._schedule, self._record)
+            return self._iterates.run_window(target, self._schedule, self._record)
         except np.linalg.LinAlgError:
             return None
 
@@ -135,7 +140,6 @@ class Ascent:
 
     def _limit(self) -> Ending | None:
         enough = len(self.trace) >= (self.settings.max_steps or _MAX_STEPS)
-        enough |= self.target.gradient_evaluations > self.most_gradients
         return self.target.expiry or ("max_steps" if enough else None)
 
     def _has_diverged(self, window: Window) -> bool:

@@ -1,8 +1,8 @@
 """The average of the iterates in a window (Polyak and Ruppert)."""
 
 from stanvi._typing import Array
-from stanvi.family.conditional.layer import Coefficients
 from stanvi.family.copula import Copula
+from stanvi.family.maps.conditional.layer import Coefficients
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 
@@ -28,7 +28,7 @@ class Average:
 
 
 def _arrays(member: Member) -> list[Array]:
-    (copula, layer, _), margins = member, member.copula.margins
+    copula, layer, margins = member.copula, member.conditional, member.copula.margins
     arrays = [margins.location, margins.shape, copula.generator.parameters]
     return [
         *arrays,
@@ -38,10 +38,10 @@ def _arrays(member: Member) -> list[Array]:
 
 
 def _member(template: Member, arrays: list[Array]) -> Member:
-    (copula, layer, _), (location, shape, generator, *rest) = template, arrays
-    if layer:
+    (copula, maps), (location, shape, generator, *rest) = template, arrays
+    if layer := template.conditional:
         count = len(layer.coefficients)
-        layer, rest = layer.with_coefficients(Coefficients(*rest[:count])), rest[count:]
+        maps, rest = (layer.with_coefficients(Coefficients(*rest[:count])),), rest[count:]
     correlation, scale = copula.correlation.normalized(rest)
     margins = Margins(copula.margins.transform, location, scale, shape)
-    return Member(Copula(margins, copula.generator.with_parameters(generator), correlation), layer)
+    return Member(Copula(margins, copula.generator.with_parameters(generator), correlation), maps)

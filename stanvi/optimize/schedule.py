@@ -45,7 +45,7 @@ class Schedule:
 
 
 def _first_pairs(member: Member) -> int:
-    (copula, layer, _), size = member, member.copula.dimension
+    copula, layer, size = member.copula, member.conditional, member.dimension
     features = len(layer.features.levels) if layer else 0
     if isinstance(copula.correlation, FullCorrelation):
         pairs = _USUAL_PAIRS + int(_PAIRS_PER_ROW * size) + features // 2

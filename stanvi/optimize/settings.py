@@ -1,30 +1,23 @@
 """What an optimiser is asked to do, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.driven import GaussianLayer
+from stanvi.family.maps.base import GaussianLayer
 from stanvi.family.member import Member
 from stanvi.optimize.warm.earlier import Earlier
+from stanvi.target import Ending
 
-LARGE = 1000  # parameters: beyond it, a factorisation for each draw costs too much
+# Numbers of parameters. Up to the first, a dense Hessian costs next to nothing, and up to the
+# second so does full rank. Beyond the third, a factorisation for each draw or step costs too much.
+SMALL, MEDIUM, LARGE = 50, 150, 1100
 
 _NEAR = 1.5  # standard deviations
 Rank = int | Literal["full", "auto"]
-Ending = Literal[
-    "converged", "max_steps", "timeout", "interrupted", "runaway", "unstable", "handed_over"
-]
-
-
-class Halt(Exception):
-    """The fit must end before it has converged."""
-
-    def __init__(self, ending: Ending) -> None:
-        self.ending = ending
 
 
 @dataclass(frozen=True)
@@ -47,7 +40,7 @@ class Settings:
 class Outcome:
     member: Member
     ending: Ending
-    trace: Array  # each step's estimate of the ELBO
+    trace: Sequence[float]  # each step's estimate of the ELBO
     moving_most: int | None = None  # that coordinate, at the end
     starts: list["Start"] = field(default_factory=list)  # the chosen one first
 

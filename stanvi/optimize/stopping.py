@@ -13,6 +13,7 @@ from stanvi.optimize.window import Window
 
 # Tolerances for a margin's movement from one window to the next, in standard deviations.
 ROUGHEST, ROUGH, FINE = 0.6, 0.3, 0.04
+SETTLING_WINDOWS = 12  # the most that are spent on getting near, while the structure may yet change
 
 _SD_PER_DEVIATION = 1.25  # for a normal distribution, over its mean absolute deviation
 _DRIFT = 0.3  # a movement is a drift if the last one went its way, and so much as far

@@ -9,8 +9,10 @@ from stanvi._typing import Array
 from stanvi.family.copula import Noise
 from stanvi.family.member import Member
 from stanvi.optimize.steps.misfit import Misfit
-from stanvi.optimize.steps.units import Units
 
+# The spread of the log weights says how far q is from the posterior. Beyond these: weights have
+# something to correct; it needs a layer; it can't become good; and its start may be wrong.
+CLOSE, POOR, HOPELESS, LOST = 0.5, 1.7, 4.0, 50.0
 _FEWEST_ACCEPTED, _QUARTILES = 4, np.array([0.25, 0.5, 0.75])
 _WILD = 6  # spreads below the median, to which lower log weights are raised
 
@@ -29,18 +31,13 @@ class Window:
 
 
 def summarize(
-    units: Units,
-    average: Member,
-    log_weights: Array,
-    recent: Sequence[tuple[Array, Array]],
-    noise: Noise,
+    average: Member, log_weights: Array, recent: Sequence[tuple[Array, Array]], noise: Noise
 ) -> Window | None:
     """None if the iterates broke down. Windows that share `noise` can be compared closely."""
     accepted = np.sort(log_weights[log_weights > -np.inf])
-    normals = noise.normals.astype(average.copula.margins.scale.dtype, copy=False)
-    theta = average.draw(noise._replace(normals=normals))[0]
+    theta = average.draw(noise)[0]
     means = theta.mean(axis=0)
-    means, deviations = units.restore(means, np.abs(theta - means).mean(axis=0))
+    deviations = np.abs(theta - means).mean(axis=0)
     if len(accepted) < _FEWEST_ACCEPTED or not (np.isfinite(deviations).all() and deviations.all()):
         return None
     low, middle, high = accepted[(_QUARTILES * len(accepted)).astype(int)]
@@ -49,5 +46,6 @@ def summarize(
     elbo = pulled_in.mean() + np.log(share)
     error = pulled_in.std() / np.sqrt(len(accepted) / 2)  # a mirrored pair may count as one
     misfit = Misfit.from_pairs(average.copula.correlation, recent)
-    average, draws = units.leave(average), log_weights.size
-    return Window(average, elbo, error, high - low, misfit, means, deviations, draws, share)
+    return Window(
+        average, elbo, error, high - low, misfit, means, deviations, log_weights.size, share
+    )

@@ -14,12 +14,12 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Fitted, Latent, Position
 from stanvi.diagnose.layout import Layout
-from stanvi.family.driven import GaussianLayer
+from stanvi.family.maps.base import Maps, inverse
 from stanvi.family.member import Member
 from stanvi.refine.health import DIVERGENT_SHARE, Health, examine
 from stanvi.refine.learned import Learned
-from stanvi.refine.maps.base import Scored, inverse
 from stanvi.refine.maps.learning import learn
+from stanvi.refine.maps.scored import Scored
 from stanvi.refine.walk import CHAINS, LESSONS, Walk
 from stanvi.support.arrays import evenly
 from stanvi.support.progress import Forecast
@@ -95,7 +95,7 @@ class Sampler(NamedTuple):
     """Its methods return None if the chains never get as far as draws to judge."""
 
     target: MeteredTarget
-    layer: GaussianLayer | None  # the fit's, beneath which the chains learn
+    fixed: Maps  # the fit's, beneath which the chains learn
     layout: Layout
     parameters: Callable[[Array], Array]
     goal: Goal
@@ -217,7 +217,7 @@ class Sampler(NamedTuple):
         """None if there is too little to learn from. `size` is a rough effective size."""
         try:
             maps = learn(
-                self.target.log_density_gradient, seen, self.layer, self.layout, size, self.rng
+                self.target.log_density_gradient, seen, self.fixed, self.layout, size, self.rng
             )
             latent = Learned(self.target, maps)
             position = latent.at(inverse(maps, starts))

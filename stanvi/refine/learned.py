@@ -6,7 +6,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.latent import LastCalls, Position
-from stanvi.refine.maps.base import Map, pulled_back
+from stanvi.family.maps.base import Map, pulled_back
 from stanvi.target import Target
 
 

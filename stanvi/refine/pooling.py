@@ -9,10 +9,10 @@ from stanvi.diagnose.modes.masses import SLIGHT_MASS, Mode, log_weights_in
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
 from stanvi.family.mixture import shared_out
-from stanvi.optimize.weights.bridge import Estimate, bridge
 from stanvi.refine.chains import Chains, Goal
 from stanvi.refine.health import FEWEST_EFFECTIVE, Health
 from stanvi.refine.walk import CHAINS
+from stanvi.support.weights.bridge import Estimate, bridge
 
 _SURPLUS = 1.2  # since the chains will change the masses
 

@@ -8,7 +8,7 @@ import numpy as np
 from stanvi._typing import AnyArray
 from stanvi.diagnose.latent import Latent, Position
 from stanvi.refine.hamiltonian import Step, Trajectory, trajectory
-from stanvi.refine.maps.base import Scored
+from stanvi.refine.maps.scored import Scored
 from stanvi.support.arrays import evenly
 
 CHAINS = 10  # enough to spread NumPy's overhead; each further one must be warmed up too

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stanvi.family.correlations.linked import LinkedCorrelation
 from stanvi.family.member import Member
 from stanvi.optimize.warm.earlier import Earlier, weighed
 from stanvi.results.records import FitInfo, FitRecord
@@ -44,10 +45,16 @@ class Warm:
         return earlier if has_drivers and is_new.mean() <= _MOST_NEW else None
 
 
+def can_ascend(member: Member) -> bool:
+    return not isinstance(member.copula.correlation, LinkedCorrelation)
+
+
 def warm_from(fit: FitRecord) -> Warm | None:
     """None unless it is a fair fit of a single mode. A refit looks for others only nearby."""
     found, member = fit.diagnostics, fit.member
-    if not (isinstance(member, Member) and found.verdict != "unreliable" and found.modes == 1):
+    if not (isinstance(member, Member) and can_ascend(member)):
+        return None
+    if found.verdict == "unreliable" or found.modes != 1:
         return None
     with session(fit.origin.model(variables=()).backend, 1) as target:
         spread = weighed(target, member, np.random.default_rng(fit.info.seed))[1]

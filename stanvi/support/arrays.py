@@ -16,3 +16,9 @@ def evenly(size: int, most: int) -> AnyArray:
     """Evenly spaced positions below `size`: all of them, or else `most`."""
     count = min(size, most)
     return np.arange(count) * size // max(count, 1)
+
+
+def even_slices(count: int, most: int) -> list[slice]:
+    """As few as will cover `count` rows, with at most so many in each."""
+    parts = -(-count // most)
+    return [slice(part * count // parts, (part + 1) * count // parts) for part in range(parts)]

@@ -14,9 +14,9 @@ import stanvi
 from benchmarks.checking.linear import known_variance
 from stanvi import StanVIError, StanVIWarning
 from stanvi.checking import fold, refits
-from stanvi.optimize.weights import psis
 from stanvi.stan.loaded import load
 from stanvi.stan.model import opened
+from stanvi.support.weights import psis
 from stanvi.terms.holding_out import held_data, holding_out
 from stanvi.terms.rewriting import recipe_for
 from tests.support import fit_quietly, gaussian

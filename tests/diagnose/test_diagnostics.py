@@ -8,7 +8,7 @@ import stanvi
 from stanvi.diagnose.modes.valleys import is_divided
 from stanvi.diagnose.reweighted import reweighted
 from stanvi.optimize.settings import Start
-from stanvi.optimize.weights import psis
+from stanvi.support.weights import psis
 from stanvi.target import MeteredTarget
 from tests.support import error, fit_quietly, gaussian
 

@@ -17,8 +17,8 @@ from stanvi.diagnose.modes.footholds import footholds
 from stanvi.methods import variational
 from stanvi.methods.exploring import scene_of
 from stanvi.optimize.settings import Outcome
-from stanvi.optimize.weights.bridge import bridge
 from stanvi.results.draws import record_of
+from stanvi.support.weights.bridge import bridge
 from stanvi.target import MeteredTarget
 from tests.diagnose.test_beyond import CASES, error_of
 from tests.support import fit_quietly
@@ -126,7 +126,7 @@ def test_a_second_peak_of_a_scale_is_found_and_weighed():
     )
     member, target = record_of(fit).member.members[1], MeteredTarget(model._loaded.backend)
     own = next(member.chunks(100, rng))[0]
-    other = second_mode_draws(target, member.curvature, own, rng)  # with no start to show it
+    other = second_mode_draws(target, member.gaussian_layer, own, rng)  # with no start to show it
     assert abs(other[:, 0].mean() - own[:, 0].mean()) > 3
 
 

@@ -20,7 +20,7 @@ def total(diagnostics, cost):
         ({}, "Measured the curvature layer"),
         ({"max_steps": 3}, "Stopped the ascent: max steps"),
         ({"optimizer": "adadelta", "max_steps": 50}, "Ran ADADELTA"),
-        ({"rank": "auto", "conditional": False}, "Took the first steps, which show no drivers"),
+        ({"rank": 2}, "Added 2 factors"),
     ],
 )
 def test_a_fits_stages_account_for_all_of_its_cost(schools, options, said):

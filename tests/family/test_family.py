@@ -2,24 +2,25 @@
 
 import itertools
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.paper.margins_2020 import Margins2020
 from stanvi.family.approximation import Approximation
-from stanvi.family.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.coordinates import PaperCoordinates
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
-from stanvi.family.correlations.network import Links, Network
+from stanvi.family.correlations.linked import LinkedCorrelation
 from stanvi.family.generators import GENERATORS
-from stanvi.family.margins import Margins, Margins2020
+from stanvi.family.maps.base import pulled_back
+from stanvi.family.maps.conditional.layer import Coefficients
+from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.family.transforms import TRANSFORMS, build_transform
-from tests.family.random_layers import random_curvature
+from tests.family.random_maps import random_conditional, random_curvature, random_warp
 
 SHAPES = [(name,) for name in TRANSFORMS] + [("yj", "igh")]
 CASES = [
@@ -46,7 +47,7 @@ def cases(wanted):
 every_case = cases(lambda case: True)
 with_angles = cases(lambda case: case not in LINKED)
 with_layer = cases(lambda case: case[4] in ("linear", "curved", "both"))
-equivariant = cases(lambda case: case[3] is Margins and case not in FOLLOWING)
+equivariant = cases(lambda case: case[3] is Margins and not case[4])
 
 
 def random_member(case, size, seed=0):
@@ -69,18 +70,21 @@ def random_member(case, size, seed=0):
         correlation.with_rows(rows / np.linalg.norm(rows, axis=1, keepdims=True)),
     )
     if rank == "linked":
-        chain, factors = Network(size, np.arange(1, size), np.arange(size - 1)), copula.correlation
-        linked = replace(factors, links=Links(chain, rng.uniform(-0.8, 0.8, size - 1)))
-        copula = replace(copula, correlation=linked.normalized(linked.scaled(np.ones(size)))[0])
-    curvature = random_curvature(size, rng) if case in FOLLOWING else None
-    if layer_kind in (None, "curvature"):
-        return Member(copula, None, curvature)
-    drivers = np.arange(size)[::-1][: min(3, size - 1)]
-    frame = drivers, rng.normal(0, 0.3, len(drivers)), rng.uniform(1, 2, len(drivers))
-    layer = ConditionalLayer.neutral(*frame, np.zeros((len(drivers) + 1, size)))
-    layer = layer.with_curvature(*frame[1:]) if layer_kind == "curved" else layer
-    values = (mask * rng.uniform(-0.12, 0.12, mask.shape) for mask in layer.masks)
-    return Member(copula, layer.with_coefficients(Coefficients(*values)), curvature)
+        copula = replace(copula, correlation=random_chain(copula.correlation, rng))
+    maps = (random_curvature(size, rng), random_warp(size, rng)) if case in FOLLOWING else ()
+    if layer_kind not in (None, "curvature"):
+        maps += (random_conditional(size, rng, layer_kind == "curved"),)
+    return Member(copula, maps)
+
+
+def random_chain(factors, rng):
+    """Each coordinate regresses on the one before it, and all have unit variance."""
+    pairs = np.arange(1, len(factors.specific)), np.arange(len(factors.specific) - 1)
+    weights = rng.uniform(-0.8, 0.8, len(pairs[0]))
+    raw = LinkedCorrelation(factors.loadings, factors.specific, *pairs, weights)
+    scale = np.linalg.norm(raw.color(np.eye(raw.noise_dimension)), axis=0)
+    arrays = factors.loadings / scale[:, None], factors.specific / scale
+    return LinkedCorrelation(*arrays, *pairs, weights * scale[:-1] / scale[1:])
 
 
 def target(theta):
@@ -109,11 +113,7 @@ def path_objective(member, noise):
 
 
 def gradient_at_copula(member, path):
-    seen = partial(member.curvature.pull_back, target) if member.curvature else target
-    if member.layer is None:
-        return seen(path.theta)[1]
-    passage = member.layer.forward(path.theta)
-    return member.layer.pull_back(passage, seen(passage.theta)[1])
+    return pulled_back(member.maps, target)(path.theta)[1]
 
 
 def quadrature(count):
@@ -140,18 +140,18 @@ def test_gradient_matches_finite_differences(case):
 
 @with_layer
 def test_layer_gradient_matches_finite_differences(case):
-    copula, layer, _ = member = random_member(case, 4)
+    copula, (*_, layer) = member = random_member(case, 4)
     noise = copula.noise(3, np.random.default_rng(1))
     path, objective = copula.path(noise), path_objective(member, noise)
     residual = path.residual(gradient_at_copula(member, path)) / path.slope / 3
-    gradients = layer.gradient(layer.forward(path.theta), residual)
+    gradients = layer.gradient(layer.passage(path.theta), residual)
     rng = np.random.default_rng(2)
     for name, gradient, mask in zip(Coefficients._fields, gradients, layer.masks, strict=True):
         direction, start = mask * rng.normal(size=mask.shape), getattr(layer.coefficients, name)
 
         def along(length, name=name, direction=direction, start=start):
             moved = layer.coefficients._replace(**{name: start + length * direction})
-            return objective(member._replace(layer=layer.with_coefficients(moved)))
+            return objective(Member(copula, (*member.fixed, layer.with_coefficients(moved))))
 
         expected = central_differences(along, np.zeros(1))[0]
         assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-5, abs=1e-6)
@@ -201,18 +201,6 @@ def test_round_trips(case):
     np.testing.assert_allclose(mirrored[1], np.append(log_density, opposite[1]))
 
 
-@equivariant
-def test_wider_draws_are_those_of_stretched_margins_and_come_with_both_densities(case):
-    copula = random_member(case, 5).copula
-    noise = copula.noise(50, np.random.default_rng(5))
-    theta, log_own, log_wider = copula.draw_wider(noise, np.array([3, 1]), 1.1)
-    margins = replace(copula.margins, scale=copula.margins.scale * [1, 1.1, 1, 1.1, 1])
-    expected = replace(copula, margins=margins).draw(noise)
-    np.testing.assert_allclose(theta, expected[0])
-    np.testing.assert_allclose(log_wider, expected[1])
-    np.testing.assert_allclose(log_own, copula.log_density(theta), rtol=1e-7)
-
-
 @with_angles
 def test_angles_round_trip(case):
     member = random_member(case, 5)
@@ -228,7 +216,11 @@ def test_angles_round_trip(case):
 def test_a_shifted_and_rescaled_target_has_an_equally_good_member(case):
     member = random_member(case, 3)
     shift, factor = np.array([60.0, -1e4, 0.0]), np.array([1e-3, 1.0, 1e5])
-    moved = member.affine(shift, factor)
+    margins = member.copula.margins
+    margins = replace(
+        margins, location=shift + factor * margins.location, scale=factor * margins.scale
+    )
+    moved = Member(replace(member.copula, margins=margins))
     noise = member.copula.noise(20, np.random.default_rng(6))
     (theta, log_density), (new_theta, new_log_density) = member.draw(noise), moved.draw(noise)
     np.testing.assert_allclose((new_theta - shift) / factor, theta, atol=1e-8)
@@ -236,11 +228,11 @@ def test_a_shifted_and_rescaled_target_has_an_equally_good_member(case):
 
 
 def test_curved_features_start_as_the_linear_map():
-    copula, layer, _ = member = random_member((("yj",), "gaussian", 1, Margins, "linear"), 6)
+    copula, (layer,) = member = random_member((("yj",), "gaussian", 1, Margins, "linear"), 6)
     wider = layer.with_curvature(np.arange(3.0), np.arange(1.0, 4))
     wider = wider.with_drivers(np.array([0]), np.array([3.0]), np.array([4.0]))
     noise = copula.noise(20, np.random.default_rng(0))
-    np.testing.assert_allclose(Member(copula, wider).draw(noise)[0], member.draw(noise)[0])
+    np.testing.assert_allclose(Member(copula, (wider,)).draw(noise)[0], member.draw(noise)[0])
     for coefficients, mask in zip(wider.coefficients, wider.masks, strict=True):
         assert not coefficients[mask == 0].any()
 
@@ -283,7 +275,7 @@ def test_factor_algebra_matches_the_dense_matrix():
         assert form.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
 
 
-def test_full_rank_inverse_by_blocks():
+def test_a_large_full_rank_inverse():
     correlation = random_member(
         (("identity",), "gaussian", 2, Margins, None), 101
     ).copula.correlation
@@ -307,13 +299,11 @@ def test_yeo_johnson_is_scipys():
         np.testing.assert_allclose(found[:, 0], stats.yeojohnson(x[:, 0], power), atol=1e-12)
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
-def test_yeo_johnson_inverts_at_a_power_too_small_to_add_to_one(precision, tolerance):
-    x, shape = np.linspace(0.1, 5, 9)[:, None], np.array([[-7.0]], precision)
-    psi = stats.yeojohnson(x[:, 0], 1 + float(np.tanh(shape[0, 0]))).astype(precision)[:, None]
-    transform = TRANSFORMS["yj"]()
-    np.testing.assert_allclose(transform.inverse(psi, shape)[0], x, rtol=tolerance)
-    np.testing.assert_allclose(transform.linearize(psi, shape).value, x, rtol=tolerance)
+def test_yeo_johnson_inverts_at_a_power_too_small_to_add_to_one():
+    x, shape = np.linspace(0.1, 5, 9)[:, None], np.array([[-7.0]])
+    psi, transform = stats.yeojohnson(x[:, 0], 1 + np.tanh(-7))[:, None], TRANSFORMS["yj"]()
+    np.testing.assert_allclose(transform.inverse(psi, shape)[0], x, rtol=1e-12)
+    np.testing.assert_allclose(transform.linearize(psi, shape).value, x, rtol=1e-12)
 
 
 def test_g_and_h_is_tukeys_and_inverts_at_any_distance():

@@ -5,15 +5,13 @@ import pytest
 from scipy import stats
 
 import stanvi
-from stanvi.family.curvature.warp import Warp
-from stanvi.optimize.structure import growth
+from stanvi.family.maps.warp import Warp
 from stanvi.optimize.structure.drivers import find_drivers
-from stanvi.optimize.weights.reweighting import margin_errors
-from stanvi.optimize.weights.widening import widened
+from stanvi.support.weights.margins import margin_errors
 from stanvi.target import MeteredTarget
-from tests.family.random_layers import random_curvature
+from tests.family.random_maps import random_curvature
 from tests.family.test_family import central_differences, target
-from tests.support import LEVELS, fit_quietly, gaussian
+from tests.support import LEVELS, fit_quietly
 
 NOISE = 0.7
 # y ~ normal(b + Z·effects, NOISE), where the effects' covariance depends on `scales` or on `rho`.
@@ -188,7 +186,7 @@ def test_many_named_drivers_that_are_no_scales_are_refused():
 
 @pytest.mark.parametrize("options", [{"conditional": False}, {"rank": 2}], ids=str)
 def test_a_chosen_family_gets_no_curvature_layer(schools, options):
-    assert fit_quietly(schools, **options)._record.member.curvature is None
+    assert fit_quietly(schools, **options)._record.member.gaussian_layer is None
 
 
 def test_thousands_of_groups_take_few_gradients():
@@ -249,18 +247,6 @@ def test_centred_scales_are_found_where_the_data_outweigh_their_priors():
     assert sorted(found) == [0, 1, 2, 3]
 
 
-def test_widening_gives_a_narrow_driver_its_spread_and_the_rest_follow():
-    covariance, rng = np.array([[1, 0.8], [0.8, 1]]), np.random.default_rng(0)
-    narrow = np.array([[0.49, 0.392], [0.392, 0.6736]])  # the same regression on the first
-    fit = stanvi.fit(gaussian(np.array([0.3, 0.24]), narrow), seed=1, conditional=False)
-    member = growth.with_layer(fit._record.member, np.array([0]))
-    target = MeteredTarget(gaussian(np.zeros(2), covariance)._loaded.backend)
-    target.gradient_evaluations = 10_000  # as after a fit, which sets how many draws it may take
-    draws = stanvi.Approximation(widened(target, member, rng)).sample(20_000, seed=1)
-    np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.06)
-    np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.12)
-
-
 @pytest.mark.parametrize("steps", [1, 15, 25, 45])
 def test_a_fit_that_is_cut_short_at_any_stage_goes_on(schools, schools_fit, steps):
     finished = stanvi.fit(fit_quietly(schools, max_steps=steps), seed=2)
@@ -284,7 +270,7 @@ def test_pulled_back_gradient_matches_finite_differences(size):
 
 
 def test_a_warp_with_a_linear_slope_is_a_parabola():
-    warp = Warp(np.array([[0.0, 1, 3]]), np.array([[1.0, 2, 4]]), np.array([5.0]))
+    warp = Warp(np.array([0]), np.array([[0.0, 1, 3]]), np.array([[1.0, 2, 4]]), np.array([5.0]))
     points = np.array([[-2.0], [0.5], [2], [4]])
     np.testing.assert_allclose(warp.forward(points)[0][:, 0], [3, 5.625, 9, 16.5])
     np.testing.assert_allclose(warp.inverse(warp.forward(points)[0]), points)

@@ -6,8 +6,8 @@ import stanli
 from scipy import linalg
 
 import stanvi
-from stanvi.family.interpolation.layer import InterpolatedLayer
-from stanvi.family.interpolation.zero_sums import ZeroSums
+from stanvi.family.maps.interpolation.layer import InterpolatedLayer
+from stanvi.family.maps.interpolation.zero_sums import ZeroSums
 from stanvi.optimize.interpolation.build import interpolated_layer
 from stanvi.results.draws import record_of
 from stanvi.stan.model import opened
@@ -77,7 +77,7 @@ def walk_fit(request):
 def test_crossed_factors(crossed):
     model, exact = crossed
     fit = fit_quietly(model, draws=2000)
-    assert isinstance(record_of(fit).member.curvature, InterpolatedLayer)
+    assert isinstance(record_of(fit).member.gaussian_layer, InterpolatedLayer)
     found = fit.summary(["s", "t"])[["mean", "sd"]].to_numpy()
     assert (np.abs(found - exact) / exact[:, 1:]).max() < 0.2
 
@@ -110,14 +110,13 @@ def test_a_long_walk_that_sums_to_zero(walk_fit):
 
 def test_the_layers_inverse_jacobian_and_gradient(walk_fit):
     member, rng = record_of(walk_fit[0]).member, np.random.default_rng(0)
-    layer, inner = member.curvature, member.inner.draw(member.copula.noise(3, rng))[0]
+    layer, inner = member.gaussian_layer, member.inner.draw(member.copula.noise(3, rng))[0]
     theta, log_jacobian = layer.forward(inner)
-    np.testing.assert_allclose(layer.inverse(theta)[0], inner, atol=1e-7)
+    np.testing.assert_allclose(layer.inverse(theta), inner, atol=1e-7)
     moved = np.tile(inner[0], (len(layer.others), 1))
     moved[np.arange(len(moved)), layer.others] += 1
-    slope = layer.warp.forward(inner[:1, layer.drivers])[1].prod()
     matrix = (layer.forward(moved)[0] - theta[0])[:, layer.others]
-    assert np.linalg.slogdet(matrix)[1] + np.log(slope) == pytest.approx(log_jacobian[0])
+    assert np.linalg.slogdet(matrix)[1] == pytest.approx(log_jacobian[0])
 
     def density(points):
         return np.sin(points).sum(axis=1), np.cos(points)

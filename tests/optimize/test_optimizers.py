@@ -1,15 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import stanvi
-from stanvi.family.approximation import Approximation
+from benchmarks.paper.margins_2020 import fit_2020
 from stanvi.family.generators import GENERATORS
-from stanvi.family.margins import Margins2020
+from stanvi.family.member import Member
 from stanvi.family.transforms import TRANSFORMS
-from stanvi.optimize import adadelta
 from stanvi.optimize.settings import Settings
+from stanvi.results.draws import record_of
 from stanvi.target import MeteredTarget
 from tests.support import (
     FUNNEL,
@@ -62,10 +64,8 @@ def test_the_2020_family_is_worse_away_from_zero():
     for mean in (0, 15):
         model, rng = skew_normal(mean), np.random.default_rng(1)
         settings = Settings(rank=0, max_steps=5000, inits=np.array([float(mean)]))
-        outcome = adadelta.optimize(
-            MeteredTarget(model._loaded.backend), settings, rng, Margins2020
-        )
-        found[mean] = divergence(Approximation(outcome.member), model, mean)
+        fitted = fit_2020(MeteredTarget(model._loaded.backend), settings, rng)
+        found[mean] = divergence(fitted, model, mean)
     assert found[0] < 0.04 < 0.07 < found[15] < 0.25
 
 
@@ -238,3 +238,21 @@ def test_a_seed_fixes_the_draws_in_another_process_too(schools, schools_fit, tmp
     assert not np.array_equal(unseeded.stan_variable("theta"), theta)
     again = fit_quietly(schools, seed=unseeded.info.seed)
     np.testing.assert_array_equal(again.stan_variable("theta"), unseeded.stan_variable("theta"))
+
+
+@pytest.mark.parametrize(("decades", "offset"), [(12, 1e7), (25, 0), (0, 1e11)])
+def test_a_large_model_is_fitted_in_any_units(decades, offset):
+    scale = 10 ** np.random.default_rng(0).uniform(-decades, decades, 70)
+    mean = offset * scale
+
+    def log_density(x):
+        z = (x - mean) / scale
+        return -z @ z / 2, -z / scale
+
+    record = record_of(stanvi.fit(gaussian(np.zeros(70), np.eye(70)), seed=1))
+    copula = record.member.copula
+    margins = replace(copula.margins, location=mean + scale, scale=2 * scale)
+    earlier = stanvi.Fit(replace(record, member=Member(replace(copula, margins=margins))))
+    fit = stanvi.fit(stanvi.Model.from_function(log_density, 70), inits=earlier, seed=1)
+    standard = (fit.stan_variable("theta") - mean) / scale
+    assert max(error(z, stats.norm()) for z in standard.T) < 0.07

@@ -5,25 +5,25 @@ import pytest
 
 import stanvi
 from stanvi.family.correlations.full import FullCorrelation
+from stanvi.linalg.lbfgs import evaluate
+from stanvi.linalg.lockstep import together
 from stanvi.optimize import auto
 from stanvi.optimize.ascent import Ascent
+from stanvi.optimize.corrections.recentring import recentred
+from stanvi.optimize.proposal import Proposal, accepted
 from stanvi.optimize.schedule import Schedule
 from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.start.climb import evaluate
-from stanvi.optimize.start.lockstep import together
 from stanvi.optimize.start.mean_field import _best_along, _relax
 from stanvi.optimize.start.search import find_starts
 from stanvi.optimize.steps.batch import evaluate_batch, mirrored_noise
 from stanvi.optimize.steps.misfit import Misfit
 from stanvi.optimize.steps.stepper import Stepper
-from stanvi.optimize.steps.units import Units
 from stanvi.optimize.stopping import ROUGH, Monitor
-from stanvi.optimize.structure import growth, layering
+from stanvi.optimize.structure import growth
 from stanvi.optimize.structure.drivers import find_drivers
-from stanvi.optimize.weights.recentring import recentred
 from stanvi.optimize.window import Window
 from stanvi.stan.model import opened
-from stanvi.target import MeteredTarget
+from stanvi.target import Halt, MeteredTarget
 from tests.support import fit_quietly, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -132,7 +132,7 @@ def first_step(log_density, size):
     ascent, stepper = ascent_on(log_density, size), Stepper()
     member, rng = ascent.best, ascent.rng
     stepper.refresh(member, rng)
-    batch = evaluate_batch(Units(ascent.target), member, mirrored_noise(member.copula, 8, rng))
+    batch = evaluate_batch(ascent.target, member, mirrored_noise(member.copula, 8, rng))
     return stepper.step(member, batch, 0.5).copula.margins
 
 
@@ -159,14 +159,6 @@ def test_a_window_whose_elbo_fell_far_is_run_again_with_smaller_steps():
     ascent = ascent_on(lambda x: (-x @ x / 2, -x + 30 * (160 < next(calls) <= 320)))
     assert ascent.advance().elbo == pytest.approx(ascent.advance().elbo, abs=0.01)
     assert ascent._schedule.step_size == 0.5 / 1.5
-
-
-def test_a_window_that_broke_down_in_single_precision_is_run_again_in_double(monkeypatch):
-    def broken(*_):
-        raise np.linalg.LinAlgError
-
-    monkeypatch.setattr("stanvi.optimize.ascent.units_for", broken)
-    assert ascent_on(lambda x: (-x @ x / 2, -x), 60).advance().spread < 1e-6
 
 
 def test_a_window_that_the_model_has_begun_to_reject_is_rolled_back():
@@ -260,7 +252,7 @@ def wrong(schools):
     return stanvi.fit(other, seed=1)._record.member
 
 
-def test_a_layer_whose_elbo_is_clearly_lower_is_not_taken(schools, schools_fit, wrong, monkeypatch):
+def test_a_layer_whose_elbo_is_clearly_lower_is_not_taken(schools, schools_fit, wrong):
     plain = Ascent(
         MeteredTarget(opened(schools).backend),
         schools_fit._record.member,
@@ -268,14 +260,22 @@ def test_a_layer_whose_elbo_is_clearly_lower_is_not_taken(schools, schools_fit, 
         np.random.default_rng(0),
     )
     plain.advance()
-    monkeypatch.setattr(layering, "layered_members", lambda *_: [wrong, plain.result])
-    assert auto._with_gaussian_layer(plain).curvature is plain.curvature
+    proposals = [Proposal("a layer", member, windows=1) for member in (wrong, plain.result)]
+    assert accepted(plain, proposals).fixed == plain.fixed
+    assert [stage.what[:4] for stage in plain.target.ledger.stages] == ["Drop", "Kept"]
 
 
-def test_a_poor_layer_loses_its_race(schools, wrong, monkeypatch):
-    monkeypatch.setattr(auto, "_with_gaussian_layer", lambda plain: plain.another(wrong))
-    monkeypatch.setattr(auto, "_POOR", 0.0)
-    assert fit_quietly(schools)._record.member.curvature is None
+def test_a_layer_beneath_which_the_ascent_breaks_down_is_given_up(schools, monkeypatch):
+    converge = Ascent.converge
+
+    def only_without_a_layer(ascent):
+        if ascent.fixed:
+            raise Halt("unstable")
+        converge(ascent)
+
+    monkeypatch.setattr(Ascent, "converge", only_without_a_layer)
+    fit = fit_quietly(schools)
+    assert fit.diagnostics.converged and not fit._record.member.fixed
 
 
 def test_recentring_undoes_the_pull_towards_where_the_rest_fit_better():

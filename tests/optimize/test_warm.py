@@ -27,7 +27,7 @@ def calls(monkeypatch):
         monkeypatch.setattr(module, name, lambda *given: made.append(name) or original(*given))
 
     spy(auto, "find_starts")
-    spy(members, "curvature_layer")
+    spy(members, "measured")
     return made
 
 
@@ -48,9 +48,9 @@ def check_is_exact(fit, chosen):
     ("before", "after", "rebuilt"),
     [
         (np.arange(150) < 140, np.arange(150) < 150, []),
-        (GROUPS.data["g"] < 28, GROUPS.data["g"] < 31, ["curvature_layer"]),
-        (GROUPS.data["g"] < 31, GROUPS.data["g"] < 28, ["curvature_layer"]),
-        (GROUPS.data["g"] != 5, GROUPS.data["g"] < 31, ["curvature_layer"]),
+        (GROUPS.data["g"] < 28, GROUPS.data["g"] < 31, ["measured"]),
+        (GROUPS.data["g"] < 31, GROUPS.data["g"] < 28, ["measured"]),
+        (GROUPS.data["g"] != 5, GROUPS.data["g"] < 31, ["measured"]),
     ],
     ids=["more rows", "new groups", "fewer groups", "a group's first rows"],
 )

@@ -5,10 +5,11 @@ import pytest
 
 import stanvi
 from stanvi.diagnose.layout import Layout
-from stanvi.refine.maps.base import Scored, inverse, pulled_back
+from stanvi.family.maps.base import forward, inverse, pulled_back
 from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.learning import learn
+from stanvi.refine.maps.scored import Scored
 from stanvi.results.draws import record_of
 from stanvi.stan.language.names import coordinates_by_variable
 from stanvi.stan.model import opened
@@ -44,17 +45,9 @@ def posterior():
 def maps(posterior):
     density, seen, layout = posterior
     with np.errstate(all="ignore"):
-        *maps, last = learn(density, seen, None, layout, 300, np.random.default_rng(1))
+        *maps, last = learn(density, seen, (), layout, 300, np.random.default_rng(1))
     # A bend is kept only where it helps, so one is put in here.
     return [*maps[:5], learn_bend(seen.beneath(*maps[:5]), np.arange(4), np.eye(28)[4:]), last]
-
-
-def forward(maps, inner):
-    """The outer points, and the log Jacobian up to a constant."""
-    found = []
-    flat = pulled_back(maps, lambda x: found.append(x) or (np.zeros(len(x)), np.zeros_like(x)))
-    log_jacobian = flat(inner)[0]
-    return found[0], log_jacobian
 
 
 def differences(function, point, step=1e-6):

@@ -89,7 +89,7 @@ def test_chains_are_exact_from_a_narrow_and_shifted_fit(options):
 @pytest.mark.parametrize("options", [{}, {"rank": 1}], ids=["curvature", "conditional"])
 def test_chains_are_exact_through_either_layer(options):
     fit = fit_quietly(stanvi.Model(code=FUNNEL), **options)
-    assert fit._record.member.layer if options else fit._record.member.curvature
+    assert fit._record.member.conditional if options else fit._record.member.gaussian_layer
     result = spoilt(fit, 0.4, 0.8).refine(seed=1, exact=True, effective_size=3000)
     v, x = result.stan_variable("v"), result.stan_variable("x")
     assert result.method == "refined"

@@ -87,7 +87,7 @@ def test_the_version_3_file_opens():
     result = stanvi.load(ROOT / "tests/files/format-3.nc")
     assert (result.method, result.sample_stats["lp"].shape) == ("refined", (20, 2))
     fit, model = result.fit, result.fit._record.origin.model()
-    prior, data = fit._record.member.curvature.terms
+    prior, data = fit._record.member.gaussian_layer.terms
     assert (len(prior.tabulated), len(data.blocks), len(data.scales.budgets)) == (1, 1, 1)
     np.testing.assert_allclose(
         fit.approximation.log_density(fit._record.table.values),
@@ -201,8 +201,8 @@ def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts,
             stanvi.load(file)
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["stanvi_format"] = 6
-    with pytest.raises(StanVIError, match=r"format 6.*Upgrade"):
+        stored.attrs["stanvi_format"] = 7
+    with pytest.raises(StanVIError, match=r"format 7.*Upgrade"):
         stanvi.load(file)
     regression_nuts.draws_xr().to_netcdf(file, engine="h5netcdf")
     with pytest.raises(StanVIError, match="not a fit that stanvi saved"):

@@ -7,9 +7,8 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.modes.valleys import FRACTIONS, dips
-from stanvi.family.curvature.layer import CurvatureLayer
-from stanvi.family.curvature.warp import Warp
-from stanvi.optimize.curvature.driver_posterior import DriverPosterior, Peak
+from stanvi.family.maps.curvature.layer import CurvatureLayer
+from stanvi.optimize.curvature.driver_posterior import DriverPosterior
 from stanvi.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
@@ -25,11 +24,10 @@ def second_mode_draws(
     if any(len(term.tabulated) for term in layer.terms):
         return None  # their tables hold only near the centre, and end in false valleys
     count, signs = len(layer.drivers), rng.choice([-1.0, 1.0], len(layer.others))
-    layer = layer.with_warp(Warp.identity(count))
     marginal = DriverPosterior(target, layer, np.array([signs, -signs]))
     center, spread = np.median(draws[:, layer.drivers], axis=0), draws[:, layer.drivers].std(axis=0)
     rays = center + np.eye(count)[:_MOST_SCANNED, None, None] * _DISTANCES[..., None]
-    log_densities = marginal.log_densities(rays.reshape(-1, count)).reshape(rays.shape[:-1])
+    log_densities = marginal.log_density(rays.reshape(-1, count)).reshape(rays.shape[:-1])
     rises = np.where(
         log_densities[..., 2:] > log_densities[..., 1:-1] + _RISE, log_densities[..., 2:], -np.inf
     )
@@ -39,12 +37,12 @@ def second_mode_draws(
         rays[..., 2:, :].reshape(-1, count)[rises.argmax()],
         np.diag(spread.clip(max=1)),
     )
-    own, other = (marginal.nearest_peak(Peak(point, root)) for point in (center, foothill))
-    line = marginal.log_densities(own.point + FRACTIONS * (other.point - own.point))
+    own, other = (marginal.nearest_peak(point, root) for point in (center, foothill))
+    line = marginal.log_density(own.place + FRACTIONS * (other.place - own.place))
     wider = np.linalg.slogdet(other.root)[1] - np.linalg.slogdet(own.root)[1]
     has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
     if not (has_mass and dips(line)):
         return None
     inner = rng.standard_normal((_DRAWS, target.dimension))
-    inner[:, layer.drivers] = other.point + inner[:, layer.drivers] @ other.root.T
+    inner[:, layer.drivers] = other.place + inner[:, layer.drivers] @ other.root.T
     return layer.forward(inner)[0]

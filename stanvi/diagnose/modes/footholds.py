@@ -8,8 +8,8 @@ from stanvi._typing import Array
 from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.diagnose.ridges import Ridge
 from stanvi.diagnose.scene import Scene
-from stanvi.optimize.start.climb import climb, evaluate
-from stanvi.optimize.start.lockstep import together
+from stanvi.linalg.lbfgs import climb, evaluate
+from stanvi.linalg.lockstep import together
 from stanvi.target import MeteredTarget
 
 _RISE, _LEFT = 1.5, 0.7  # in log density; and the share of the fall that may be left after it

@@ -8,8 +8,8 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.diagnose.modes.cells import Cell
 from stanvi.family.member import Member
-from stanvi.optimize.weights.bridge import Estimate, log_mean, relative_variance
-from stanvi.optimize.weights.psis import RELIABLE_K, smooth
+from stanvi.support.weights.bridge import Estimate, log_mean, relative_variance
+from stanvi.support.weights.psis import RELIABLE_K, smooth
 from stanvi.target import MeteredTarget
 
 SURE = 0.03  # twice a mass's standard error

@@ -12,7 +12,7 @@ from stanvi.diagnose.modes.footholds import footholds
 from stanvi.diagnose.modes.masses import MOST_SHOWN, Mode, by_importance, log_weights_in, weighed
 from stanvi.diagnose.ridges import Ridge, follow_ridges
 from stanvi.diagnose.scene import Scene
-from stanvi.family.curvature.layer import CurvatureLayer
+from stanvi.family.maps.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
 from stanvi.family.mixture import Distribution, mixture_of
 from stanvi.optimize.settings import Outcome, Start
@@ -127,7 +127,7 @@ def explore_around(
 def _look_around(
     scene: Scene, atlas: Atlas, basin: Basin, member: Member, ridges: Sequence[Ridge]
 ) -> None:
-    target, layer = scene.target, member.curvature
+    target, layer = scene.target, member.gaussian_layer
     if not target.expiry and len(points := footholds(scene, basin.draws, ridges)):
         known = atlas.starts or [basin.as_start()]
         atlas.add(further_starts(target, known, points, basin.spread, scene.rng))

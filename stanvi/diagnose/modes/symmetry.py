@@ -10,8 +10,8 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.scene import Scene
-from stanvi.optimize.start.climb import climb_in, evaluate
-from stanvi.optimize.start.lockstep import together
+from stanvi.linalg.lbfgs import climb_in, evaluate
+from stanvi.linalg.lockstep import together
 from stanvi.target import MeteredTarget
 
 _ITERATIONS, _SMALL_GAIN = 500, 1e-7

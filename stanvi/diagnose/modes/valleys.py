@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.linalg.lbfgs import climb_in, evaluate
+from stanvi.linalg.lockstep import together
 from stanvi.optimize.settings import Start
-from stanvi.optimize.start.climb import climb_in, evaluate
-from stanvi.optimize.start.lockstep import together
 from stanvi.target import MeteredTarget
 
 VALLEY = 2.0  # in log density

@@ -1,1 +1,1 @@
-"""The correlation matrix of ψ: at full rank, or with factors and links."""
+"""The correlation matrix of ψ: at full rank, or with factors."""

@@ -1,14 +1,11 @@
-"""The correlation matrix Σ = AA' of ψ, in any form.
-
-Methods take and return one row for each draw, and keep the precision that they are given.
-"""
+"""The correlation matrix Σ = AA' of ψ, in any form. Methods take and return a row for each draw."""
 
 from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array, Precision
+from stanvi._typing import AnyArray, Array
 
 
 class Correlation(ABC):
@@ -27,10 +24,28 @@ class Correlation(ABC):
 
     @property
     @abstractmethod
-    def num_parameters(self) -> int: ...
+    def rows(self) -> Array:
+        """The paper's matrix [d B], whose rows are on the unit sphere (section 3.3)."""
+
+    @property
+    @abstractmethod
+    def angle_counts(self) -> AnyArray:
+        """How many free angles each row has."""
+
+    @property
+    def num_parameters(self) -> int:
+        return int(self.angle_counts.sum())
 
     @abstractmethod
-    def astype(self, precision: Precision) -> Self: ...
+    def with_rows(self, rows: Array) -> Self: ...
+
+    @abstractmethod
+    def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
+        """The gradient of sum(cotangents · color(normals)) with respect to `rows`."""
+
+    def triangular(self) -> Self:
+        """The same Σ with zeros above the diagonal of its loadings, as the angles need."""
+        return self
 
     @abstractmethod
     def scaled(self, scale: Array) -> list[Array]:
@@ -56,9 +71,13 @@ class Correlation(ABC):
     def solve(self, vectors: Array) -> Array:
         """Σ⁻¹·vectors."""
 
-    @abstractmethod
+    def axes(self, indices: AnyArray) -> Array:
+        """These rows of A. Along each, one element of ψ grows and the rest follow it."""
+        return self.project(np.equal.outer(indices, np.arange(len(self.angle_counts))) * 1.0)
+
     def columns(self, indices: AnyArray) -> Array:
         """These columns of Σ, one to a row."""
+        return self.color(self.axes(indices))
 
     def multiply(self, vectors: Array) -> Array:
         """Σ·vectors."""
@@ -68,31 +87,3 @@ class Correlation(ABC):
         """v'Σv for each row v."""
         projected = self.project(vectors)
         return np.vecdot(projected, projected)
-
-
-class SphericalCorrelation(Correlation):
-    """The paper's forms. `rows` is its matrix [d B], with rows on the unit sphere (section 3.3)."""
-
-    @property
-    @abstractmethod
-    def rows(self) -> Array: ...
-
-    @property
-    @abstractmethod
-    def angle_counts(self) -> AnyArray:
-        """How many free angles each row has."""
-
-    @property
-    def num_parameters(self) -> int:
-        return int(self.angle_counts.sum())
-
-    @abstractmethod
-    def with_rows(self, rows: Array) -> Self: ...
-
-    @abstractmethod
-    def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
-        """The gradient of sum(cotangents · color(normals)) with respect to `rows`."""
-
-    @abstractmethod
-    def triangular(self) -> Self:
-        """The same Σ with zeros above the diagonal of its loadings, as the angles need."""

@@ -6,12 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from stanvi._typing import AnyArray, Array, Precision
-from stanvi.family.correlations.base import SphericalCorrelation
+from stanvi._typing import AnyArray, Array
+from stanvi.family.correlations.base import Correlation
+from stanvi.linalg.dense import invert_lower
 
 
 @dataclass(frozen=True, eq=False)
-class FullCorrelation(SphericalCorrelation):
+class FullCorrelation(Correlation):
     """Σ = LL', with L lower triangular."""
 
     root: Array
@@ -22,7 +23,7 @@ class FullCorrelation(SphericalCorrelation):
 
     @cached_property
     def inverse_root(self) -> Array:
-        return _invert_lower(self.root)
+        return invert_lower(self.root)
 
     @property
     def noise_dimension(self) -> int:
@@ -49,9 +50,6 @@ class FullCorrelation(SphericalCorrelation):
         root[:, :-1] += np.tril(rows[:, 1:], -1)
         return type(self)(root)
 
-    def astype(self, precision: Precision) -> Self:
-        return type(self)(self.root.astype(precision))
-
     def scaled(self, scale: Array) -> list[Array]:
         return [self.root * scale[:, None]]
 
@@ -71,27 +69,9 @@ class FullCorrelation(SphericalCorrelation):
     def solve(self, vectors: Array) -> Array:
         return (vectors @ self.inverse_root.T) @ self.inverse_root
 
-    def columns(self, indices: AnyArray) -> Array:
-        return self.root[indices] @ self.root.T
-
     def rows_gradient(self, normals: Array, cotangents: Array) -> Array:
         return _diagonal_first(cotangents.T @ normals)
-
-    def triangular(self) -> Self:
-        return self
 
 
 def _diagonal_first(square: Array) -> Array:
     return np.column_stack([square.diagonal(), np.tril(square, -1)[:, :-1]])
-
-
-def _invert_lower(lower: Array) -> Array:
-    """By blocks: NumPy has no triangular inverse, and its general one does six times the work."""
-    if len(lower) <= 32:
-        return np.linalg.inv(lower.T).T  # upper triangular, so no row is pivoted
-    half = len(lower) // 2
-    inverse = np.zeros_like(lower)
-    top = inverse[:half, :half] = _invert_lower(lower[:half, :half])
-    bottom = inverse[half:, half:] = _invert_lower(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse

@@ -3,11 +3,10 @@
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import BASIS_SIZE, Curves
-from stanvi.family.curvature.layer import CurvatureLayer
-from stanvi.family.curvature.scales import Scales
-from stanvi.family.curvature.term import Term
-from stanvi.family.curvature.warp import Warp
+from stanvi.family.maps.curvature.curves import BASIS_SIZE, Curves
+from stanvi.family.maps.curvature.layer import CurvatureLayer
+from stanvi.family.maps.curvature.scales import Scales
+from stanvi.family.maps.curvature.term import Term
 from stanvi.optimize.curvature.form import Form
 from stanvi.optimize.curvature.reading.scaling import Scaling
 
@@ -18,9 +17,9 @@ def assemble(
     """`values` and `changes` are the prior's and the data's, with H's entries and then h."""
     changes = changes or [np.zeros((0, BASIS_SIZE, values.shape[1]))] * 2
     terms = (_term(form, *part) for part in zip(form.scalings, values, changes, strict=True))
-    (order, ends), warp = form.ordering, Warp.identity(len(form.drivers))
+    order, ends = form.ordering
     others = form.hessians.others[order]
-    return CurvatureLayer(form.drivers, others, ends, curves, tuple(terms), warp)
+    return CurvatureLayer(form.drivers, others, ends, curves, tuple(terms))
 
 
 def _term(form: Form, scaling: Scaling, values: Array, changes: Array) -> Term:

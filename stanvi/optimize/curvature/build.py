@@ -4,7 +4,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.optimize.curvature.conditional_fit import ConditionalFit
-from stanvi.optimize.curvature.driver_posterior import DriverPosterior, Peak
+from stanvi.optimize.curvature.driver_posterior import DriverPosterior
 from stanvi.optimize.curvature.form import WIDTH, Form, read_form
 from stanvi.optimize.settings import Location
 from stanvi.target import MeteredTarget
@@ -68,9 +68,7 @@ def _located(
             [signs] if conditional.is_exact() and not form.tabulated else [signs, -signs]
         )
         before = point
-        point, root = DriverPosterior(target, conditional.layer, noise).nearest_peak(
-            Peak(point, root)
-        )
+        point, root, _ = DriverPosterior(target, conditional.layer, noise).nearest_peak(point, root)
         conditional.center_on(point)
         if (np.abs(point - before) < _NEAR * np.linalg.norm(root, axis=1)).all():
             break

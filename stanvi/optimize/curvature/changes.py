@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS, MIDDLE, Curves
+from stanvi.family.maps.curvature.curves import BASIS_SIZE, KNOTS, MIDDLE, Curves
 from stanvi.optimize.curvature.form import Form
 from stanvi.optimize.curvature.reading.tables import continued
 from stanvi.optimize.curvature.reading.term_coordinates import TermCoordinates

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import Curves
+from stanvi.family.maps.curvature.curves import Curves
 from stanvi.optimize.curvature.assembly import assemble
 from stanvi.optimize.curvature.changes import read_changes
 from stanvi.optimize.curvature.form import Form

@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.curves import KNOTS, Curves
+from stanvi.family.maps.curvature.curves import KNOTS, Curves
+from stanvi.linalg.hessians import Hessians
+from stanvi.linalg.ordering import Ordering, find_ordering
+from stanvi.linalg.pattern import find_pattern
 from stanvi.optimize.curvature.reading.axes import Axis, read_axes
 from stanvi.optimize.curvature.reading.effect import Effect
 from stanvi.optimize.curvature.reading.scaling import Scaling, read_scaling
 from stanvi.optimize.curvature.reading.signal import clearest_knot, reopenings
 from stanvi.optimize.curvature.reading.split import Split
 from stanvi.optimize.curvature.reading.tables import block_table
-from stanvi.optimize.hessian.differences import Hessians
-from stanvi.optimize.hessian.ordering import Ordering, find_ordering
-from stanvi.optimize.hessian.pattern import find_pattern
 from stanvi.target import MeteredTarget
 
 WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit

@@ -4,13 +4,14 @@ density is the ELBO of the Gaussian that fits all else."""
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.interpolation.zero_sums import ZeroSums
+from stanvi.family.maps.interpolation.zero_sums import ZeroSums
+from stanvi.linalg.newton import Peak
 from stanvi.optimize.interpolation.form import Reading, form_of, read_at
 from stanvi.optimize.interpolation.nodes import Nodes
 from stanvi.optimize.interpolation.products import RejectedError, Rotated
-from stanvi.optimize.interpolation.search import WIDEST, Peak, find_peak, reopened
+from stanvi.optimize.interpolation.search import WIDEST, find_peak, reopened
 from stanvi.optimize.interpolation.tabulation import tabulated
-from stanvi.optimize.settings import Location
+from stanvi.optimize.settings import LARGE, Location
 from stanvi.target import MeteredTarget
 
 _MOST_DRIVERS = 10  # the number of nodes grows with its square
@@ -30,7 +31,7 @@ def interpolated_layer(
     zero_sums: AnyArray,
 ) -> Location | None:
     """None where there are too many drivers, the curvature is too dense, or no Gaussian fits."""
-    if not 0 < len(drivers) <= _MOST_DRIVERS:
+    if len(drivers) > _MOST_DRIVERS:
         return None
     apart = ~((zero_sums[:, :1] <= drivers) & (drivers < zero_sums[:, 1:])).any(axis=1)
     is_long = np.diff(zero_sums)[:, 0] > _SHORT_SUM
@@ -42,15 +43,19 @@ def interpolated_layer(
     points[1][drivers] = np.where(collapsed, 0, center[drivers] + (3 * unit[drivers]).clip(max=1))
     root, found = np.diag(np.minimum(2 * unit[drivers], WIDEST)), None
     for _ in range(_READINGS):
-        nodes = _nodes(target, points, unit, drivers, rng)
+        nodes = _nodes(target, points[: 1 + bool(len(drivers))], unit, drivers, rng)
         if not (nodes and (node := nodes.first(center, unit))):
             break
         node = node if found else reopened(nodes, node, drivers, collapsed)
-        if (peak := find_peak(nodes, Peak(node, root), drivers)) is None:
-            break
-        found, center, root, unit = (nodes, peak), peak.node.point, peak.root, unit.copy()
-        unit[nodes.form.others] = peak.node.precision.unit
-        if np.abs(center - center.clip(np.min(points, 0), np.max(points, 0)))[drivers].max() < _FAR:
+        peak = find_peak(nodes, Peak(node, root), drivers)
+        found, center, root, unit = (nodes, peak), peak.place.point, peak.root, unit.copy()
+        unit[nodes.form.others] = peak.place.precision.unit
+        if (
+            np.abs(center - center.clip(np.min(points, 0), np.max(points, 0)))[drivers].max(
+                initial=0
+            )
+            < _FAR
+        ):
             break
         points = [center]
     if not (found and (layer := tabulated(*found, drivers))):
@@ -74,5 +79,8 @@ def _nodes(
             readings += filter(None, [read_at(target, aside, unit, others, rng)])
         except RejectedError:
             continue
-    form = form_of(readings, others, rng) if readings else None
+    is_dense = any(reading.has_background for reading in readings)
+    if not readings or (is_dense and not len(drivers) and target.dimension <= LARGE):
+        return None  # full rank does that job better
+    form = form_of(readings, others, rng)
     return form and Nodes(target, form, rng)

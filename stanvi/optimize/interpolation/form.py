@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import AnyArray, Array
-from stanvi.optimize.hessian.colouring import Colouring
-from stanvi.optimize.hessian.ordering import find_ordering
-from stanvi.optimize.hessian.pattern import find_pattern
+from stanvi.linalg.colouring import Colouring
+from stanvi.linalg.ordering import find_ordering
+from stanvi.linalg.pattern import find_pattern
 from stanvi.optimize.interpolation.products import Products, Rotated
 from stanvi.support.arrays import TINY
 
@@ -65,16 +65,18 @@ def read_at(
         matrix.equilibrate()
     sizes = matrix.remove_hubs()
     background = sizes[-_NEIGHBOURS - 1]
-    steps = matrix.signs(1) * rng.uniform(*_STEPS, len(others))  # so that no two cancel
+    lengths = rng.uniform(*_STEPS, len(others))
 
-    def stronger_than(least: Array | float) -> Any | None:
+    def stronger_than(least: Array | float, steps: Array) -> Any | None:
         if (sizes[-2] <= least).all():
             return sparse.eye_array(len(others), dtype=bool, format="csr")
         return find_pattern(lambda moved: np.abs(matrix(moved * steps)) > least, len(others))
 
-    if _is_sparse(sizes) and (pattern := stronger_than(_WEAKEST[0])) is not None:
+    # Steps of one sign keep a lattice's entries from cancelling, but would add up a background.
+    if _is_sparse(sizes) and (pattern := stronger_than(_WEAKEST[0], lengths)) is not None:
         return Reading(matrix.unit, matrix.hubs, narrow, pattern, False)
-    pattern = stronger_than(np.maximum(np.clip(_CLEAR * background, *_WEAKEST), 2 * background))
+    least = np.maximum(np.clip(_CLEAR * background, *_WEAKEST), 2 * background)
+    pattern = stronger_than(least, lengths * matrix.signs(1))
     return None if pattern is None else Reading(matrix.unit, matrix.hubs, narrow, pattern, True)
 
 

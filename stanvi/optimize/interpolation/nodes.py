@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.linalg.lbfgs import Waypoint, climb
+from stanvi.linalg.lockstep import answered
 from stanvi.optimize.interpolation.form import Form
 from stanvi.optimize.interpolation.precision import Precision
 from stanvi.optimize.interpolation.products import Products, RejectedError, Rotated
 
-_PAIRS = 4
-_PASSES, _STEPS, _HALVINGS = 10, 15, 12
-_SETTLED = 0.01  # twice the gain of a Newton step
-_STALE = 0.02  # the same for each coordinate, beyond which the curvature is measured again
+_PAIRS, _LONE_PAIRS = 4, 16  # of draws for a node; and for the only one, where no driver varies
+_PASSES, _STEPS = 10, 15
+_STALE = 0.02  # twice a gain for each coordinate, beyond which the curvature is measured again
 _QUADRATIC = 1e-3  # a gradient's second difference, in standard deviations
 
 
@@ -28,7 +29,10 @@ class Nodes:
 
     def __init__(self, target: Rotated, form: Form, rng: np.random.Generator) -> None:
         self.target, self.form = target, form
-        self._noise = rng.choice([-1.0, 1.0], (_PAIRS, len(form.others)))
+        self._is_lone = len(form.others) == target.dimension
+        self._noise = rng.choice(
+            [-1.0, 1.0], (_LONE_PAIRS if self._is_lone else _PAIRS, len(form.others))
+        )
         self._is_quadratic = False  # then the gradient and the curvature need no average
 
     def first(self, point: Array, unit: Array) -> Node | None:
@@ -65,53 +69,32 @@ class Nodes:
             if not rescaled and (self._is_quadratic or is_averaged):
                 break
             unit, directions = precision.unit if rescaled else unit, precision.directions
-            around = point[None] if self._is_quadratic else point + both[::_PAIRS]
+            around = (
+                point[None]
+                if self._is_quadratic
+                else point + both[:: 1 if self._is_lone else _PAIRS]
+            )
         elbo = self.target.log_density(point + both).mean() - precision.log_determinant / 2
         return Node(point, precision, unit, float(elbo)) if np.isfinite(elbo) else None
 
     def _offsets(self, precision: Precision) -> Array:
-        offsets = np.zeros((_PAIRS, self.target.dimension))
+        offsets = np.zeros((len(self._noise), self.target.dimension))
         offsets[:, self.form.others] = precision.color(self._noise)
         return offsets
 
     def _climb(self, point: Array, offsets: Array, precision: Precision) -> tuple[Array, float]:
-        """L-BFGS on the mean log density over these offsets, with `precision` as its first guess
-        at the curvature. It returns the top, and twice the gain."""
-        others = self.form.others
+        """The top of the mean log density over these offsets, and twice the gain."""
+        others, point = self.form.others, point.copy()
 
-        def evaluate(at: Array) -> tuple[float, Array]:
-            values, gradients = self.target.log_density_gradient(at + offsets)
-            return float(values.mean()), gradients.mean(axis=0)[others]
+        def averaged(row: Array) -> tuple[Array, Array]:
+            point[others] = row[0]
+            values, gradients = self.target.log_density_gradient(point + offsets)
+            return values.mean(keepdims=True), gradients.mean(axis=0, keepdims=True)[:, others]
 
-        elbo, gradient = evaluate(point)
-        if not np.isfinite(first := elbo):
+        (elbo,), (gradient,) = averaged(point[None, others])
+        if not np.isfinite(elbo):
             raise RejectedError
-        history: list[tuple[Array, Array]] = []
-        for _ in range(_STEPS):
-            step = _direction(gradient, history, precision)
-            for length in 0.5 ** np.arange(_HALVINGS):
-                trial = point.copy()
-                trial[others] += length * step
-                if step @ gradient < _SETTLED:
-                    return trial, 2 * (elbo - first)
-                new_elbo, new_gradient = evaluate(trial)
-                if new_elbo > elbo:
-                    break
-            else:
-                break
-            move, change = length * step, gradient - new_gradient
-            history += [(move, change)] if move @ change > 0 else []
-            point, elbo, gradient = trial, new_elbo, new_gradient
-        return point, 2 * (elbo - first)
-
-
-def _direction(gradient: Array, history: list[tuple[Array, Array]], precision: Precision) -> Array:
-    """The two-loop recursion."""
-    weights = []
-    for move, change in reversed(history):
-        weights.append(move @ gradient / (move @ change))
-        gradient = gradient - weights[-1] * change
-    step = precision.solve(gradient)
-    for (move, change), weight in zip(history, reversed(weights), strict=True):
-        step += move * (weight - change @ step / (move @ change))
-    return step
+        first = Waypoint(point[others], elbo, gradient, precision.unit)
+        top = answered(climb(self.target.metered, first, _STEPS, solve=precision.solve), averaged)
+        point[others] = top[-1].point
+        return point, 2 * (top[-1].log_density - elbo)

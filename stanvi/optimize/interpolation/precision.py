@@ -8,13 +8,14 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from stanvi._typing import Array
+from stanvi.linalg.dense import SINGULAR, positive_root
 from stanvi.optimize.interpolation.form import Form, nystrom
 from stanvi.optimize.interpolation.products import Products, RejectedError
 
 _LEAST_LEFT = 0.01
 _RIDGES = 0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0  # on the diagonal, as a share of it
 _HUB_ITERATIONS, _HUB_TOLERANCE = 20, 0.005  # in the variance of a hub, as a share of it
-_SINGULAR, _DEPENDENT = 1e-12, 1e-6  # a pivot, and a search direction's curvature, as shares
+_DEPENDENT = 1e-6  # a search direction's curvature, as a share of the largest
 
 
 class LocalPrecision:
@@ -104,7 +105,7 @@ def _factorised(matrix: Any, diagonal: Array) -> Any:
             factors = splu(sparse.csc_array(ridged), "NATURAL", diag_pivot_thresh=0)
         except RuntimeError:  # exactly singular
             continue
-        if (factors.U.diagonal() > _SINGULAR * diagonal).all():
+        if (factors.U.diagonal() > SINGULAR * diagonal).all():
             return factors
     raise RejectedError
 
@@ -117,7 +118,9 @@ def _follow(directions: Array, products: Products, local: LocalPrecision) -> Arr
     size, responses = len(local.pivots), products(directions)
     last = np.zeros((2, 0, size))  # the last search directions, of unit curvature, and responses
     for left in range(_HUB_ITERATIONS, -1, -1):
-        root, residuals = _positive_root(directions @ responses.T), responses[:, :size]
+        curvature, residuals = directions @ responses.T, responses[:, :size]
+        if not np.isfinite(root := positive_root((curvature + curvature.T) / 2)).all():
+            raise RejectedError
         search = local.solve(residuals)
         if not (left and len(root)):
             break
@@ -136,14 +139,3 @@ def _follow(directions: Array, products: Products, local: LocalPrecision) -> Arr
         responses -= lengths @ moved
         last = np.array([search, moved[:, :size]])
     return root
-
-
-def _positive_root(matrix: Array) -> Array:
-    unit = np.sqrt(np.abs(matrix.diagonal()))
-    scaled = (matrix + matrix.T) / (2 * np.outer(unit, unit))
-    if not np.isfinite(scaled).all():
-        raise RejectedError
-    values, vectors = np.linalg.eigh(scaled)
-    return unit[:, None] * np.linalg.cholesky(
-        (vectors * np.abs(values).clip(_SINGULAR)) @ vectors.T
-    )

@@ -3,10 +3,8 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import even_slices
-from stanvi.family.interpolation.zero_sums import ZeroSums
-from stanvi.optimize.settings import Halt
-from stanvi.support.arrays import TINY
+from stanvi.family.maps.interpolation.zero_sums import ZeroSums
+from stanvi.support.arrays import TINY, even_slices
 from stanvi.target import MeteredTarget, Target
 
 _STEP = 1e-5  # in conditional standard deviations
@@ -21,15 +19,14 @@ class Rotated:
     """A target in the basis of the interpolated layer. It halts the fit when time is up."""
 
     def __init__(self, target: MeteredTarget, zero_sums: ZeroSums) -> None:
-        self._target, self.zero_sums, self.dimension = target, zero_sums, target.dimension
+        self.metered, self.zero_sums, self.dimension = target, zero_sums, target.dimension
 
     def log_density(self, points: Array) -> Array:
-        return self._target.log_density(self.zero_sums.to_stan(points))
+        return self.metered.log_density(self.zero_sums.to_stan(points))
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
-        if ending := self._target.expiry:
-            raise Halt(ending)
-        values, gradients = self._target.log_density_gradient(self.zero_sums.to_stan(points))
+        self.metered.halt_if_expired()
+        values, gradients = self.metered.log_density_gradient(self.zero_sums.to_stan(points))
         return values, self.zero_sums.from_stan(gradients)
 
 

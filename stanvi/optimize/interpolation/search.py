@@ -1,24 +1,17 @@
 """The peak of the drivers' marginal density, found from the nodes' ELBOs."""
 
+from functools import partial
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.linalg.newton import Peak, Quadratic, newton
 from stanvi.optimize.interpolation.nodes import Node, Nodes
 
-WIDEST = 0.7  # of a driver's standard deviation: a plateau has no curvature to go by
-_ITERATIONS = 12
-_LONGEST_STEP, _STRIDE = 1.5, 2.0  # on the log scale
+WIDEST = 0.7  # of a driver's sd, on the log scale
+_STRIDE = 2.0
 _ARRIVED = 2.0  # standard deviations, within which one more Newton step is good enough
-_LENGTHS = 1, 0.4, 0.1
-_FLATTEST, _MEASURED = 0.02, 0.1  # curvatures: the least believed, and the least that is resolved
-
-
-class Peak(NamedTuple):
-    node: Node
-    root: Array  # a root of the drivers' covariance
 
 
 def moved(nodes: Nodes, node: Node, drivers: AnyArray, change: Array) -> Node | None:
@@ -39,37 +32,12 @@ def reopened(nodes: Nodes, node: Node, drivers: AnyArray, collapsed: AnyArray) -
     return node
 
 
-def find_peak(nodes: Nodes, guess: Peak, drivers: AnyArray) -> Peak | None:
-    """By Newton's method, with differences of about a standard deviation."""
-    node, root = guess
-    for _ in range(_ITERATIONS):
-        if (found := _expansion(nodes, node, drivers, root)) is None:
-            root = root / 3
-            continue
-        slopes, hessian, tangents = found
-        curvatures, axes = np.linalg.eigh(-hessian)
-        whitening = axes / np.sqrt(np.abs(curvatures).clip(_FLATTEST))
-        directions, widths, _ = np.linalg.svd(root @ whitening)
-        step = whitening @ (slopes @ whitening)
-        step /= max(1, np.abs(root @ step).max(initial=0) / _LONGEST_STEP)
-        root = directions * np.minimum(widths, WIDEST)
-        for length in _LENGTHS:
-            trial = nodes.near(node, node.point + length * step @ tangents)
-            if trial and trial.elbo > node.elbo:
-                node = trial
-                break
-        else:
-            return Peak(node, root)
-        is_calibrated = curvatures.min(initial=1) > _MEASURED or widths.max() > WIDEST
-        if slopes @ step < _ARRIVED**2 and is_calibrated and length == 1:
-            return Peak(node, root)
-    return None
+def find_peak(nodes: Nodes, guess: Peak[Node], drivers: AnyArray) -> Peak[Node]:
+    return newton(partial(_expansion, nodes, drivers), guess, _ARRIVED**2, WIDEST)
 
 
-def _expansion(
-    nodes: Nodes, node: Node, drivers: AnyArray, root: Array
-) -> tuple[Array, Array, Array] | None:
-    """The ELBO's gradient and Hessian along the root's columns, and how the means move."""
+def _expansion(nodes: Nodes, drivers: AnyArray, node: Node, root: Array) -> Quadratic[Node] | None:
+    """Of the ELBO, from nodes a standard deviation away. A step takes the means along."""
     ups, downs = [], []
     for axis in root.T:
         up = moved(nodes, node, drivers, axis)
@@ -85,4 +53,9 @@ def _expansion(
             return None
         hessian[i, j] = hessian[j, i] = both.elbo - node.elbo - rises[i] - rises[j]
     tangents = [(up.point - down.point) / 2 for up, down in zip(ups, downs, strict=True)]
-    return (rises - falls) / 2, hessian, np.reshape(tangents, (len(root), len(node.point)))
+
+    def if_higher(step: Array) -> Node | None:
+        trial = nodes.near(node, node.point + step @ np.reshape(tangents, (-1, len(node.point))))
+        return trial if trial and trial.elbo > node.elbo else None
+
+    return Quadratic((rises - falls) / 2, -hessian, if_higher)

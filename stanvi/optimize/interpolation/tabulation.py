@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.warp import Warp
-from stanvi.family.interpolation.basis import Basis
-from stanvi.family.interpolation.layer import InterpolatedLayer
-from stanvi.family.interpolation.triangle import Triangle
-from stanvi.family.interpolation.zero_sums import ZeroSums
+from stanvi.family.maps.interpolation.basis import Basis
+from stanvi.family.maps.interpolation.layer import InterpolatedLayer
+from stanvi.family.maps.interpolation.zero_sums import ZeroSums
+from stanvi.linalg.newton import Peak
+from stanvi.linalg.triangle import Triangle
 from stanvi.optimize.interpolation.form import Form
 from stanvi.optimize.interpolation.nodes import Node, Nodes
-from stanvi.optimize.interpolation.search import Peak, moved
+from stanvi.optimize.interpolation.search import moved
 
 _PARABOLA = 0.3  # on the log scale: within this reach, one knot on each side will do
 _REACH, _CORNER = 2.5, 1.5  # in standard deviations
@@ -22,9 +22,9 @@ _SPACING, _GROWTH, _MOST_KNOTS = 0.5, 1.25, 6  # of a wider driver's knots on ea
 _FALL = 5.0  # of the log density, beyond which they stop
 
 
-def tabulated(nodes: Nodes, peak: Peak, drivers: AnyArray) -> InterpolatedLayer | None:
+def tabulated(nodes: Nodes, peak: Peak[Node], drivers: AnyArray) -> InterpolatedLayer | None:
     """None if a node fails. The widest driver comes last, so that its axis moves no other."""
-    center, order = peak.node, np.argsort(np.linalg.norm(peak.root, axis=1))
+    center, order = peak.place, np.argsort(np.linalg.norm(peak.root, axis=1))
     root = np.empty_like(peak.root)
     root[order] = np.linalg.cholesky((peak.root @ peak.root.T)[np.ix_(order, order)])
     found, knots, corners = [center], np.full((len(drivers), 2 * _MOST_KNOTS + 1), np.nan), []
@@ -98,5 +98,5 @@ def _through(
     triangle = Triangle(form.stage_ends, rows, columns, *tables[:3])
     return InterpolatedLayer(
         drivers, form.others, basis, triangle, center, tables[3], tables[4], narrowed, constraints,
-        zero_sums, Warp.identity(len(drivers)),
+        zero_sums,
     )  # fmt: skip

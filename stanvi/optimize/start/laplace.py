@@ -3,15 +3,12 @@
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.linalg.lbfgs import Waypoint
+from stanvi.linalg.newton import Peak, Quadratic, by_gradients, newton
 from stanvi.optimize.settings import Start
-from stanvi.optimize.start.climb import Waypoint
 from stanvi.target import MeteredTarget
 
-_ITERATIONS = 12
-_WIDTH = 0.05  # of the differences, in standard deviations
-_LENGTHS, _SHRINK, _HUGE = 0.25 ** np.arange(6), 10, 1e100
-_CURVATURES = 1e-3, 1e6  # the least and the most that one iteration believes, once whitened
-_ARRIVED = 0.1  # a squared Newton step
+_WIDTH, _ARRIVED = 0.05, 0.1  # of the differences, in sds; and a squared Newton step
 # Of the log density one sd away, in all and for each coordinate: beyond it, a neck.
 _MISFIT = 2, 0.2
 
@@ -19,39 +16,15 @@ _MISFIT = 2, 0.2
 def laplace_start(
     target: MeteredTarget, summit: Waypoint, rng: np.random.Generator
 ) -> Start | None:
-    """None unless the posterior is roughly Gaussian for a standard deviation around a mode.
+    """None unless the posterior is roughly Gaussian for a standard deviation around a mode."""
 
-    Each Hessian is differenced in the basis that the last one whitened, so no scale and no
-    correlation is too extreme for it.
-    """
-    point, log_density, gradient = summit.point, summit.log_density, summit.gradient
-    root = np.diag(summit.scale)
-    for _ in range(_ITERATIONS):
-        values, gradients = target.log_density_gradient(point + _WIDTH * root.T)
-        hessian = (gradient - gradients) @ root / _WIDTH
-        if target.seconds_left <= 0:
-            return None
-        if not (np.isfinite(values).all() and np.abs(hessian).max() < _HUGE):
-            root = root / _SHRINK
-            continue
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = root @ axes / np.sqrt(np.clip(np.abs(curvatures), *_CURVATURES))
-        newton = gradient @ root
-        if curvatures[0] > 0.5 and curvatures[-1] < 2 and newton @ newton < _ARRIVED:
-            return _checked(target, point, log_density, root, rng)
-        for length in _LENGTHS:
-            trial = point + length * (root @ newton)
-            values, gradients = target.log_density_gradient(trial[None])
-            if values[0] > log_density:
-                point, log_density, gradient = trial, float(values[0]), gradients[0]
-                break
-    return None
+    def expand(point: Array, root: Array) -> Quadratic[Array] | None:
+        return None if target.expiry else by_gradients(target, _WIDTH, point, root)
 
-
-def _checked(
-    target: MeteredTarget, point: Array, log_density: float, root: Array, rng: np.random.Generator
-) -> Start | None:
-    size = len(point)
+    point, root, is_reached = newton(expand, Peak(summit.point, np.diag(summit.scale)), _ARRIVED)
+    if not is_reached:
+        return None
+    size, log_density = len(point), target.log_density(point[None])[0]
     signs = rng.integers(0, 2, (4, size)) * 2.0 - 1
     values = target.log_density(point + np.vstack([signs, -signs]) @ root.T)
     if not np.abs(log_density - size / 2 - values).max() < _MISFIT[0] + _MISFIT[1] * size:

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from stanvi._typing import AnyArray
+from stanvi.linalg.lbfgs import Waypoint
+from stanvi.linalg.lockstep import Search
 from stanvi.optimize.settings import Start
-from stanvi.optimize.start.climb import Waypoint
-from stanvi.optimize.start.lockstep import Search
 from stanvi.target import MeteredTarget
 
 _ROUNDS, _STEPS = 20, 20

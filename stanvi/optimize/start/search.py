@@ -4,15 +4,14 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
-from stanvi.optimize.settings import Start
-from stanvi.optimize.start.climb import Waypoint, climb, evaluate
+from stanvi.linalg.lbfgs import Waypoint, climb, evaluate
+from stanvi.linalg.lockstep import is_short_of_time, together
+from stanvi.optimize.settings import SMALL, Start
 from stanvi.optimize.start.laplace import laplace_start
-from stanvi.optimize.start.lockstep import is_short_of_time, together
 from stanvi.optimize.start.mean_field import mean_field_start
 from stanvi.optimize.start.scans import crests
 from stanvi.target import MeteredTarget
 
-SMALL = 50  # up to this many parameters, a Hessian costs next to nothing
 ATTEMPTS = 100
 _MAX_CLIMB = 100
 _FAR = np.array([[10.0], [100.0]])  # in standard deviations

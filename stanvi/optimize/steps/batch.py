@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.conditional.layer import Passage
 from stanvi.family.copula import Copula, Noise, Path
+from stanvi.family.maps.conditional.layer import Passage
 from stanvi.family.member import Member
-from stanvi.optimize.steps.units import Units
+from stanvi.target import Target
 
 
 class Batch(NamedTuple):
@@ -22,40 +22,23 @@ class Batch(NamedTuple):
 
 
 def mirrored_noise(copula: Copula, pairs: int, rng: np.random.Generator) -> Noise:
-    """Antithetic pairs in the copula's precision, with the radial quantiles spread evenly."""
-    size = pairs, copula.correlation.noise_dimension
-    single = copula.margins.scale.dtype == np.float32
-    normals = _single_normals(*size, rng) if single else rng.standard_normal(size)
+    """Antithetic pairs with the radial quantiles spread evenly."""
+    normals = rng.standard_normal((pairs, copula.correlation.noise_dimension))
     uniforms = (np.arange(pairs) + rng.random(pairs)) / pairs
     return Noise(normals, np.minimum(np.maximum(uniforms, 2.0**-54), 1 - 2.0**-53), mirrored=True)
 
 
-def evaluate_batch(units: Units, member: Member, noise: Noise) -> Batch:
-    copula, layer, _ = member
-    path, passage = copula.path(noise), None
+def evaluate_batch(target: Target, member: Member, noise: Noise) -> Batch:
+    path, layer, passage = member.copula.path(noise), member.conditional, None
     if layer is None:
-        log_density, gradient = units.log_density_gradient(path.theta)
+        log_density, gradient = target.log_density_gradient(path.theta)
     else:
-        passage = layer.forward(path.theta)
-        log_density, gradient = units.log_density_gradient(passage.theta)
+        passage = layer.passage(path.theta)
+        log_density, gradient = target.log_density_gradient(passage.theta)
         log_density += passage.log_jacobian
-        gradient = layer.pull_back(passage, gradient)
+        gradient = layer.inner_gradient(passage, gradient)
     log_weights, residual = log_density - path.log_density, path.residual(gradient)
     finite = np.isfinite(log_weights + np.vecdot(residual, residual))
     if not finite.all():
         log_weights[~finite], residual[~finite] = -np.inf, 0.0
     return Batch(noise, path, passage, log_weights, residual)
-
-
-def _single_normals(rows: int, columns: int, rng: np.random.Generator) -> Array:
-    """By Box and Muller, which vectorises, and so takes a third of the time of NumPy's own."""
-    count = -(-rows * columns // 2)
-    bits = rng.bit_generator.random_raw(count).view(np.uint32).reshape(2, count)
-    radius, angle = normals = bits.astype(np.float32)
-    radius += 1
-    radius = np.sqrt(-2 * np.log(radius * 2.0**-32))
-    angle *= 2 * np.pi * 2.0**-32
-    np.cos(angle, out=normals[0])
-    np.sin(angle, out=angle)
-    normals *= radius
-    return normals.ravel()[: rows * columns].reshape(rows, columns)

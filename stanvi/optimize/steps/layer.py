@@ -3,10 +3,10 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.conditional.layer import Coefficients, ConditionalLayer, Passage
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.maps.conditional.layer import Coefficients, ConditionalLayer, Passage
 from stanvi.support.arrays import TINY
 
 # Draws of the drivers; their sd for curves, range for lines.
@@ -34,13 +34,12 @@ class LayerMetric:
         # by the bulk: in a funnel, the tails would claim all the information and stall the step.
         normals = rng.normal(0, _TAILS, size) if layer.curved else rng.uniform(-_BULK, _BULK, size)
         x_drivers = margins.select(drivers).to_theta(normals @ explained[:, drivers])[0]
-        values, precision = layer.driver_features(x_drivers), margins.scale.dtype
+        values = layer.driver_features(x_drivers)
         ridge = _RIDGE * values.var(axis=0)
         ridge[features.linear] = _ROUNDING
-        self._masks = Coefficients(*(mask.astype(precision) for mask in layer.masks))
-        self._whiten = [_whitener(values[:, t], ridge[t]).astype(precision) for t in layer.terms]
+        self._masks = layer.masks
+        self._whiten = [_whitener(values[:, t], ridge[t]) for t in layer.terms]
         self._seen = np.arange(len(drivers)) <= features.levels[:, None]
-        values, normals = values.astype(precision), normals.astype(precision)
         linear, tame, every = self._orthonormal(layer, values)
 
         leverage = (tame * tame).sum(axis=1, keepdims=True)
@@ -59,20 +58,18 @@ class LayerMetric:
             gram.append(_moments(moved * moved, linear, linear))
         self._scale_inverse = _scale_inverse(copula.correlation, explained, np.hstack(offsets))
         self._undo = np.concatenate(undo) * self._masks.shift.T[:, None]
-        self._set_anchor_metric(np.concatenate(gram, dtype=float))
+        self._set_anchor_metric(np.concatenate(gram))
 
     def _set_anchor_metric(self, gram: Array) -> None:
         identity = np.eye(gram.shape[1])
-        gram += identity * (
-            _ANCHOR_DAMPING + _RELATIVE_DAMPING * gram
-        ) - self._undo @ self._undo.swapaxes(1, 2)
+        gram += identity * (_ANCHOR_DAMPING + _RELATIVE_DAMPING * gram)
+        gram -= self._undo @ self._undo.swapaxes(1, 2)
         allowed = self._masks.anchor.T
         pairs = allowed[:, :, None] * allowed[:, None]
         inverse = np.linalg.inv(gram * pairs + identity * (1 - pairs)) * pairs
         # With the parameters last, the loops of each step's products are long ones.
         self._anchor_inverse, self._undo = (
-            np.ascontiguousarray(array.transpose(1, 2, 0), dtype=allowed.dtype)
-            for array in (inverse, self._undo)
+            a.transpose(1, 2, 0).copy() for a in (inverse, self._undo)
         )
         self._anchor_leverage = np.einsum("aai->ai", self._anchor_inverse).copy()
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.correlations.base import Correlation
+from stanvi.support.arrays import TINY
 
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_VALUES = 12, 256, 1_200_000
 _WILD, _USUAL = 4, 0.9  # a residual is cut to so many times that quantile: one draw is no pattern
 _NORMAL_MEDIAN = 0.6745  # of a standard normal's size
 _EXPLAINED = 1e-5  # a variance that the drivers so far have left
 _ECHO = 0.45  # of the strongest driver, below which another is often only its echo
-_TINY = 1e-30  # not zero in single precision either
 
 
 def pairs_to_keep(dimension: int) -> int:
@@ -40,7 +40,7 @@ class Misfit:
         psi = np.concatenate([psi[: len(psi) // 2] for psi, _ in batches])
         sides = np.concatenate([residual.reshape(2, -1, size) for _, residual in batches], axis=1)
         sizes = np.sqrt(correlation.squared_norms(sides.reshape(-1, size)))
-        limit = _WILD * np.sort(sizes)[int(_USUAL * len(sizes))] + _TINY
+        limit = _WILD * np.sort(sizes)[int(_USUAL * len(sizes))] + TINY
         sides *= (0.5 * limit / np.maximum(sizes, limit)).reshape(2, -1, 1)
         even = sides[0] + sides[1]
         even -= even.mean(axis=0)
@@ -95,7 +95,7 @@ class Misfit:
             psi -= u * slopes
             pull -= pull[:, [best]] / spread * slopes
             for field in (u * u - 1, u * psi):
-                pull -= field * (_column_dots(pull, field) / (_column_dots(field, field) + _TINY))
+                pull -= field * (_column_dots(pull, field) / (_column_dots(field, field) + TINY))
             variance, explained = variance - slopes**2, np.vstack([explained, slopes])
         return np.array(chosen, dtype=int)
 

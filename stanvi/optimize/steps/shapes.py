@@ -46,10 +46,8 @@ class ShapeMetric:
         weights = _DEGREES[2:, None] + correlation.precision_diagonal
         information, damping = np.einsum("aki,bki,ki->iab", pure, pure, weights), damping.T[:, None]
         identity = np.eye(information.shape[-1])
-        inverse = invert_each(information + identity * damping)
-        self._inverse, self._shift, self._stretch = (
-            array.astype(copula.margins.shape.dtype) for array in (inverse, shift, stretch)
-        )
+        self._inverse = invert_each(information + identity * damping)
+        self._shift, self._stretch = shift, stretch
 
     def direction(self, by_margin: Array) -> Array:
         """The shapes' natural gradient, from the gradient of the rows μ, log σ and shape."""

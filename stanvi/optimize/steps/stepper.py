@@ -40,12 +40,12 @@ class Stepper:
 
     def refresh(self, member: Member, rng: np.random.Generator) -> None:
         """Recomputes the slowly changing metrics."""
-        copula, layer, _ = member
+        copula, layer = member.copula, member.conditional
         self._shapes = ShapeMetric(copula) if len(copula.margins.shape) else None
         self._layer = LayerMetric(copula, layer, rng) if layer else None
 
     def step(self, member: Member, batch: Batch, step_size: float) -> Member:
-        (copula, layer, _), path, margins = member, batch.path, member.copula.margins
+        (copula, maps), path, margins = member, batch.path, member.copula.margins
         residual = self._with_walls(self._clipped(copula, batch), batch)
         at_theta = residual / path.slope
         by_others = [np.einsum("ni,ni->i", at_theta, change) for change in path.by_margin[1:]]
@@ -62,11 +62,11 @@ class Stepper:
             shape = np.maximum(np.minimum(shape + change, _MAX_SHAPE), -_MAX_SHAPE)
             shift, log_stretch = self._shapes.compensation(shape - margins.shape)
             location, scale = location + shift, scale * np.exp(log_stretch)
-        if self._layer and layer and batch.passage:
-            layer = self._layer.step(copula, layer, batch.passage, at_theta, step_size)
+        if self._layer and (layer := member.conditional) and batch.passage:
+            maps = (self._layer.step(copula, layer, batch.passage, at_theta, step_size),)
         generator = self._step_generator(copula.generator, batch, odd, step_size)
         margins = Margins(margins.transform, location, scale, shape)
-        return Member(Copula(margins, generator, correlation), layer)
+        return Member(Copula(margins, generator, correlation), maps)
 
     def _clipped(self, copula: Copula, batch: Batch) -> Array:
         """The residuals, each with its weight in the batch's average. The limit rises with the

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from stanvi._typing import AnyArray
-from stanvi.family.conditional.layer import ConditionalLayer
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
-from stanvi.family.correlations.network import Links, Network
 from stanvi.family.generators import GENERATORS
+from stanvi.family.maps.conditional.layer import ConditionalLayer
 from stanvi.family.margins import Margins
 from stanvi.family.member import Member
 from stanvi.family.transforms import build_transform
@@ -47,18 +46,17 @@ def with_factors(member: Member, pivots: AnyArray) -> Member:
     added = np.zeros((len(specific), len(pivots)))
     added[pivots, np.arange(len(pivots))] = specific[pivots] * np.sqrt(1 - _PIVOT_SPECIFIC**2)
     specific[pivots] *= _PIVOT_SPECIFIC
-    loadings = np.hstack([correlation.innovations.loadings, added])
-    return _with_correlation(member, correlation.with_innovations(loadings, specific))
+    loadings = np.hstack([correlation.loadings, added])
+    return _with_correlation(member, FactorCorrelation(loadings, specific))
+
+
+def is_full(member: Member) -> bool:
+    return isinstance(member.copula.correlation, FullCorrelation)
 
 
 def factors_of(member: Member) -> FactorCorrelation:
     assert isinstance(member.copula.correlation, FactorCorrelation)
     return member.copula.correlation
-
-
-def with_links(member: Member, network: Network) -> Member:
-    links = Links(network, np.zeros(len(network.children)))
-    return _with_correlation(member, replace(factors_of(member), links=links))
 
 
 def with_full_rank(member: Member) -> Member:
@@ -81,21 +79,20 @@ def with_layer(member: Member, drivers: AnyArray) -> Member:
     anchor = np.vstack([margins.location, slopes * margins.scale])
     anchor[:, drivers[0]] = 0
     center, spread = margins.location[drivers], margins.scale[drivers]
-    return member._replace(layer=ConditionalLayer.neutral(drivers, center, spread, anchor))
+    return Member(member.copula, (ConditionalLayer.neutral(drivers, center, spread, anchor),))
 
 
 def with_curves(member: Member, drivers: AnyArray, rng: np.random.Generator) -> Member:
     """`drivers` begins with the present ones."""
-    layer = member.layer
+    layer = member.conditional
     assert layer
     draws = np.vstack([theta[:, drivers] for theta, _ in member.chunks(_DRAWS, rng)])
     low, middle, high = np.quantile(draws, _ONE_SD_AROUND, axis=0)
     spread, count = _FEATURE_SPREAD * (high - low) / 2, len(layer.drivers)
     if not layer.curved:
         layer = layer.with_curvature(middle[:count], spread[:count])
-    return member._replace(
-        layer=layer.with_drivers(drivers[count:], middle[count:], spread[count:])
-    )
+    layer = layer.with_drivers(drivers[count:], middle[count:], spread[count:])
+    return Member(member.copula, (layer,))
 
 
 def _with_correlation(member: Member, correlation: Correlation) -> Member:

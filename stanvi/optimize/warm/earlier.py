@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.copula import Copula
 from stanvi.family.correlations.base import Correlation
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.maps.conditional.layer import Coefficients, ConditionalLayer
 from stanvi.family.member import Member
 from stanvi.target import Target
 
@@ -41,18 +41,16 @@ class Earlier:
         """Without the Gaussian layer. A new coordinate begins independent of the rest."""
         if self.is_aligned:
             return self.member.inner
-        copula, layer = self.member.copula, self.member.layer
+        copula, layer = self.member.copula, self.member.conditional
         generator = copula.generator.initial(len(self.sources))
         moved = Copula(copula.margins.select(self.sources), generator, self._correlation())
-        return Member(moved, layer and self._conditional(layer))
+        return Member(moved, (self._conditional(layer),) if layer else ())
 
     def _correlation(self) -> Correlation:
         before, kept = self.member.copula.correlation, ~self.is_new
-        if isinstance(before, FactorCorrelation):  # its links are found again if they are missed
+        if isinstance(before, FactorCorrelation):
             loadings = before.loadings[self.sources] * kept[:, None]
-            own = np.sqrt(np.abs(1 - np.vecdot(loadings, loadings)))
-            exact = kept & (not before.links)
-            return FactorCorrelation(loadings, np.where(exact, before.specific[self.sources], own))
+            return FactorCorrelation(loadings, np.where(kept, before.specific[self.sources], 1))
         matrix = before.columns(self.sources)[:, self.sources] * np.outer(kept, kept)
         np.fill_diagonal(matrix, 1)
         return FullCorrelation(np.linalg.cholesky(matrix))

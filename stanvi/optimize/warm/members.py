@@ -5,15 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.correlations.full import FullCorrelation
-from stanvi.family.curvature.layer import CurvatureLayer
-from stanvi.family.curvature.warp import Warp
-from stanvi.family.driven import GaussianLayer
+from stanvi.family.maps.base import GaussianLayer
+from stanvi.family.maps.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
-from stanvi.optimize.curvature.build import curvature_layer
-from stanvi.optimize.interpolation.build import interpolated_layer
 from stanvi.optimize.settings import Settings, Start
-from stanvi.optimize.structure.layering import member_under
+from stanvi.optimize.structure.growth import is_full
+from stanvi.optimize.structure.layering import measured, member_under
 from stanvi.optimize.warm.earlier import Earlier
 from stanvi.optimize.warm.refreshing import refreshed
 from stanvi.target import MeteredTarget
@@ -30,51 +27,29 @@ def warm_members(
     rng: np.random.Generator,
 ) -> Iterator[Member]:
     """`draws` are the earlier fit's. No member has its warp, which steps would only undo."""
-    inner, layer, center = earlier.inner(), earlier.member.curvature, np.median(draws, axis=0)
+    inner, layer, center = earlier.inner(), earlier.member.gaussian_layer, np.median(draws, axis=0)
     if layer is None:
         yield inner
         return
-    drivers, plain = (
-        earlier.places(layer.drivers),
-        layer.with_warp(Warp.identity(len(layer.drivers))),
-    )
+    drivers = earlier.places(layer.drivers)
     if earlier.is_aligned:
-        again: GaussianLayer | None = plain  # the copula makes up for an interpolated one
-        if isinstance(plain, CurvatureLayer):
+        again: GaussianLayer | None = layer  # the copula makes up for an interpolated one
+        if isinstance(layer, CurvatureLayer):
             # A tabulated driver has only the old data's curvature, about the old centre.
-            is_local = any(len(term.tabulated) for term in plain.terms) or earlier.spread > _LOCAL
+            is_local = any(len(term.tabulated) for term in layer.terms) or earlier.spread > _LOCAL
             is_stale = is_local and not earlier.is_rough
-            again = None if is_stale else refreshed(target, plain, center[drivers], rng)
+            again = None if is_stale else refreshed(target, layer, center[drivers], rng)
         if again:
-            yield inner._replace(curvature=again)
+            yield inner.beneath(again)
     # A new group may have a scale of its own, as each coefficient has under a horseshoe.
     added = np.flatnonzero(earlier.is_new & np.isin(earlier.sources, layer.drivers))
     drivers, unit = np.append(drivers, added), _unit(target, draws[:_UNIT_DRAWS])
-    if isinstance(layer, CurvatureLayer):
-        found = curvature_layer(target, center, unit, drivers, rng)
-    else:
-        zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
-        found = interpolated_layer(target, center, unit, drivers, rng, zero_sums)
+    kind = "curvature" if isinstance(layer, CurvatureLayer) else "interpolated"
+    found = measured(kind, target, center, unit, drivers, settings, rng)
     if found and len(found.layer.drivers) == len(drivers):
-        yield inner._replace(curvature=found.layer)
+        yield inner.beneath(found.layer)
     elif found:
-        yield member_under(found, settings, isinstance(inner.copula.correlation, FullCorrelation))
-
-
-def with_warp_of(earlier: Earlier, member: Member) -> Member | None:
-    """The earlier calibration, moved with the drivers' margins. None if they aren't the same."""
-    before, now = earlier.member.curvature, member.curvature
-    if not (before and now and np.array_equal(earlier.places(before.drivers), now.drivers)):
-        return None
-    if before.warp.is_identity:
-        return member
-    old = earlier.member.copula.margins.select(before.drivers)
-    new, (knots, slopes, first) = member.copula.margins.select(now.drivers), before.warp
-
-    def moved(values: Array) -> Array:
-        return new.location + new.scale / old.scale * (values - old.location)
-
-    return member._replace(curvature=now.with_warp(Warp(moved(knots.T).T, slopes, moved(first))))
+        yield member_under(found, settings, is_full(inner))
 
 
 def start_among(target: MeteredTarget, draws: Array, rng: np.random.Generator) -> Start:

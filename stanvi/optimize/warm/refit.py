@@ -1,16 +1,14 @@
 """The ascent from an earlier fit, for as long as that fit's structure suits the new data."""
 
-import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.member import Member
 from stanvi.optimize.ascent import Ascent
-from stanvi.optimize.settings import Halt, Outcome, Settings
-from stanvi.optimize.warm.earlier import weighed
-from stanvi.target import MeteredTarget
+from stanvi.optimize.settings import Settings, Start
+from stanvi.optimize.warm.earlier import Earlier, weighed
+from stanvi.target import BROKEN, Halt, MeteredTarget
 
 # The log weights may spread so many times as far as they did, and so much more, before the
 # structure is doubted.
@@ -20,51 +18,41 @@ _WIDER, _SLACK = 1.3, 0.25
 _FAR = 2.0
 
 
-def refit(
-    target: MeteredTarget,
-    settings: Settings,
-    rng: np.random.Generator,
-    complete: Callable[[Ascent], None],
-    calibrated: Callable[[Ascent], Member],
-) -> Outcome | None:
-    """None if a cold fit is needed. `complete` grows a structure, and converges."""
+class Warmed(NamedTuple):
+    ascent: Ascent
+    is_suited: bool  # its structure needs no growth
+    start: Start  # what a cold fit would have begun with
+
+
+def warmed(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Warmed | None:
+    """After a window of steps from each first member, until one suits. None if they all fail."""
     # SciPy is slow to import.
-    from stanvi.optimize.warm.members import start_among, warm_members, with_warp_of
+    from stanvi.optimize.warm.members import start_among, warm_members
 
     earlier, ascent, trace = settings.earlier, None, list[float]()
     assert earlier
-    before, allowed = earlier.draws(rng), _WIDER * earlier.spread + _SLACK
+    after = before = earlier.draws(rng)
     try:
         for member in warm_members(target, earlier, before, settings, rng):
-            ascent = Ascent(target, member, settings, rng, trace)
-            ascent.advance()
+            (ascent := Ascent(target, member, settings, rng, trace)).advance()
             after, spread = weighed(target, ascent.result, rng)
             if not _distance(before, after) < _FAR:
                 return None
-            if spread < allowed:
-                if not earlier.is_rough:
-                    ascent.converge()
-                break
-        else:
-            if ascent is None:
-                return None
-            complete(ascent)
-            if not weighed(target, ascent.result, rng)[1] < _WIDER * allowed:
-                return None
-    except Halt as halt:
-        if ascent is None or halt.ending in ("unstable", "runaway"):
-            return None
-        return Outcome(ascent.result, halt.ending, np.array(trace), ascent.moving_most)
-    except KeyboardInterrupt:
-        if ascent is None:
-            raise
-        return Outcome(ascent.result, "interrupted", np.array(trace), ascent.moving_most)
+            if spread < _allowed(earlier):
+                return Warmed(ascent, True, start_among(target, after, rng))
+    except Halt as halt:  # the ascent halts again, if it is a limit that was reached
+        ascent = None if halt.ending in BROKEN else ascent
     except np.linalg.LinAlgError:
         return None
-    target.allowance = math.inf
-    kept = with_warp_of(earlier, ascent.result) if earlier.is_rough else None
-    member, starts = kept or calibrated(ascent), [start_among(target, after, rng)]
-    return Outcome(member, "converged", np.array(trace), ascent.moving_most, starts)
+    return Warmed(ascent, False, start_among(target, after, rng)) if ascent else None
+
+
+def is_as_good(ascent: Ascent, earlier: Earlier) -> bool:
+    return weighed(ascent.target, ascent.result, ascent.rng)[1] < _WIDER * _allowed(earlier)
+
+
+def _allowed(earlier: Earlier) -> float:
+    return _WIDER * earlier.spread + _SLACK
 
 
 def _distance(before: Array, after: Array) -> float:

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import Array
-from stanvi.family.curvature.layer import CurvatureLayer
-from stanvi.family.curvature.term import Term
+from stanvi.family.maps.curvature.layer import CurvatureLayer
+from stanvi.family.maps.curvature.term import Term
+from stanvi.linalg.hessians import Hessians
 from stanvi.optimize.curvature.reading.effect import block_matrix
 from stanvi.optimize.curvature.reading.term_coordinates import convexity
-from stanvi.optimize.hessian.differences import Hessians
 from stanvi.target import MeteredTarget
 
 _PAIRS, _STEPS, _RATES = 16, 4, (1.0, 0.5, 0.2)

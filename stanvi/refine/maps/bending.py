@@ -4,20 +4,21 @@ An intercept that trades off against non-centred effects, say, moves them in inv
 their scale.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import Density
-from stanvi.refine.maps.base import Scored
+from stanvi.family.maps.base import Density, Map
 from stanvi.refine.maps.gaussian import features
+from stanvi.refine.maps.scored import Scored
 
 _RIDGE, _NEWTON_STEPS = 0.01, 2
 _USUAL = 0.8  # the share of the draws that get their full weight; the rest fit worst
 
 
-class Bend(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Bend(Map):
     """Adds a quadratic form in some drivers' `features`."""
 
     drivers: AnyArray

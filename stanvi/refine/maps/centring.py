@@ -5,13 +5,13 @@ precision 1 + ρt². The map divides by the root of that. So it leaves x alone w
 small, and follows the product t·x where the data are strong.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import Density
-from stanvi.refine.maps.base import Scored
+from stanvi.family.maps.base import Density, Map
+from stanvi.refine.maps.scored import Scored
 
 _NUDGE, _TOLERANCE = 1e-3, 0.1  # the step of a derivative, and a relative error
 # Moves that switch effects off, and the share of their squared gradient that each may leave. The
@@ -21,7 +21,8 @@ _KNOTS, _LEAST_SD = np.linspace(-3, 3, 9), 0.1  # in sds of a scale
 _NEGLIGIBLE = -60.0  # a log of t²
 
 
-class Centring(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Centring(Map):
     """log ρt² is a sum of broken lines, one in each scale's coordinate."""
 
     scales: AnyArray
@@ -79,7 +80,7 @@ def learn_centring(
     gradients = seen.gradients - seen.gradients.mean(axis=0)
     precision = np.einsum("ni,ni->i", gradients + seen.points - middle, gradients)
     ratio = np.fmax(precision / centring.data_precision(seen.points).sum(axis=0), 0)
-    return centring._replace(intercept=origin + np.log(ratio * centring.is_effect))
+    return replace(centring, intercept=origin + np.log(ratio * centring.is_effect))
 
 
 def _effects(density: Density, base: Array, draws: Array, scale: int) -> AnyArray | None:

@@ -6,14 +6,15 @@ regression, whose right-hand side is the mean of v·∂g/∂u by Stein's identit
 measured, as an estimate from the draws alone has the noise of every coordinate in it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import Density
-from stanvi.refine.maps.base import Scored, pulled_back
+from stanvi.family.maps.base import Density, pulled_back
 from stanvi.refine.maps.gaussian import Affine, Local, LowRank, Table
+from stanvi.refine.maps.scored import Scored
 from stanvi.refine.maps.whitening import best_lengths
 
 _PROBES, _NUDGE = 12, 1e-4  # points at which the derivative is measured, and its step
@@ -65,8 +66,8 @@ def following(
     shift = affine.root.times(low_rank.stretched(shift, np.exp(low_rank.log_scales[0])))
     sheared = zip(local.shears, shears, lengths[6:], strict=True)
     return Conditional(
-        affine._replace(slopes=added(affine.slopes, shift[None], first=0)),
-        low_rank._replace(log_scales=added(low_rank.log_scales, lengths[4:6] * turned_scales)),
+        replace(affine, slopes=added(affine.slopes, shift[None], first=0)),
+        replace(low_rank, log_scales=added(low_rank.log_scales, lengths[4:6] * turned_scales)),
         Local(
             added(local.log_scales, lengths[2:4] * scales),
             [

@@ -5,12 +5,13 @@ maps unchanged; each table of groups; and the rest.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import Density
+from stanvi.family.maps.base import Density, Map
 
 _REACH = 3.0  # in sds of a driver, where its effect levels off
 
@@ -41,7 +42,8 @@ class Blocks(NamedTuple):
         return product
 
 
-class Affine(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Affine(Map):
     """Locations that are linear in the drivers, and constant scales. It also reorders."""
 
     order: AnyArray  # each inner coordinate's outer place
@@ -69,7 +71,8 @@ class Affine(NamedTuple):
         return values, pulled
 
 
-class LowRank(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LowRank(Map):
     """Rescales some orthogonal directions, by factors whose logs are linear in the `features`."""
 
     directions: Array  # a row for each
@@ -96,7 +99,8 @@ class LowRank(NamedTuple):
         return values + logs.sum(axis=1), pulled
 
 
-class Local(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Local(Map):
     """Adds to each of a group's effects some of those before it, and rescales every coordinate.
 
     The multiples and the log scales are linear in the `features`.
@@ -136,7 +140,8 @@ class Local(NamedTuple):
         return values + logs.sum(axis=1), pulled
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Linear(Map):
     """A symmetric matrix times the first few coordinates."""
 
     matrix: Array

@@ -4,12 +4,12 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.layout import MOST_DRIVERS, Layout
-from stanvi.family.driven import Density, GaussianLayer
-from stanvi.refine.maps.base import Layer, Map, Scored, pulled_back
+from stanvi.family.maps.base import Density, Map, Maps, pulled_back
 from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.following import Conditional, following
 from stanvi.refine.maps.gaussian import Linear
+from stanvi.refine.maps.scored import Scored
 from stanvi.refine.maps.skew import learn_skew
 from stanvi.refine.maps.whitening import power, whitening
 
@@ -22,18 +22,18 @@ _HELD_OUT = 0.3
 def learn(
     density: Density,
     seen: Scored,
-    layer: GaussianLayer | None,
+    fixed: Maps,
     layout: Layout,
     effective_size: float,
     rng: np.random.Generator,
 ) -> list[Map]:
     """The maps, from the outermost. In `seen`, the chains follow each other down the rows.
 
-    A fit's `layer` does exactly what centring does roughly, and so takes its place.
+    A fit's `fixed` maps do exactly what centring does roughly, and so take its place.
     """
     candidates, rows = layout.hyperparameters(_MOST_CANDIDATES), len(seen.points)
-    centring = None if layer else learn_centring(density, seen, candidates, layout.is_constrained)
-    outer: list[Map] = [Layer(layer)] if layer else [centring] if centring else []
+    centring = None if fixed else learn_centring(density, seen, candidates, layout.is_constrained)
+    outer: list[Map] = [centring] if centring else [*fixed]
     seen = seen.beneath(*outer)
 
     most = min(MOST_DRIVERS, rows // _DRAWS_A_DRIVER)

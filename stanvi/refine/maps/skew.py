@@ -1,18 +1,19 @@
 """Takes the skew out of some coordinates, such as the log of a scale that may be near zero."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.driven import Density
+from stanvi.family.maps.base import Density, Map
 from stanvi.family.margins import Margins
 from stanvi.family.transforms import YeoJohnson
 
 _SHAPES = np.linspace(-0.8, 0.8, 17)
 
 
-class Skew(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Skew(Map):
     columns: AnyArray
     margins: Margins
 

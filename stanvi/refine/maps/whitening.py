@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.refine.maps.base import Scored
 from stanvi.refine.maps.gaussian import Affine, Blocks, Local, LowRank, Table
+from stanvi.refine.maps.scored import Scored
 
 _MOST_DIRECTIONS = 200
 _WORTH_A_DIRECTION = np.log(1.5)  # of its variance, which would otherwise be taken as one

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError
-from stanvi.optimize.weights.psis import smooth
 from stanvi.refine.mixing import mixing
 from stanvi.results.display import figures
 from stanvi.results.display.modes import mark_modes, masses_in_words
@@ -14,6 +13,7 @@ from stanvi.results.table import Table
 from stanvi.stan.language.names import variable_of
 from stanvi.stan.loaded import Variables
 from stanvi.support.arrays import varying_columns
+from stanvi.support.weights.psis import smooth
 
 _USUAL, _MOST, _ACROSS = 6, 24, 3
 _FEWEST_EFFECTIVE = 50  # with fewer, the weighted density is only noise

@@ -2,6 +2,7 @@
 they are first asked for."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from stanvi.stan.session import session
 class Densities(Mapping[str, AnyArray]):
     def __init__(self, sample: Sample, origin: Origin) -> None:
         self._log_p, self._log_q = sample.log_p[: sample.size], sample.log_q[: sample.size]
-        self._origin, self._replay = origin, sample.replay
+        self._origin, self._replay = origin, replace(sample.replay, first=[])
 
     def __getitem__(self, name: str) -> AnyArray:
         if name == "log_p":

@@ -28,6 +28,7 @@ _LARGE_DATA = 10_000  # numbers: with fewer, the densities of all the draws cost
 _REJECTIONS_READ = 200
 _MOST_TRIES = 10 * DIAGNOSTIC_DRAWS, 200  # in all, and more for each draw that the model accepts
 _WEIGHED_DRAWS, _WEIGHED_VALUES = 4000, 2**23
+_KEPT_VALUES = 2**21
 
 
 @dataclass
@@ -37,26 +38,29 @@ class Replay:
     member: Distribution
     rng: np.random.Generator
     chunks: list[tuple[int, AnyArray]] = field(default_factory=list)  # a size, and the rows kept
+    first: list[Array] = field(default_factory=list)  # chunks that are kept until the verdict
 
     def points(self, start: int, stop: int) -> Iterator[Array]:
-        rng = deepcopy(self.rng)
-        for size, kept in self.chunks:
-            noise: Any = self.member.noise(size, rng)
-            if len(rows := kept[max(start, 0) : max(stop, 0)]):
-                yield self.member.draw(noise)[0][rows]
-            start, stop = start - len(kept), stop - len(kept)
+        return self._chosen(np.arange(start, stop))
 
     def rows(self, wanted: AnyArray) -> Array:
-        """A few draws by their numbers, with no work on the chunks that hold none of them."""
-        rng, first, found = deepcopy(self.rng), 0, np.empty((len(wanted), self.member.dimension))
-        for size, kept in self.chunks:
-            if first > wanted.max():
-                break
-            noise: Any = self.member.noise(size, rng)
-            if (is_here := (first <= wanted) & (wanted < first + len(kept))).any():
-                found[is_here] = self.member.draw(noise)[0][kept[wanted[is_here] - first]]
-            first += len(kept)
-        return found
+        """A few draws by their numbers."""
+        rising, places = np.unique(wanted, return_inverse=True)
+        return np.vstack(list(self._chosen(rising)))[places]
+
+    def _chosen(self, rising: AnyArray) -> Iterator[Array]:
+        """With no work on the chunks that hold none of them."""
+        rng, left = deepcopy(self.rng), rising
+        is_kept = not len(left) or left[-1] < sum(map(len, self.first))
+        for place, (size, kept) in enumerate(self.chunks):
+            if not len(left):
+                return
+            noise: Any = None if is_kept else self.member.noise(size, rng)
+            here, left = left[left < len(kept)], left[left >= len(kept)] - len(kept)
+            if len(here) and place < len(self.first):
+                yield self.first[place][here]
+            elif len(here):
+                yield self.member.draw(noise)[0][kept[here]]
 
     def log_densities(
         self, target: Target, start: int, stop: int, deadline: float = math.inf
@@ -157,6 +161,8 @@ def draw(
             if filled < count:
                 valid = valid[constrainer.fill_with_finite(values[filled:], theta[valid])]
             replay.chunks.append((size, valid))
+            if filled * member.dimension < _KEPT_VALUES:
+                replay.first.append(theta[valid])
             log_p.append(log_densities[valid if is_checked else []])
             log_q.append(density[valid])
             filled, tried = filled + len(valid), tried + int(used)

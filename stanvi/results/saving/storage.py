@@ -24,8 +24,9 @@ from stanvi.results.records import (
     PosteriorRecord,
     Record,
 )
-from stanvi.results.saving.member_arrays import from_arrays, to_arrays
+from stanvi.results.saving.member_arrays import from_arrays, kinds_of, to_arrays
 from stanvi.results.saving.netcdf import read_groups, write_groups
+from stanvi.results.saving.older_maps import with_numbered_maps
 from stanvi.results.table import Table
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import Values
@@ -34,7 +35,7 @@ from stanvi.stan.recipe import Recipe
 from stanvi.support.stages import Stage
 from stanvi.support.text import PathLike
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"
 _Groups = dict[str, xr.Dataset]
 _Named = dict[str, Any]
@@ -112,8 +113,7 @@ def _member_facts(distribution: Distribution, arrays: _Named) -> _Named:
     members = members_of(distribution)
     for place, member in enumerate(members):
         arrays |= {_prefix(place) + name: array for name, array in to_arrays(member).items()}
-    first, *others = (bool(member.layer and member.layer.curved) for member in members)
-    return {"curved": first, "others_curved": others}
+    return {"maps": [kinds_of(member) for member in members]}
 
 
 def _prefix(place: int) -> str:
@@ -193,16 +193,26 @@ def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
     sequences = {key: tuple(facts["info"][key]) for key in ("transform", "drivers")}
     info = FitInfo(**(facts["info"] | sequences))
     diagnostics = Diagnostics(**_with_stages(facts["diagnostics"]), elbo_trace=arrays["elbo_trace"])
-    members, modes = [], _modes(facts, "mode", arrays)
-    for place, curved in enumerate([facts["curved"], *facts.get("others_curved", ())]):
-        prefix = _prefix(place)
-        own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-        members.append(from_arrays(own, info.copula, info.transform, curved))
+    modes = _modes(facts, "mode", arrays)
+    members = [from_arrays(own, info.copula, info.transform, k) for own, k in _parts(arrays, facts)]
     member = mixture_of(members, [mode.mass for mode in modes])
     doubts = Doubts(*facts.get("doubts", (diagnostics.message, [])))
     return FitRecord(
         **shared, modes=modes, member=member, diagnostics=diagnostics, doubts=doubts, info=info
     )
+
+
+def _parts(arrays: _Named, facts: _Named) -> list[tuple[_Named, list[str]]]:
+    """Each member's arrays, and the kinds of its maps."""
+
+    def own(place: int) -> _Named:
+        prefix = _prefix(place)
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+    if "maps" in facts:
+        return [(own(place), kinds) for place, kinds in enumerate(facts["maps"])]
+    each_curved = [facts["curved"], *facts.get("others_curved", ())]
+    return [with_numbered_maps(own(place), curved) for place, curved in enumerate(each_curved)]
 
 
 def _with_stages(diagnostics: _Named) -> _Named:

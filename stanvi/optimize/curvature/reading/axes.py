@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.curves import KNOTS, MIDDLE
-from stanvi.optimize.hessian.differences import Expansion, Hessians, differ
+from stanvi.family.maps.curvature.curves import KNOTS, MIDDLE
+from stanvi.linalg.hessians import Expansion, Hessians, differ
 
 _STEP = 1e-6  # of a difference, in conditional standard deviations
 _FIRST_LOOK = 3  # knots from the base

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import MIDDLE
-from stanvi.family.curvature.scales import Budget
+from stanvi.family.maps.curvature.curves import MIDDLE
+from stanvi.family.maps.curvature.scales import Budget
 
 _KNOTS = slice(MIDDLE - 2, MIDDLE + 3)
 _EXACT = 1e-3

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.curves import MIDDLE
+from stanvi.family.maps.curvature.curves import MIDDLE
+from stanvi.linalg.hessians import Expansion
 from stanvi.optimize.curvature.reading.axes import Axis
-from stanvi.optimize.hessian.differences import Expansion
 from stanvi.support.arrays import TINY
 
 _CURVATURE_LEFT, _GRADIENT_LEFT = 0.003, 0.03  # the shares of their changes that T may leave

@@ -9,15 +9,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.curvature.cholesky import summing
-from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS, MIDDLE
-from stanvi.family.curvature.scales import Scales
-from stanvi.family.curvature.term import Blocks
+from stanvi.family.maps.curvature.curves import BASIS_SIZE, KNOTS, MIDDLE
+from stanvi.family.maps.curvature.scales import Scales
+from stanvi.family.maps.curvature.term import Blocks
+from stanvi.linalg.cholesky import summing
+from stanvi.linalg.hessians import Expansion
 from stanvi.optimize.curvature.reading.axes import Axis
 from stanvi.optimize.curvature.reading.budgets import find_budgets
 from stanvi.optimize.curvature.reading.effect import Effect
 from stanvi.optimize.curvature.reading.tables import block_table, log_table
-from stanvi.optimize.hessian.differences import Expansion
 
 _SMALL_BLOCK, _LARGEST_BLOCK = 4, 400
 # A hash for each row; a change of slope that is more than rounding.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import KNOTS, MIDDLE
+from stanvi.family.maps.curvature.curves import KNOTS, MIDDLE
+from stanvi.linalg.hessians import Expansion
 from stanvi.optimize.curvature.reading.axes import Axis
-from stanvi.optimize.hessian.differences import Expansion
 
 _FAINT, _FAINTEST = 1e-3, 1e-8  # the data's curvature over the prior's
 _STEEP = 2.5  # the slope of a log curvature; that of a plain scale is 2

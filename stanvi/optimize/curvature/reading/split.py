@@ -3,8 +3,8 @@
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.linalg.hessians import Expansion, Hessians
 from stanvi.optimize.curvature.reading.axes import FAR, Axis
-from stanvi.optimize.hessian.differences import Expansion, Hessians
 
 _STEP = 1e-4
 _GONE = 0.1  # the most that is left of a gradient that a driver has switched off

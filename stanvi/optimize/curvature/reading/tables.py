@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.curvature.curves import BASIS_SIZE, KNOTS
+from stanvi.family.maps.curvature.curves import BASIS_SIZE, KNOTS
 from stanvi.optimize.curvature.reading.axes import Axis
 
 _EXACT = 1e-3

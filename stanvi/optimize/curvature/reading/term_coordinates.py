@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from stanvi._typing import Array
-from stanvi.family.curvature.term import scaled_effects
+from stanvi.family.maps.curvature.term import scaled_effects
+from stanvi.linalg.hessians import Expansion
 from stanvi.optimize.curvature.form import Form
 from stanvi.optimize.curvature.reading.effect import block_matrix
-from stanvi.optimize.hessian.differences import Expansion
 
 _STEP = 1e-4
 _RIDGE = 1e-5

@@ -1,0 +1,1 @@
+"""Sparse and dense algebra, Hessians from gradients, and maximisers. It knows no statistics."""

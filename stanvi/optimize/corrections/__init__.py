@@ -1,0 +1,1 @@
+"""The last step of a fit: importance weights correct the drivers' margins."""

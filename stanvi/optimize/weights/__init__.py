@@ -1,1 +1,0 @@
-"""Importance weights, and the last corrections that they make to q."""

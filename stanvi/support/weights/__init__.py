@@ -1,0 +1,1 @@
+"""What importance weights estimate: expectations, and normalising constants."""
