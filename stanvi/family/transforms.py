@@ -27,6 +27,10 @@ class Transform(Protocol):
     def start(self) -> tuple[float, ...]:
         """Where a fit starts each parameter: off any saddle that the identity sits on."""
 
+    @property
+    def least(self) -> tuple[float, ...]:
+        """Below which no step takes each parameter."""
+
     def forward(self, x: Array, shape: Array) -> Array:
         """ψ = t(x)."""
 
@@ -39,6 +43,7 @@ class Transform(Protocol):
 
 class Identity:
     start: tuple[float, ...] = ()
+    least = start
 
     def forward(self, x: Array, shape: Array) -> Array:
         return x
@@ -55,6 +60,7 @@ class YeoJohnson:
     """A power γ on the right and 2 − γ on the left, with γ = 1 + tanh(shape) in (0, 2)."""
 
     start: tuple[float, ...] = (0.0,)
+    least = (-np.inf,)
 
     def forward(self, x: Array, shape: Array) -> Array:
         sign = np.sign(x)
@@ -100,6 +106,7 @@ class InverseGH:
     """
 
     start: tuple[float, ...] = (0.0, 0.1)
+    least = (-np.inf, 0.01)  # a step that overshot r = 0 would make the tails heavier again
 
     def forward(self, x: Array, shape: Array) -> Array:
         from scipy.optimize.elementwise import find_root  # slow to import; no fit needs it
@@ -142,6 +149,7 @@ class Composition:
 
     def __init__(self, parts: Sequence[Transform]) -> None:
         self.start = tuple(value for part in parts for value in part.start)
+        self.least = tuple(value for part in parts for value in part.least)
         ends = np.cumsum([len(part.start) for part in parts])
         self._parts = [
             (part, slice(end - len(part.start), end)) for part, end in zip(parts, ends, strict=True)

@@ -101,10 +101,12 @@ def _ended(ascent: Ascent, ending: Ending) -> Member:
         correlation = member.copula.correlation
         if isinstance(correlation, FactorCorrelation) and isinstance(rank, int):
             return growth.with_factors(member, np.arange(correlation.rank, rank))  # as was asked
-    elif (layer := member.gaussian_layer) and len(layer.drivers):
-        if not ascent.is_large_and_near:
+    elif member.drivers:
+        # Quantiles need a Gaussian layer to follow them, and many draws with even weights.
+        layer = member.gaussian_layer
+        if layer and len(layer.drivers) and not ascent.is_large_and_near:
             member = calibrated(target, member, ascent.rng)
-        elif ascent.window.spread > CLOSE:  # its draws are dear, and its weights uneven
+        elif ascent.window.spread > CLOSE:
             member = recentred(target, member, ascent.rng)
         target.note("Corrected the drivers by importance weights")
     return member

@@ -4,12 +4,12 @@ The ELBO leaves a driver too narrow wherever the rest fit worse, and the copula'
 a few shapes. Weighted draws show the true margins, and a warp moves q's onto them.
 """
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.copula import Copula, Noise
 from stanvi.family.maps.base import forward
 from stanvi.family.maps.warp import Warp
 from stanvi.family.member import Member
@@ -20,6 +20,9 @@ from stanvi.target import MeteredTarget
 _ROUNDS, _FIRST_DRAWS, _MOST_DRAWS = 3, 1000, 4000
 _OVERDISPERSION = 0.6  # shared among the drivers, so that the weights stay as even for many
 _WANTED_NOISE, _LARGE = 0.02, 0.15  # a weighted mean's noise, and an error, in sds
+_MOST_MOVE = (
+    1.0  # of a quantile in one round, in sds: a single draw can carry one in a tail far off
+)
 _OTHERS_WATCHED = 100  # the last to be eliminated, which are the global ones
 _SCORES, _KNOT_SCORES = np.linspace(-3, 3, 49), np.linspace(-2.8, 2.8, 9)  # normal scores
 _LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
@@ -41,7 +44,8 @@ def calibrated(target: MeteredTarget, member: Member, rng: np.random.Generator) 
             break
         now, wanted = (weighted_quantiles(theta[:, :count], w, _LEVELS) for w in (own, weights))
         before = weighted_quantiles(inner, own, _LEVELS)
-        warp = _fitted(layer.drivers, before, now + trust * (wanted - now))
+        reach = _MOST_MOVE * np.ptp(now, axis=0) / np.ptp(_SCORES)
+        warp = _fitted(layer.drivers, before, now + trust * (wanted - now).clip(-reach, reach))
         member = member.inner.beneath(layer, warp)
         if (trust * errors[:count]).max() < _LARGE:  # or else its draws may not reach far enough
             break
@@ -57,13 +61,16 @@ def _weighted_draws(
 ) -> tuple[Array, Array, Array, Array]:
     """The drivers before the fixed maps, θ's watched columns, and the weights that make them q's
     and the posterior's. The less those two agree, the more draws there are."""
+    copula, scale = member.copula, member.copula.margins.scale.copy()
+    scale[drivers] *= 1 + _OVERDISPERSION / np.sqrt(len(drivers))  # so as to see past q's tails
+    wider = replace(copula, margins=replace(copula.margins, scale=scale))
     parts, count, wanted = [], 0, _FIRST_DRAWS
     while True:
-        noise, log_own = _wider(member.copula, drivers, min(member.chunk_rows, wanted - count), rng)
-        inner, log_q = member.inner.draw(noise)
-        theta, log_jacobian = forward(member.fixed, inner)
-        log_weights = np.fmax(target.log_density(theta) + log_jacobian - log_q + log_own, -np.inf)
-        parts.append((inner[:, drivers], theta[:, watched], log_own, log_weights))
+        x, log_wider = wider.draw(wider.noise(min(member.chunk_rows, wanted - count), rng))
+        inner, log_inner = forward(member.inner.maps, x)
+        theta, log_outer = forward(member.fixed, inner)
+        logs = [copula.log_density(x), target.log_density(theta) + log_inner + log_outer]
+        parts.append((inner[:, drivers], theta[:, watched], *np.fmax(logs - log_wider, -np.inf)))
         if (count := count + len(inner)) >= wanted or target.expiry:
             inner, theta, *logs = map(np.concatenate, zip(*parts, strict=True))
             own, weights = (smooth(row).weights for row in logs)
@@ -71,17 +78,6 @@ def _weighted_draws(
             wanted = min(_MOST_DRAWS, int(variance / _WANTED_NOISE**2))
             if wanted < count + _FIRST_DRAWS / 4 or target.expiry:
                 return inner, theta, own, weights
-
-
-def _wider(
-    copula: Copula, drivers: AnyArray, size: int, rng: np.random.Generator
-) -> tuple[Noise, Array]:
-    """Noise that takes the drivers past q's tails, and the log weights that undo that."""
-    noise, factor = copula.noise(size, rng), 1 + _OVERDISPERSION / np.sqrt(len(drivers))
-    basis = np.linalg.qr(copula.correlation.axes(drivers).T).Q
-    along = noise.normals @ basis
-    normals = noise.normals + (factor - 1) * along @ basis.T
-    return noise._replace(normals=normals), (1 - factor**2) * np.vecdot(along, along) / 2
 
 
 def _fitted(drivers: AnyArray, inner: Array, wanted: Array) -> Warp:
@@ -99,5 +95,5 @@ def _fitted(drivers: AnyArray, inner: Array, wanted: Array) -> Warp:
         # No draws tell how far a tail goes, and one that is too long is ruinous once exponentiated.
         found[[0, -1]] = found[[0, -1]].clip(max=max(1, np.median(found)))
         slopes[driver] = found
-        first[driver] = np.average(wanted[:, driver] - basis @ found, weights=precision**2)
+        first[driver] = np.median(wanted[:, driver] - basis @ found)
     return Warp(drivers, knots, slopes, first)

@@ -59,7 +59,8 @@ class Stepper:
         if self._shapes:
             change = self._shapes.direction(by_margin)
             change *= min(step_size, _MAX_SHAPE_STEP / _largest(change))
-            shape = np.maximum(np.minimum(shape + change, _MAX_SHAPE), -_MAX_SHAPE)
+            least = np.maximum(margins.transform.least, -_MAX_SHAPE)[:, None]
+            shape = np.maximum(np.minimum(shape + change, _MAX_SHAPE), least)
             shift, log_stretch = self._shapes.compensation(shape - margins.shape)
             location, scale = location + shift, scale * np.exp(log_stretch)
         if self._layer and (layer := member.conditional) and batch.passage:
