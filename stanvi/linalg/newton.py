@@ -56,9 +56,11 @@ def newton(
         step = whitening @ (found.slopes @ whitening)
         is_near = found.slopes @ step < arrived
         step /= max(1, np.abs(root @ step).max(initial=0) / (2 * widest))
-        directions, widths, _ = np.linalg.svd(root @ whitening)
-        root = directions * np.minimum(widths, widest)
-        is_resolved = curvatures.min(initial=1) > _RESOLVED[0] or widths.max() > widest
+        root, is_resolved = root @ whitening, curvatures.min(initial=1) > _RESOLVED[0]
+        if widest < math.inf:
+            directions, widths, _ = np.linalg.svd(root)
+            root = directions * np.minimum(widths, widest)
+            is_resolved |= (widths > widest).any()
         is_resolved &= curvatures.max(initial=1) < _RESOLVED[1]
         trials = (found.if_higher(length * step) for length in _LENGTHS[: 1 if is_near else None])
         higher = next((trial for trial in trials if trial is not None), None)

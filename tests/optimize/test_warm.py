@@ -45,24 +45,24 @@ def check_is_exact(fit, chosen):
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "rebuilt"),
+    ("before", "after", "most"),
     [
-        (np.arange(150) < 140, np.arange(150) < 150, []),
-        (GROUPS.data["g"] < 28, GROUPS.data["g"] < 31, ["measured"]),
-        (GROUPS.data["g"] < 31, GROUPS.data["g"] < 28, ["measured"]),
-        (GROUPS.data["g"] != 5, GROUPS.data["g"] < 31, ["measured"]),
+        (np.arange(150) < 140, np.arange(150) < 150, 0.6),
+        (GROUPS.data["g"] < 28, GROUPS.data["g"] < 31, 1),
+        (GROUPS.data["g"] < 31, GROUPS.data["g"] < 28, 1),
+        (GROUPS.data["g"] != 5, GROUPS.data["g"] < 31, 1),
     ],
     ids=["more rows", "new groups", "fewer groups", "a group's first rows"],
 )
-def test_a_refit_reuses_what_it_can_and_is_exact(before, after, rebuilt, calls, tmp_path):
+def test_a_refit_reuses_what_it_can_and_is_exact(before, after, most, calls, tmp_path):
     stanvi.fit(stanvi.Model(code=GROUPS.code, data=rows(before)), seed=1).save(tmp_path / "old.nc")
     old = stanvi.load(tmp_path / "old.nc")
     calls.clear()
     new = stanvi.fit(old, rows(after), seed=2)
-    assert calls == rebuilt
+    assert calls == ["measured"]
     check_is_exact(new, after)
     share = new.diagnostics.gradient_evaluations / old.diagnostics.gradient_evaluations
-    assert share < (1 if rebuilt else 0.6)
+    assert share < most
 
 
 def test_new_time_points_are_matched_by_name(calls):

@@ -36,7 +36,7 @@ def gaussian_layers(ascent: Ascent) -> Iterator[Proposal]:
         drivers = find_drivers(target, *_center_and_unit(ascent.best), ascent.rng, settings.drivers)
         target.note(f"Looked for drivers, and found {len(drivers)}")
         is_bent = settings.hands_over and len(drivers) > 0 and ascent.window.spread > POOR
-        kinds = ["curvature", "interpolated"][: 1 + (size > 2 * MEDIUM)]
+        kinds = ["curvature", "interpolated"][: 1 + (size > MEDIUM)]
         if len(drivers) > (_MOST_CHEAP_DRIVERS if is_bent else size) or not len(drivers):
             kinds = []
         for kind in reversed(kinds) if size > LARGE else kinds:

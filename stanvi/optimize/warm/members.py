@@ -5,18 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from stanvi._typing import Array
-from stanvi.family.maps.base import GaussianLayer
 from stanvi.family.maps.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
 from stanvi.optimize.settings import Settings, Start
 from stanvi.optimize.structure.growth import is_full
 from stanvi.optimize.structure.layering import measured, member_under
 from stanvi.optimize.warm.earlier import Earlier
-from stanvi.optimize.warm.refreshing import refreshed
 from stanvi.target import MeteredTarget
 
 _UNIT_DRAWS, _PAIRS, _SD_PER_DEVIATION = 32, 8, 1.48
-_LOCAL = 1.0  # a spread beyond which a layer fits only near where it was measured
 
 
 def warm_members(
@@ -32,15 +29,8 @@ def warm_members(
         yield inner
         return
     drivers = earlier.places(layer.drivers)
-    if earlier.is_aligned:
-        again: GaussianLayer | None = layer  # the copula makes up for an interpolated one
-        if isinstance(layer, CurvatureLayer):
-            # A tabulated driver has only the old data's curvature, about the old centre.
-            is_local = any(len(term.tabulated) for term in layer.terms) or earlier.spread > _LOCAL
-            is_stale = is_local and not earlier.is_rough
-            again = None if is_stale else refreshed(target, layer, center[drivers], rng)
-        if again:
-            yield inner.beneath(again)
+    if earlier.is_aligned and not isinstance(layer, CurvatureLayer):
+        yield inner.beneath(layer)  # which is dear to measure, and may still do
     # A new group may have a scale of its own, as each coefficient has under a horseshoe.
     added = np.flatnonzero(earlier.is_new & np.isin(earlier.sources, layer.drivers))
     drivers, unit = np.append(drivers, added), _unit(target, draws[:_UNIT_DRAWS])

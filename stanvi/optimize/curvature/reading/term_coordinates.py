@@ -65,7 +65,12 @@ class TermCoordinates:
         hessians, size = self._hessians, self._hessians.size
         if len(hessians.rows) < size**2:
             return data
-        added = convexity(data[: size**2].reshape(size, size), prior[hessians.diagonal])
+        unit = 1 / np.sqrt(np.abs(data[hessians.diagonal]) + np.abs(prior[hessians.diagonal]))
+        matrix = data[: size**2].reshape(size, size) * np.outer(unit, unit)
+        if not np.isfinite(matrix).all() or not lapack.dpotrf(matrix + _RIDGE * np.eye(size))[1]:
+            return data
+        curvatures, axes = np.linalg.eigh(matrix)
+        added = (axes * np.maximum(-curvatures, 0)) @ axes.T / np.outer(unit, unit)
         return data + np.append(added, added @ point[hessians.others])
 
     def _inverse(self, side: int, point: Array) -> Any:
@@ -81,13 +86,3 @@ class TermCoordinates:
     def _natural(self, found: Expansion, point: Array) -> Array:
         shift = self._hessians.matrix(found.precision) @ point[self._hessians.others]
         return np.append(found.precision, found.gradient + shift)
-
-
-def convexity(data: Array, prior_diagonal: Array) -> Array:
-    """What must be added to the data's precision matrix to leave it no negative curvature."""
-    unit = 1 / np.sqrt(np.abs(data.diagonal()) + np.abs(prior_diagonal))
-    matrix = data * np.outer(unit, unit)
-    if not np.isfinite(matrix).all() or not lapack.dpotrf(matrix + _RIDGE * np.eye(len(data)))[1]:
-        return np.zeros_like(data)
-    curvatures, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(-curvatures, 0)) @ axes.T / np.outer(unit, unit)
