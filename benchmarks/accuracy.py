@@ -43,6 +43,7 @@ def measure(
         record = {
             "seconds": seconds,
             "gradients": found.gradient_evaluations,
+            "densities": found.density_evaluations,
             "verdict": found.verdict,
             "converged": found.ending in ("converged", "finished"),
             "finite": len(values) == peers.DRAWS and bool(np.isfinite(parameters).all()),
@@ -72,12 +73,12 @@ def print_posteriors(runs: Runs, methods: list[str], seeds: list[int]) -> None:
     for name in dict.fromkeys(name for name, _, _ in runs):
         own, *others = ([runs[name, method, seed] for seed in seeds] for method in methods)
         verdicts = dict.fromkeys(r.get("verdict", r.get("failure", "")) for r in own)
-        figures = [middle(own, key) for key in ("mean_error", "gradients", "seconds")]
+        figures = [middle(own, key) for key in ("mean_error", "gradients", "densities", "seconds")]
         beside = [np.median([worst(record) for record in records]) for records in others]
         largest = max(map(worst, own))
         rows.append([name, own[0].get("m"), largest, *figures, ", ".join(verdicts), *beside])
-    header = ["posterior", "m", "worst error", "mean error", "gradients", "CPU s", "verdict"]
-    print(markdown([*header, *methods[1:]], rows))
+    header = ["posterior", "m", "worst error", "mean error", "gradients", "densities", "CPU s"]
+    print(markdown([*header, "verdict", *methods[1:]], rows))
 
 
 def totals(records: list[Record]) -> Record:
@@ -90,6 +91,7 @@ def totals(records: list[Record]) -> Record:
         **{f"≤ {bound}": int((errors <= bound).sum()) for bound in (0.1, 0.15, 0.3, 1)},
         "median mean error": middle(records, "mean_error"),
         "median gradients": middle(records, "gradients"),
+        "median densities": middle(records, "densities"),
         "median CPU s": middle(records, "seconds"),
         "failed": sum("failure" in record for record in records),
         "good": sum(record["verdict"] == "good" for record in judged) if judged else None,

@@ -114,3 +114,8 @@ def machine() -> str:
     processor = names[0] if names else platform.processor()
     cores = multiprocessing.cpu_count()
     return f"{processor}, {cores} cores; Python {platform.python_version()}, {packages}"
+
+
+def evaluations(result) -> int:
+    """Of the model, with a gradient or without."""
+    return result.diagnostics.gradient_evaluations + result.diagnostics.density_evaluations

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import numpy as np
 
 import stanvi
-from benchmarks import peers
+from benchmarks import harness, peers
 from benchmarks.harness import Record, isolated, markdown, timed
 from stanvi.reference.runs import installed_cmdstan
 
@@ -28,9 +28,9 @@ def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -
     for seed in _SEEDS:
         fit, seconds = timed(partial(stanvi.fit, model, seed=seed, threads=1))
         result, more = timed(partial(fit.refine, seed=seed, threads=1))
-        gradients = (each.diagnostics.gradient_evaluations for each in (fit, result))
-        costs.append((seconds, seconds + more, *gradients))
-    names = "fit", "sample", "fit_gradients", "sample_gradients"
+        calls = (harness.evaluations(each) for each in (fit, result))
+        costs.append((seconds, seconds + more, *calls))
+    names = "fit", "sample", "fit_evaluations", "sample_evaluations"
     record = dict(zip(names, np.median(costs, axis=0).tolist(), strict=True))
     facts = cached or peers.nuts(model, 1)[2]
     record |= {"nuts": facts["seconds"], "nuts_gradients": facts["gradients"]}
@@ -66,8 +66,8 @@ def race_rows(name: str, records: list[Record]) -> list[list[object]]:
     for ours in ("fit", "sample"):
         for theirs in (*_TIMES[2:], "quicker_nutpie"):
             rows.append([f"{name}: {theirs}'s time over {ours}'s", median(records, theirs, ours)])
-        ratio = median(records, "nuts_gradients", f"{ours}_gradients")
-        rows.append([f"{name}: nuts's gradients over {ours}'s", ratio])
+        ratio = median(records, "nuts_gradients", f"{ours}_evaluations")
+        rows.append([f"{name}: nuts's gradients over {ours}'s evaluations", ratio])
     slow = [r["slowest_sample"] / r["nuts"] for r in records if r.get("nuts", 0) > _SLOW_NUTS]
     label = f"{name}: where nuts takes over {_SLOW_NUTS:g} s, sample's largest share of its time"
     return [*rows, [label, max(slow, default=None)]]

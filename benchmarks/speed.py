@@ -67,12 +67,12 @@ def imports() -> Record:
 
 
 def warm_start(problem: problems.Problem) -> Record:
-    """Gradients for each effective draw, warm over cold. The fit's own count against the warm."""
+    """Evaluations for each effective draw, warm over cold. The fit's own count against the warm."""
     model = problem.model()
     fit, costs = stanvi.fit(model, seed=1), []
     for start in (None, fit):
         run = stanvi.nuts(model, seed=1, start=start, sampler="embedded", threads=1)
-        spent = run.gradient_evaluations + (fit.diagnostics.gradient_evaluations if start else 0)
+        spent = run.gradient_evaluations + (harness.evaluations(fit) if start else 0)
         costs.append(spent / run.summary(run._record.table.parameters)["ess_bulk"].min())
     return {"ratio": costs[1] / costs[0]}
 
@@ -138,7 +138,7 @@ def main() -> None:
             records = [
                 get(f"warm {p.name}", partial(warm_start, p)) for p in chosen if p.suite == suite
             ]
-            label = f"{suite}: NUTS's gradients for an effective draw, from a fit over cold"
+            label = f"{suite}: evaluations for an effective draw, from a fit over cold"
             rows.append([f"{label}, median of {len(records)}", median(records, "ratio")])
             rows.append([f"{label}, largest", max(record["ratio"] for record in records)])
     if "adadelta" in options.parts:

@@ -99,7 +99,7 @@ class Posterior(Result[PosteriorRecord]):
     diagnostics
         The ``verdict`` on these draws and its ``message``; ``effective_size``, ``r_hat``,
         ``divergences`` and ``stuck_chains``; the ``fit_error``; and the ``ending``,
-        ``gradient_evaluations``, ``seconds`` and ``stages`` of the whole.
+        ``gradient_evaluations``, ``density_evaluations``, ``seconds`` and ``stages`` of the whole.
     seed
         That of the chains.
     """

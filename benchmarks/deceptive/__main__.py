@@ -24,7 +24,7 @@ def measure(case: Case, exact: Exact, method: str, seed: int) -> Record:
         "verdict": found.verdict,
         "error": worst_error(*(np.column_stack(list(own.values())) for own in (draws, exact))),
         "modes": getattr(result, "fit", result).diagnostics.modes,
-        "gradients": found.gradient_evaluations,
+        "evaluations": found.gradient_evaluations + found.density_evaluations,
         "seconds": seconds,
         "message": found.message,
     }
@@ -43,10 +43,10 @@ def print_cases(runs: dict[str, list[Record]]) -> None:
         cells = (f"{r.get('verdict', 'failed')[:4]} {r.get('error', np.nan):.2f}" for r in records)
         masses = [r["mass_error"] for r in records if "mass_error" in r]
         costs = (
-            np.median([r.get(key, np.nan) for r in records]) for key in ("gradients", "seconds")
+            np.median([r.get(key, np.nan) for r in records]) for key in ("evaluations", "seconds")
         )
         rows.append([name, ", ".join(cells), max(masses, default=None), *costs])
-    print(markdown(["posterior", "verdict and error", "mass error", "gradients", "CPU s"], rows))
+    print(markdown(["posterior", "verdict and error", "mass error", "evaluations", "CPU s"], rows))
 
 
 def totals(records: list[Record]) -> Record:

@@ -43,7 +43,7 @@ def approximate(model: stanvi.Model, transform: str, rank: int, west: list[int])
     return {
         "parameters": fit.approximation.num_parameters,
         "seconds": seconds,
-        "gradients": found.gradient_evaluations,
+        "evaluations": found.gradient_evaluations + found.density_evaluations,
         "converged": found.converged,
         "verdict": found.verdict,
         "median": float(
@@ -68,7 +68,7 @@ def all_states(data: Path, folder: Path, journal: Journal) -> str:
             [key, *(f"K = {k}" for k in RANKS)],
             ([t, *(fits[t, k][key] for k in RANKS)] for t in TRANSFORMS),
         )
-        for key in ("parameters", "seconds", "gradients", "median", "converged", "verdict")
+        for key in ("parameters", "seconds", "evaluations", "median", "converged", "verdict")
     ]
     return "\n\n".join(tables)
 

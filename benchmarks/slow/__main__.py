@@ -40,7 +40,7 @@ def run_sample(build: Callable, seed: int, file: Path) -> Record:
     found = result.diagnostics
     return {
         "seconds": seconds,
-        "evaluations": found.gradient_evaluations + result.fit.diagnostics.density_evaluations,
+        "evaluations": harness.evaluations(result),
         "size": found.effective_size,
         "verdict": found.verdict,
         "method": result.method,

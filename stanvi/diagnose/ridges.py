@@ -67,9 +67,7 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     """Two for each margin that is chosen. The more gradients were `spent` on q, the more are."""
     target, rng, fitted = scene.target, scene.rng, Fitted(scene.target, member)
     columns = _chosen(fitted, scene.layout.sizes(), spent, rng)
-    units = np.zeros((len(columns), target.dimension))
-    units[np.arange(len(columns)), columns] = 1
-    axes = fitted.member.copula.correlation.project(units)
+    axes = fitted.member.copula.correlation.axes(columns)
     signs = 2.0 * rng.integers(0, 2, (1, fitted.size)) - 1
     first = _measured(fitted, axes, 0 * axes, np.ones_like(axes), signs)
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))

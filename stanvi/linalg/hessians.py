@@ -1,4 +1,4 @@
-"""The Hessian in the coordinates that aren't drivers, from a few gradients."""
+"""A sparse Hessian in some of the coordinates, from a few gradients."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ from stanvi._typing import AnyArray, Array
 from stanvi.linalg.colouring import Colouring
 from stanvi.target import MeteredTarget
 
+_STEP = 1e-4
+
 
 class Expansion(NamedTuple):
-    """Of the log density in the coordinates that aren't drivers. NaN where the model rejects."""
+    """Of the log density in those coordinates. NaN where the model rejects."""
 
     precision: Array  # minus the Hessian, at each entry of the pattern
     gradient: Array
@@ -30,8 +32,9 @@ class Hessians(Colouring):
         """In gradients."""
         return int(self.colours.max()) + 2
 
-    def at(self, point: Array, step: float, among: AnyArray | None = None) -> Expansion:
-        """With `among`, a mask, only the entries between those coordinates can be trusted."""
+    def at(self, point: Array, step: float = _STEP, among: AnyArray | None = None) -> Expansion:
+        """The `step` is in units. With `among`, a mask, only the entries between those coordinates
+        can be trusted."""
         self.target.halt_if_expired()
         colours = np.unique(self.colours if among is None else self.colours[among])
         points = np.repeat(point[None], len(colours) + 1, axis=0)

@@ -23,13 +23,8 @@ from stanvi.optimize.window import CLOSE, LOST
 from stanvi.target import BROKEN, Ending, Halt, MeteredTarget
 
 # In the order in which they are made. The last two only enrich the q that they are given.
-PROPOSERS: tuple[Proposer, ...] = (
-    gaussian_layers,
-    cold_starts,
-    sparse_layers,
-    richer_correlations,
-    conditional_layers,
-)
+_ENRICHING = richer_correlations, conditional_layers
+PROPOSERS = gaussian_layers, cold_starts, sparse_layers, *_ENRICHING
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
@@ -47,7 +42,7 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
     ascent, ending = _ascend(plain, PROPOSERS)
     if ending in BROKEN and ascent.fixed and not plain.fixed:
         target.note(f"Dropped the Gaussian layer: {ending}")
-        ascent, ending = _ascend(plain, PROPOSERS[-2:])
+        ascent, ending = _ascend(plain, _ENRICHING)
     elif ending == "handed_over" and is_hopeless(ascent) and plain.window.spread < LOST:
         ascent = plain  # whose draws are cheaper
     # 5. Correct.
@@ -78,7 +73,7 @@ def _refit(target: MeteredTarget, settings: Settings, rng: np.random.Generator) 
     if earlier and found:
         ascent, is_suited, start = found
         if not (is_suited and earlier.is_rough):
-            ascent, ending = _ascend(ascent, () if is_suited else PROPOSERS[-2:])
+            ascent, ending = _ascend(ascent, () if is_suited else _ENRICHING)
         ending = ending or "converged"
         is_kept = (
             (is_suited or is_as_good(ascent, earlier))

@@ -26,6 +26,7 @@ _OVERALL = {
     "correlation_rmse": "Typical error of a correlation",
     "draws": "Draws",
     "gradient_evaluations": "Gradients",
+    "density_evaluations": "Densities without a gradient",
     "seconds": "Seconds",
 }
 _EACH = {
@@ -93,7 +94,9 @@ class Measured:
         return list(dict.fromkeys(wrong + sorted(worst, key=lambda c: (lateness[c], c))))[:most]
 
     def overall_text(self) -> pd.DataFrame:
-        counts = self.overall[["draws", "gradient_evaluations"]].map("{:,.0f}".format)
+        counts = self.overall[["draws", "gradient_evaluations", "density_evaluations"]].map(
+            "{:,.0f}".format
+        )
         cells = self.overall.assign(**counts.replace("nan", ""))[list(_OVERALL)]
         return cells.rename(columns=_OVERALL).T.map(
             lambda c: c if isinstance(c, str) else format_number(c)
@@ -128,6 +131,7 @@ def _cost(source: Source) -> dict[str, Any]:
     return {
         "draws": len(source.table.values),
         "gradient_evaluations": source.gradient_evaluations,
+        "density_evaluations": source.density_evaluations,
         "seconds": source.seconds,
     }
 

@@ -49,6 +49,13 @@ class Source:
         return self.own.variational if self.own else None
 
     @property
+    def density_evaluations(self) -> float:
+        """Those without a gradient, of which NUTS makes none."""
+        if isinstance(self.own, FitRecord | PosteriorRecord):
+            return self.own.diagnostics.density_evaluations
+        return 0 * self.gradient_evaluations
+
+    @property
     def verdict(self) -> str:
         return self.own.account().verdict if self.own else ""
 

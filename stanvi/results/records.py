@@ -71,6 +71,10 @@ class PosteriorDiagnostics(Judged):
     seconds: float = field(compare=False)
     stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)  # the fit's come first
 
+    @property
+    def density_evaluations(self) -> int:
+        return sum(stage.densities for stage in self.stages)
+
 
 class Account(NamedTuple):
     """A result in words."""
@@ -209,7 +213,7 @@ class PosteriorRecord(Record):
     def _account(self) -> Account:
         found, source = self.diagnostics, _SOURCES[self.method].format(chains=self.table.chains)
         of_the_fit = self.fit.diagnostics.density_evaluations  # all that a file without stages has
-        densities = max(sum(stage.densities for stage in found.stages), of_the_fit)
+        densities = max(found.density_evaluations, of_the_fit)
         lines = [
             f"{self.fit.info.model}: {len(self.table.values)} draws from {source}, "
             f"after {found.gradient_evaluations:,} gradients and {densities:,} densities in all"

@@ -43,6 +43,7 @@ def test_the_chains_follow_the_fit_in_the_log_and_in_the_saved_file(schools, cap
     assert found.stages[:-1] == result.fit.diagnostics.stages
     assert found.stages[-1].what.startswith("Ran chains")
     assert total(found, "gradients") == found.gradient_evaluations
+    assert found.density_evaluations >= result.fit.diagnostics.density_evaluations > 0
     assert [record.args[:2] for record in caplog.records] == [
         (stage.what, stage.gradients) for stage in found.stages
     ]

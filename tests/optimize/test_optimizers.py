@@ -59,6 +59,17 @@ def test_skew_normal_is_fitted_equally_well_anywhere(mean, seed):
     assert 0.0093 < divergence(fit.approximation, model, mean) <= 0.015
 
 
+@pytest.mark.parametrize("transform", ["identity", "yj", "igh"])
+@pytest.mark.parametrize("copula", GENERATORS)
+def test_every_pair_of_copula_and_transform_comes_near_its_best_skew_normal(copula, transform):
+    """The least divergences are by quadrature. A Laplace margin has a peak that this lacks."""
+    least = {"identity": (0.100, 0.275), "yj": (0.009, 0.144), "igh": (0.005, 0.130)}[transform]
+    model = skew_normal(15)
+    for seed in range(1, 6):
+        fit = fit_quietly(model, seed=seed, copula=copula, transform=transform, draws=1)
+        assert divergence(fit.approximation, model, 15) < least[copula == "laplace"] + 0.02
+
+
 def test_the_2020_family_is_worse_away_from_zero():
     found = {}
     for mean in (0, 15):

@@ -103,7 +103,7 @@ def test_a_gaussian_is_whitened_from_draws_that_cover_little_of_it(size):
     precision = np.eye(size) + stiff @ stiff.T
     points = 0.1 * rng.normal(size=(600, size)) @ np.linalg.inv(np.linalg.cholesky(precision))
     layout = Layout([np.arange(size)], np.zeros(size, dtype=bool))
-    maps = learn(None, Scored(points, -points @ precision), None, layout, 100, rng)
+    maps = learn(None, Scored(points, -points @ precision), (), layout, 100, rng)
     root = forward(maps, np.eye(size))[0] - forward(maps, np.zeros((1, size)))[0]
     curvatures = np.linalg.eigvalsh(root @ precision @ root.T)
     assert curvatures[-1] / curvatures[0] < (2.5 if size == 20 else 100)  # from 10,000

@@ -131,6 +131,18 @@ def test_the_version_5_file_opens():
     )
 
 
+def test_the_version_6_file_opens():
+    """Nor do these. It holds three maps, and the stages of its fit."""
+    fit = stanvi.load(ROOT / "tests/files/format-6.nc")
+    own = record_of(fit)
+    kinds = [type(each).__name__ for each in own.member.maps]
+    assert kinds == ["CurvatureLayer", "Warp", "ConditionalLayer"]
+    points = own.origin.model().backend.points_of(own.table.values[:, :10])
+    found = fit.approximation.log_density(points)
+    np.testing.assert_allclose(found, own.statistics["log_q"], rtol=1e-9)
+    assert fit.redraw(seed=1).stan_variable("mu").mean() == pytest.approx(4.4, abs=0.4)
+
+
 def test_a_fit_with_links_comes_back_whole(tmp_path):
     fit = stanvi.fit(stanvi.Model(code=RANDOM_WALK, data={"T": 200}), seed=1, draws=10)
     assert fit.info.links

@@ -1,5 +1,5 @@
-"""A form that only saved fits of formats 2 to 5 have. It draws and gives densities, but no ascent
-goes on from it: sparse dependence is now a map's job."""
+"""A form that only fits from files of formats 2 to 5 have. It draws and gives densities, but no
+ascent goes on from it."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

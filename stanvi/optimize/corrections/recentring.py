@@ -1,4 +1,4 @@
-"""A large model's drivers, given the posterior's means and spreads from gradients.
+"""The drivers' margins, given the posterior's means and spreads from gradients.
 
 The ELBO pulls a driver towards where the rest fit better. Let ℓ = log p − log q, and ℓ′ be its
 slope along a driver's element of ψ. By Stein's identity that element has the posterior mean E[ℓ′]

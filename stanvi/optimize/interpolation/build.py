@@ -6,9 +6,10 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.interpolation.zero_sums import ZeroSums
 from stanvi.linalg.newton import Peak
+from stanvi.linalg.products import RejectedError
 from stanvi.optimize.interpolation.form import Reading, form_of, read_at
 from stanvi.optimize.interpolation.nodes import Nodes
-from stanvi.optimize.interpolation.products import RejectedError, Rotated
+from stanvi.optimize.interpolation.rotated import Rotated
 from stanvi.optimize.interpolation.search import WIDEST, find_peak, reopened
 from stanvi.optimize.interpolation.tabulation import tabulated
 from stanvi.optimize.settings import LARGE, Location

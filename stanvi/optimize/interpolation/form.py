@@ -14,7 +14,8 @@ from stanvi._typing import AnyArray, Array
 from stanvi.linalg.colouring import Colouring
 from stanvi.linalg.ordering import find_ordering
 from stanvi.linalg.pattern import find_pattern
-from stanvi.optimize.interpolation.products import Products, Rotated
+from stanvi.linalg.products import Products
+from stanvi.optimize.interpolation.rotated import Rotated
 from stanvi.support.arrays import TINY
 
 _CLEAR = 4.0  # an entry is kept if it is so many times the background,

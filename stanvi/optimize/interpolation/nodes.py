@@ -7,9 +7,10 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.linalg.lbfgs import Waypoint, climb
 from stanvi.linalg.lockstep import answered
+from stanvi.linalg.products import Products, RejectedError
 from stanvi.optimize.interpolation.form import Form
 from stanvi.optimize.interpolation.precision import Precision
-from stanvi.optimize.interpolation.products import Products, RejectedError, Rotated
+from stanvi.optimize.interpolation.rotated import Rotated
 
 _PAIRS, _LONE_PAIRS = 4, 16  # of draws for a node; and for the only one, where no driver varies
 _PASSES, _STEPS = 10, 15

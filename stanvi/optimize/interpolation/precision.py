@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 
 from stanvi._typing import Array
 from stanvi.linalg.dense import SINGULAR, positive_root
+from stanvi.linalg.products import Products, RejectedError
 from stanvi.optimize.interpolation.form import Form, nystrom
-from stanvi.optimize.interpolation.products import Products, RejectedError
 
 _LEAST_LEFT = 0.01
 _RIDGES = 0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0  # on the diagonal, as a share of it

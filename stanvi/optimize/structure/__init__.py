@@ -1,1 +1,1 @@
-"""What q should hold: its rank, its links, its drivers and their layers."""
+"""Proposals for what q should hold: its rank, its drivers and their layers."""

@@ -6,7 +6,6 @@ from stanvi._typing import Array
 from stanvi.linalg.hessians import Expansion, Hessians
 from stanvi.optimize.curvature.reading.axes import FAR, Axis
 
-_STEP = 1e-4
 _GONE = 0.1  # the most that is left of a gradient that a driver has switched off
 _ZERO_GRADIENT, _ZERO_ENTRY, _LEAST_SIZE = 1e-9, 1e-7, 1e-2  # in conditional sds
 
@@ -50,6 +49,6 @@ class Split:
         for distance in (FAR, FAR / 2, FAR / 4):  # the furthest at which the model can be evaluated
             far = point.copy()
             far[self._drivers] += distance * self._ways * which
-            if np.isfinite((found := self._hessians.at(far, _STEP)).precision).all():
+            if np.isfinite((found := self._hessians.at(far)).precision).all():
                 break
         return found

@@ -15,7 +15,6 @@ from stanvi.linalg.hessians import Expansion
 from stanvi.optimize.curvature.form import Form
 from stanvi.optimize.curvature.reading.effect import block_matrix
 
-_STEP = 1e-4
 _RIDGE = 1e-5
 
 
@@ -37,7 +36,7 @@ class TermCoordinates:
 
     def whole(self, points: Array, hessians: int = 1) -> Array:
         """The Gaussian with the mean gradient of these points, and the first few's curvature."""
-        found = [self._hessians.at(point, _STEP) for point in points[:hessians]]
+        found = [self._hessians.at(point) for point in points[:hessians]]
         precision, gradient = (np.mean(part, axis=0) for part in zip(*found, strict=True))
         if len(points) > hessians:
             values, gradients = self._hessians.target.log_density_gradient(points)

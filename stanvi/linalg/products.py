@@ -3,9 +3,8 @@
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.family.maps.interpolation.zero_sums import ZeroSums
 from stanvi.support.arrays import TINY, even_slices
-from stanvi.target import MeteredTarget, Target
+from stanvi.target import Target
 
 _STEP = 1e-5  # in conditional standard deviations
 _BLOCK_VALUES = 2**19
@@ -13,21 +12,6 @@ _BLOCK_VALUES = 2**19
 
 class RejectedError(Exception):
     """The model rejects a point at which something had to be measured."""
-
-
-class Rotated:
-    """A target in the basis of the interpolated layer. It halts the fit when time is up."""
-
-    def __init__(self, target: MeteredTarget, zero_sums: ZeroSums) -> None:
-        self.metered, self.zero_sums, self.dimension = target, zero_sums, target.dimension
-
-    def log_density(self, points: Array) -> Array:
-        return self.metered.log_density(self.zero_sums.to_stan(points))
-
-    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
-        self.metered.halt_if_expired()
-        values, gradients = self.metered.log_density_gradient(self.zero_sums.to_stan(points))
-        return values, self.zero_sums.from_stan(gradients)
 
 
 class Products:
