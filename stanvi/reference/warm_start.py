@@ -13,7 +13,7 @@ from stanvi.support.arrays import TINY
 
 _STEP_SIZE_ONLY, _WITH_METRIC = 100, 300  # warm-ups; under 150, Stan leaves the metric alone
 _SHORT_DELTA = 0.9  # which gives about the step size that a whole warm-up at 0.8 would
-_DENSE_LIMIT = 200
+_DENSE_LIMIT, _FEW_DRIVERS = 200, 1 / 3  # parameters, and a share of them
 _DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 1600, 200, 2**23
 _WORST_SHARE = 0.05  # of the draws: those in q's overlong tails, where gradients are wild
 _POWER = 0.75
@@ -35,7 +35,9 @@ def started(plan: Plan, fit: FitRecord, model: Loaded) -> Plan:
     plan = replace(plan, inits=np.resize(points, (plan.chains, size)), spent=count)
     if fit.diagnostics.verdict != "good":
         return replace(plan, warmup=_WITH_METRIC, inverse_metric=points.var(axis=0))
-    metric = _inverse_metric(points, gradients)
+    # Where effects have a scale each, their correlations change from draw to draw.
+    is_steady = len(fit.member.drivers) <= max(1, _FEW_DRIVERS * size)
+    metric = _inverse_metric(points, gradients, is_steady)
     return replace(plan, warmup=_STEP_SIZE_ONLY, adapt_delta=_SHORT_DELTA, inverse_metric=metric)
 
 
@@ -46,7 +48,7 @@ def resumed(plan: Plan, points: Array) -> Plan:
     return replace(plan, warmup=_WITH_METRIC, inits=ends, inverse_metric=metric)
 
 
-def _inverse_metric(points: Array, gradients: Array) -> Array:
+def _inverse_metric(points: Array, gradients: Array, may_be_dense: bool) -> Array:
     """A geometric mean of the draws' covariance and the inverse of the gradients'.
 
     The two agree for a Gaussian. In a funnel, the first alone takes steps that are too long for
@@ -54,7 +56,7 @@ def _inverse_metric(points: Array, gradients: Array) -> Array:
     """
     unit, size = points.std(axis=0), points.shape[1]
     pulls = gradients * unit
-    if not 1 < size <= min(_DENSE_LIMIT, len(points) // 4):
+    if not (may_be_dense and 1 < size <= min(_DENSE_LIMIT, len(points) // 4)):
         return unit**2 * np.maximum(pulls.var(axis=0), 1) ** (_POWER - 1)
     root = np.linalg.cholesky(np.corrcoef(points, rowvar=False) + 1e-14 * np.eye(size))
     stiffness, axes = np.linalg.eigh(np.cov(pulls @ root, rowvar=False))
