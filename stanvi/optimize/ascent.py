@@ -26,8 +26,8 @@ _RUNAWAY, _RUNAWAY_GROWTH = 1e30, 1e13
 
 
 class Ascent:
-    """`result` is always fit to be returned. It ends with the first member's fixed maps,
-    and begins with `best`: the last good window's averaged iterate."""
+    """`result` is always fit to be returned. It is `best`, the last good window's averaged
+    iterate, beneath the first member's fixed maps."""
 
     def __init__(
         self,
@@ -78,6 +78,7 @@ class Ascent:
         self.best, self._iterates = member, Iterates(member, self._profile, self.rng)
 
     def begin(self) -> Window:
+        """Takes a first window, unless it has one."""
         return self._window or self.advance()
 
     def advance(self) -> Window:

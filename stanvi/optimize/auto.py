@@ -28,8 +28,11 @@ PROPOSERS = gaussian_layers, cold_starts, sparse_layers, *_ENRICHING
 
 
 def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome:
-    if settings.earlier and not settings.start and (outcome := _refit(target, settings, rng)):
-        return outcome
+    if settings.earlier and not settings.start:
+        outcome = _refit(target, settings, rng)
+        target.note("Went on from the earlier fit" if outcome else "Gave up on the earlier fit")
+        if outcome:
+            return outcome
     # 1. Start.
     starts = [settings.start] if settings.start else []
     if not (starts or settings.resume):
@@ -69,23 +72,16 @@ def _ascend(ascent: Ascent, proposers: Sequence[Proposer]) -> tuple[Ascent, Endi
 
 def _refit(target: MeteredTarget, settings: Settings, rng: np.random.Generator) -> Outcome | None:
     """None if the earlier fit's structure doesn't suit the new data."""
-    earlier, ending, found = settings.earlier, None, warmed(target, settings, rng)
-    if earlier and found:
-        ascent, is_suited, start = found
-        if not (is_suited and earlier.is_rough):
-            ascent, ending = _ascend(ascent, () if is_suited else _ENRICHING)
-        ending = ending or "converged"
-        is_kept = (
-            (is_suited or is_as_good(ascent, earlier))
-            if ending == "converged"
-            else ending not in BROKEN
-        )
-        if is_kept:
-            target.note("Went on from the earlier fit")
-            member = _ended(ascent, ending)
-            return Outcome(member, ending, ascent.trace, ascent.moving_most, [start])
-    target.note("Gave up on the earlier fit")
-    return None
+    if not (settings.earlier and (found := warmed(target, settings, rng))):
+        return None
+    ascent, is_suited, start = found
+    ending: Ending = "converged"
+    if not (is_suited and settings.earlier.is_rough):
+        ascent, ending = _ascend(ascent, () if is_suited else _ENRICHING)
+    is_doubted = ending == "converged" and not is_suited
+    if ending in BROKEN or (is_doubted and not is_as_good(ascent, settings.earlier)):
+        return None
+    return Outcome(_ended(ascent, ending), ending, ascent.trace, ascent.moving_most, [start])
 
 
 def _ended(ascent: Ascent, ending: Ending) -> Member:
