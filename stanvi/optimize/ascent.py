@@ -44,6 +44,7 @@ class Ascent:
         self.best, self.fixed = member.inner, member.fixed
         self.trace = [] if trace is None else trace
         self.moving_most: int | None = None
+        self.is_on_trust = False  # it took the lead with a lower ELBO
         self._rollbacks = self._draws = 0
         self._widest: Array | None = None
         self._window: Window | None = None

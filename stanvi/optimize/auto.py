@@ -19,7 +19,7 @@ from stanvi.optimize.structure.layering import gaussian_layers, is_hopeless, spa
 from stanvi.optimize.structure.rank import richer_correlations
 from stanvi.optimize.structure.restart import cold_starts
 from stanvi.optimize.warm.refit import is_as_good, warmed
-from stanvi.optimize.window import CLOSE, LOST
+from stanvi.optimize.window import CLOSE, LOST, POOR
 from stanvi.target import BROKEN, Ending, Halt, MeteredTarget
 
 # In the order in which they are made. The last two only enrich the q that they are given.
@@ -41,10 +41,11 @@ def optimize(target: MeteredTarget, settings: Settings, rng: np.random.Generator
     is_full = settings.rank == "full" or (settings.rank == "auto" and target.dimension <= SMALL)
     member = settings.resume or growth.from_start(starts[0], settings, is_full)
     plain = Ascent(target, member, settings, rng, start=starts[0] if starts else None)
-    # 2 to 4. Ascend, and do so without a Gaussian layer if that breaks down.
+    # 2 to 4. Ascend, and do so without a Gaussian layer that breaks down or never pays.
     ascent, ending = _ascend(plain, PROPOSERS)
-    if ending in BROKEN and ascent.fixed and not plain.fixed:
-        target.note(f"Dropped the Gaussian layer: {ending}")
+    is_poor = ending == "converged" and ascent.is_on_trust and ascent.window.spread > POOR
+    if (ending in BROKEN or is_poor) and ascent.fixed and not plain.fixed:
+        target.note(f"Dropped the Gaussian layer: {'poor' if is_poor else ending}")
         ascent, ending = _ascend(plain, _ENRICHING)
     elif ending == "handed_over" and is_hopeless(ascent) and plain.window.spread < LOST:
         ascent = plain  # whose draws are cheaper

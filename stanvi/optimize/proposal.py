@@ -36,6 +36,7 @@ def accepted(ascent: Ascent, proposals: Iterable[Proposal]) -> Ascent | None:
         gain = window.elbo - ascent.window.elbo if window else -np.inf
         ascent.target.note(f"{'Kept' if is_kept else 'Dropped'} {what}, at a gain of {gain:+.3g}")
         if is_kept:
+            other.is_on_trust = gain < 0
             return other
     return None
 

@@ -1,10 +1,14 @@
 """Each of the optimiser's special rules, on the failure that it is there to prevent."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import stanvi
+from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.correlations.full import FullCorrelation
+from stanvi.family.member import Member
 from stanvi.linalg.lbfgs import evaluate
 from stanvi.linalg.lockstep import together
 from stanvi.optimize import auto
@@ -276,6 +280,37 @@ def test_a_layer_beneath_which_the_ascent_breaks_down_is_given_up(schools, monke
     monkeypatch.setattr(Ascent, "converge", only_without_a_layer)
     fit = fit_quietly(schools)
     assert fit.diagnostics.converged and not fit._record.member.fixed
+
+
+def test_a_layer_that_was_taken_on_trust_and_stays_poor_is_given_up(schools, wrong, monkeypatch):
+    layers = iter([[Proposal("a layer", wrong, windows=1)], []])
+    monkeypatch.setattr(auto, "PROPOSERS", [lambda _: next(layers)])
+    monkeypatch.setattr("stanvi.optimize.proposal._SLACK", np.inf)
+    monkeypatch.setattr(auto, "POOR", 0.0)
+    fit = fit_quietly(schools)
+    assert "Dropped the Gaussian layer: poor" in [stage.what for stage in fit.diagnostics.stages]
+    assert not fit._record.member.fixed
+
+
+@pytest.mark.parametrize("rank", [1, "full"])
+def test_recentring_moves_the_rest_along_their_regressions(rank):
+    covariance = np.array([[1, 0.8], [0.8, 1]])
+    narrow = np.array([[0.81, 0.648], [0.648, 0.8784]])  # the same regression on the first
+    start = growth.from_start(
+        Start(np.array([0.2, 0.16]), np.sqrt(narrow.diagonal()), 0), Settings(), True
+    )
+    root = np.linalg.cholesky(narrow) / np.sqrt(narrow.diagonal())[:, None]
+    form = (
+        FullCorrelation(root)
+        if rank == "full"
+        else FactorCorrelation(root[:, :1], np.array([1e-3, root[1, 1]]))
+    )
+    member = growth.with_layer(Member(replace(start.copula, correlation=form)), np.array([0]))
+    target = MeteredTarget(opened(gaussian(np.zeros(2), covariance)).backend)
+    moved = recentred(target, member, np.random.default_rng(0))
+    draws = stanvi.Approximation(moved).sample(20_000, seed=1)
+    np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.04)
+    np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.06)
 
 
 def test_recentring_undoes_the_pull_towards_where_the_rest_fit_better():

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from stanvi._typing import Array
+from stanvi._typing import AnyArray, Array
+from stanvi.family.copula import Copula
 from stanvi.family.maps.base import PulledBack
 from stanvi.family.member import Member
 from stanvi.optimize.steps.batch import evaluate_batch
@@ -37,11 +38,28 @@ def recentred(target: MeteredTarget, member: Member, rng: np.random.Generator) -
             if noise.max() < _WANTED_NOISE or len(rows) >= _MOST_DRAWS:
                 break
     shift, log_stretch = changes * np.fmax(1 - noise**2 / (changes**2 + TINY), 0)
-    location, scale = copula.margins.location.copy(), copula.margins.scale.copy()
-    location[drivers] += scale[drivers] * shift
-    scale[drivers] *= np.exp(log_stretch).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
-    margins = replace(copula.margins, location=location, scale=scale)
-    return member._replace(copula=replace(copula, margins=margins))
+    stretch = np.exp(log_stretch).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
+    return member._replace(copula=_moved(copula, np.array(drivers), shift, stretch))
+
+
+def _moved(copula: Copula, drivers: AnyArray, shift: Array, stretch: Array) -> Copula:
+    """The drivers are shifted and stretched in ψ, and the rest follow their regressions."""
+    margins, columns = copula.margins, copula.correlation.columns(drivers)
+    slopes = np.linalg.lstsq(columns[:, drivers], columns)[0]
+    root, *rest = copula.correlation.scaled(np.ones(copula.dimension))
+    root += slopes.T @ ((stretch - 1)[:, None] * root[drivers])
+    for specific in rest:
+        specific[drivers] *= stretch
+    if not rest:  # at full rank, it must be triangular again
+        root = np.linalg.qr(root.T).R.T
+        root *= np.sign(root.diagonal())
+    correlation, spread = copula.correlation.normalized([root, *rest])
+    sides = np.array([[-1.0], [0], [1]])
+    before, after = (
+        margins.to_theta(psi)[0] for psi in (sides + 0 * spread, shift @ slopes + sides * spread)
+    )
+    scale = margins.scale * np.ptp(after, axis=0) / np.ptp(before, axis=0)
+    return Copula(replace(margins, location=after[1], scale=scale), copula.generator, correlation)
 
 
 def _stein_changes(log_weights: Array, psi: Array, slopes: Array) -> tuple[Array, Array]:
