@@ -21,7 +21,7 @@ from stanvi.target import MeteredTarget
 _FEWEST_DRAWS, _MOST_DRAWS, _WANTED_NOISE = 400, 1200, 0.025  # the last in standard deviations
 _WEIGHABLE = 0.7  # the sd of log weights that are even enough to use as they are
 _WILD = 6.0  # one draw in a far tail must not move a driver
-_MOST_STRETCH = 2.0
+_MOST_STRETCH = 1.5
 
 
 def recentred(target: MeteredTarget, member: Member, rng: np.random.Generator) -> Member:
