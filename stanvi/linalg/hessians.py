@@ -56,7 +56,3 @@ class Hessians(Colouring):
 
     def entries(self, matrix: Any) -> Array:
         return matrix.tocsr()[self.rows, self.columns]
-
-
-def differ(one: Array, other: Array, share: float = 1e-4) -> AnyArray:
-    return np.abs(one - other) > share * np.abs(other)

@@ -22,3 +22,7 @@ def even_slices(count: int, most: int) -> list[slice]:
     """As few as will cover `count` rows, with at most so many in each."""
     parts = -(-count // most)
     return [slice(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
+
+
+def differ(one: Array, other: Array, share: float = 1e-4) -> AnyArray:
+    return np.abs(one - other) > share * np.abs(other)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.linalg.hessians import differ
+from stanvi.support.arrays import differ
 from stanvi.target import MeteredTarget
 
 _PAIRS = 8  # of gradients, to rank the coordinates

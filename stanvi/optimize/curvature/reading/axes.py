@@ -12,7 +12,8 @@ from scipy.sparse.linalg import spsolve
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.curvature.curves import KNOTS, MIDDLE
-from stanvi.linalg.hessians import Expansion, Hessians, differ
+from stanvi.linalg.hessians import Expansion, Hessians
+from stanvi.support.arrays import differ
 
 _STEP = 1e-6  # of a difference, in conditional standard deviations
 _FIRST_LOOK = 3  # knots from the base
