@@ -45,6 +45,7 @@ class Ascent:
         self.trace = [] if trace is None else trace
         self.moving_most: int | None = None
         self.is_on_trust = False  # it took the lead with a lower ELBO
+        self.before_conditional: Window | None = None  # if that layer was not asked for
         self._rollbacks = self._draws = 0
         self._widest: Array | None = None
         self._window: Window | None = None

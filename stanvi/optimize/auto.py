@@ -14,7 +14,7 @@ from stanvi.optimize.proposal import Proposer, accepted
 from stanvi.optimize.settings import SMALL, Outcome, Settings
 from stanvi.optimize.start.search import find_starts
 from stanvi.optimize.structure import growth
-from stanvi.optimize.structure.conditioning import conditional_layers
+from stanvi.optimize.structure.conditioning import conditional_layers, drop_if_leaking
 from stanvi.optimize.structure.layering import gaussian_layers, is_hopeless, sparse_layers
 from stanvi.optimize.structure.rank import richer_correlations
 from stanvi.optimize.structure.restart import cold_starts
@@ -61,6 +61,7 @@ def _ascend(ascent: Ascent, proposers: Sequence[Proposer]) -> tuple[Ascent, Endi
             while better := accepted(ascent, propose(ascent)):
                 ascent = better
         ascent.converge()  # 4. Converge.
+        drop_if_leaking(ascent)
     except Halt as halt:
         return ascent, halt.ending
     except KeyboardInterrupt:

@@ -130,6 +130,13 @@ def test_a_second_peak_of_a_scale_is_found_and_weighed():
     assert abs(other[:, 0].mean() - own[:, 0].mean()) > 3
 
 
+def test_a_small_modes_fit_that_leaks_through_its_wall_is_not_lost():
+    case = normal_mixture("small", [0.9, 0.1], [0, 6], [1, 1], 100)
+    fit = fit_quietly(stanvi.Model(code=case.code, data=case.data), seed=1)
+    assert any("conditional layer, as more" in stage.what for stage in fit.diagnostics.stages)
+    assert (fit.stan_variable("x")[:, 0] > 3).mean() == pytest.approx(0.1, abs=0.035)
+
+
 def test_more_modes_than_are_fitted_make_it_unreliable(monkeypatch):
     monkeypatch.setattr(search, "_MOST_FITS", 2)
     with pytest.warns(StanVIWarning, match="unreliable.*at least 3 separate modes.*only 2"):

@@ -14,6 +14,7 @@ _MAX_DRIVERS, _MAX_NAMED, _MAX_COEFFICIENTS = 5, 12, 50_000  # the last is drive
 # A driver's strength is the variance deficit that it explains. Under a Gaussian layer, the warp
 # does for weaker ones. Curves are added for any that the lines leave.
 WEAKEST_DRIVER, _WEAKEST_UNDER_LAYER, _WEAKEST_CURVE = 0.1, 0.4, 0.025
+_LEAK = 0.05  # a share of the draws
 
 
 def conditional_layers(ascent: Ascent) -> Iterator[Proposal]:
@@ -39,4 +40,14 @@ def conditional_layers(ascent: Ascent) -> Iterator[Proposal]:
         yield Proposal("curves to it", growth.with_curves(ascent.best, drivers, ascent.rng))
     elif not layer and (named or len(misfit.drivers(1, weakest))):
         drivers = np.array(named or misfit.drivers(most, WEAKEST_DRIVER), dtype=int)
+        ascent.before_conditional = None if named else ascent.window
         yield Proposal("a conditional layer", growth.with_layer(ascent.best, drivers))
+
+
+def drop_if_leaking(ascent: Ascent) -> None:
+    """Neither gradients nor the ELBO show a wall, and the layer can carry q's mass across one."""
+    before = ascent.before_conditional
+    if before and ascent.window.accepted_share < before.accepted_share - _LEAK:
+        ascent.target.note("Dropped the conditional layer, as more of its draws were rejected")
+        ascent.restart(before.average)
+        ascent.converge()
