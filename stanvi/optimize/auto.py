@@ -77,9 +77,9 @@ def _refit(target: MeteredTarget, settings: Settings, rng: np.random.Generator) 
     if not (settings.earlier and (found := warmed(target, settings, rng))):
         return None
     ascent, is_suited, start = found
-    ending: Ending = "converged"
-    if not (is_suited and settings.earlier.is_rough):
-        ascent, ending = _ascend(ascent, () if is_suited else _ENRICHING)
+    if is_suited and settings.earlier.is_rough:
+        return Outcome(ascent.result, "converged", ascent.trace, ascent.moving_most, [start])
+    ascent, ending = _ascend(ascent, () if is_suited else _ENRICHING)
     is_doubted = ending == "converged" and not is_suited
     if ending in BROKEN or (is_doubted and not is_as_good(ascent, settings.earlier)):
         return None
