@@ -36,10 +36,8 @@ def gaussian_layers(ascent: Ascent) -> Iterator[Proposal]:
         drivers = find_drivers(target, *_center_and_unit(ascent.best), ascent.rng, settings.drivers)
         target.note(f"Looked for drivers, and found {len(drivers)}")
         is_bent = settings.hands_over and len(drivers) > 0 and ascent.window.spread > POOR
-        kinds = ["curvature", "interpolated"][: 1 + (size > MEDIUM)]
-        if len(drivers) > (_MOST_CHEAP_DRIVERS if is_bent else size) or not len(drivers):
-            kinds = []
-        for kind in reversed(kinds) if size > LARGE else kinds:
+        is_measurable = 0 < len(drivers) <= (_MOST_CHEAP_DRIVERS if is_bent else size)
+        for kind in _kinds(size) if is_measurable else ():
             for proposal in _proposed(ascent, kind, drivers):
                 yield proposal
                 if is_bent and size > SMALL:
@@ -51,11 +49,10 @@ def gaussian_layers(ascent: Ascent) -> Iterator[Proposal]:
 
 def sparse_layers(ascent: Ascent) -> Iterator[Proposal]:
     """An interpolated layer with no drivers, for what factors can't hold, such as a time series."""
-    is_open = ascent.settings.rank == "auto" and not (
-        ascent.result.maps or growth.is_full(ascent.best)
-    )
+    if ascent.settings.rank != "auto" or ascent.result.maps or growth.is_full(ascent.best):
+        return
     size, misfit = ascent.target.dimension, ascent.window.misfit
-    if is_open and size > MEDIUM and beyond_factors(ascent) > SLIGHT:
+    if size > MEDIUM and beyond_factors(ascent) > SLIGHT:
         # One Gaussian suits a bent posterior poorly, so that is left to full rank where it can be.
         is_bent = len(misfit.drivers(1, WEAKEST_DRIVER)) > 0
         if size > LARGE or not is_bent:
@@ -98,6 +95,13 @@ def member_under(found: Location, settings: Settings, full: bool) -> Member:
     copula = growth.from_start(Start(location, scale, 0.0), settings, False).copula
     member = Member(replace(copula, correlation=FactorCorrelation(loadings, specific)), (layer,))
     return growth.with_full_rank(member) if full else member
+
+
+def _kinds(size: int) -> tuple[str, ...]:
+    """With the likelier to suit first."""
+    if size > LARGE:
+        return "interpolated", "curvature"
+    return ("curvature", "interpolated") if size > MEDIUM else ("curvature",)
 
 
 def _proposed(ascent: Ascent, kind: str, drivers: AnyArray) -> Iterator[Proposal]:
