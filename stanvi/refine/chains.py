@@ -35,11 +35,11 @@ _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
 _DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
 _ACCEPTANCES = 0.85, 0.93, 0.98  # the later ones are for where the one before diverges
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
-_FIRST_ROUND, _TUNING, _JUDGED = 5, 9, 27
-_GROWTH, _DRIFT = 1.5, 2.0  # rounds lengthen, unless the chains still move together by so many sds
+_FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
+_GROWTH, _DRIFT = 1.75, 2.0  # rounds lengthen, unless the chains still move together by so many sds
 # A round is on course if it needs at most so many times the gradients that have been spent, or so
 # many for each effective draw.
-_PATIENCE, _CHEAP = 4.0, 40
+_PATIENCE, _CHEAP = 4.0, 60
 # A round so many times as long as the first to be judged overrules a later one that never went
 # where this share of its draws are.
 _SETTLED, _MISSED_SHARE = 5, 0.02
@@ -145,7 +145,7 @@ class Sampler(NamedTuple):
         while True:
             before, is_last = walk.position, self._spent > _LEARNING_SHARE * goal.most_gradients
             is_most_cautious = caution == len(_ACCEPTANCES) - 1
-            walk.tune(min(length, _TUNING), _ACCEPTANCES[caution], self._may_go_on)
+            walk.tune(min(length, _TUNING), self._may_go_on)
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
             if length >= _JUDGED and len(walk.draws):
                 must_finish = not goal.may_hand_over and (is_last or is_most_cautious)
@@ -163,10 +163,15 @@ class Sampler(NamedTuple):
             if self.target.expiry or self._spent > goal.most_gradients:
                 return best.chains if best else None
             drift = _drift(before, walk.position, self.layout)
-            logger.debug("round of %d: step size %.2f, drift %.1f", length, walk.step_size, drift)
+            logger.debug(
+                "round of %d: step size %.3f, duration %.1f, drift %.1f after %d gradients",
+                length, walk.step_size, walk.duration, drift, self._spent,
+            )  # fmt: skip
             seen, position = walk.lessons()
             learned = self._learned(seen, position.theta, walk.step_size, CHAINS * length / 4)
-            walk = learned or self._walk(walk.latent, position, walk.step_size)
+            walk, earlier = learned or self._walk(walk.latent, position, walk.step_size), walk
+            if drift <= _DRIFT:
+                walk.inherit(earlier)
             length = length if drift > _DRIFT and not is_last else math.ceil(_GROWTH * length)
 
     def _extended(self, walk: Walk, must_finish: bool) -> _Trial:

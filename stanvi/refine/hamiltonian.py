@@ -3,9 +3,11 @@
 The Gaussian part of the energy is integrated exactly, as a rotation, and only the gradient of the
 log weight kicks (split HMC: Shahbaba, Lan, Johnson & Neal 2014). So the better the map, the longer
 the steps can be. Every point on the way gets a Metropolis test of its own against the start, which
-makes it an exact draw too (recycled HMC: Nishimura & Dunson 2020).
+makes it an exact draw too (recycled HMC: Nishimura & Dunson 2020). A chain whose steps prove too
+long goes again with shorter ones (delayed rejection: Modi, Barnett & Carpenter 2024).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,9 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Latent, Position
 
-_DIVERGENT = 1000.0  # an error in the energy, as in Stan
+# Ranges of the energy along a path: one that is tried again, and one that Stan calls divergent.
+_UNSTABLE, _DIVERGENT = 10.0, 1000.0
+_DIVISIONS = 1, 3, 9  # of the step, in each attempt
 # Any force that depends on the position alone leaves the test exact. A bounded one keeps the chains
 # from far-flung points, where a solver may take a thousand times as long.
 _HARDEST_KICK = 4.0
@@ -28,35 +32,83 @@ class Step(NamedTuple):
 
 class Trajectory(NamedTuple):
     start: Position
-    steps: list[Step]
+    steps: list[Step]  # of the first attempt
     step_sizes: Array
-    diverging: AnyArray
-
-    @property
-    def end(self) -> Position:
-        last = self.steps[-1]
-        return last.proposed.where(last.taken, self.start)
+    end: Position
+    is_retried: AnyArray
+    diverging: AnyArray  # even with the shortest steps
 
     @property
     def is_walled(self) -> AnyArray:
         """It ended where the model rejects, which shorter steps wouldn't mend."""
-        return np.isinf(self.steps[-1].proposed.log_weight) & ~self.diverging
+        return np.isinf(self.steps[-1].proposed.log_weight) & ~self.is_retried
 
     def drawn(self, step: Step, field: str) -> Array:
         """One field of the draw at a step. Whole positions would cost several times as much."""
         return np.where(step.taken, getattr(step.proposed, field).T, getattr(self.start, field).T).T
 
 
+class _State(NamedTuple):
+    at: Position
+    momentum: Array
+    energy: Array
+    energy_range: Array  # along the way so far, so it is the same for the way back
+
+
 def trajectory(
-    latent: Latent, start: Position, step_sizes: Array, steps: int, rng: np.random.Generator
+    latent: Latent,
+    start: Position,
+    step_sizes: Array,
+    steps: int,
+    rng: np.random.Generator,
+    retries: bool = True,
 ) -> Trajectory:
     """Each chain has a step size of its own, and all take the same number of steps."""
-    angles, momentum = step_sizes[:, None], rng.standard_normal(start.normals.shape)
-    cosine, sine, at, path = np.cos(angles), np.sin(angles), start, list[Step]()
-    first = highest = _energy(start, momentum)
-    chances, (kick, is_violent) = rng.random(len(first)), _kick(start, angles)
+    momentum = rng.standard_normal(start.normals.shape)
+    first, chances, path = _energy(start, momentum), rng.random(len(momentum)), list[Step]()
+    for last in _leapfrog(latent, start, momentum, step_sizes, steps):
+        acceptance = np.fmax(np.exp(np.minimum(first - last.energy, 0)), 0)
+        acceptance *= last.energy_range < _UNSTABLE
+        taken = chances < acceptance
+        path.append(Step(last.at, taken, acceptance, np.where(taken, last.energy, first)))
+    end, ranges = last.at.where(path[-1].taken, start), last.energy_range.copy()
+    for attempt, division in enumerate(_DIVISIONS[1:] if retries else (), 1):
+        if not len(rows := np.flatnonzero(ranges >= _UNSTABLE)):
+            break
+        sizes = step_sizes[rows]
+        again = _arrival(latent, start.rows(rows), momentum[rows], sizes, steps, division)
+        ranges[rows] = again.energy_range
+        taken = (ranges[rows] < _UNSTABLE) & (np.log(chances[rows]) < first[rows] - again.energy)
+        # The move is reversible only if the longer steps fail on the way back too.
+        for earlier in _DIVISIONS[:attempt]:
+            if len(own := np.flatnonzero(taken)):
+                back = again.at.rows(own), -again.momentum[own], sizes[own]
+                taken[own] = _arrival(latent, *back, steps, earlier).energy_range >= _UNSTABLE
+        for old, new in zip(end, again.at, strict=True):
+            old[rows[taken]] = new[taken]
+    is_retried = last.energy_range >= _UNSTABLE
+    return Trajectory(start, path, step_sizes, end, is_retried, ranges > _DIVERGENT)
+
+
+def _arrival(
+    latent: Latent, start: Position, momentum: Array, step_sizes: Array, steps: int, division: int
+) -> _State:
+    """With each step so divided. It ends early once every chain's fate is known."""
+    enough = _DIVERGENT if division == _DIVISIONS[-1] else _UNSTABLE
+    for last in _leapfrog(latent, start, momentum, step_sizes / division, steps * division):
+        if (last.energy_range > enough).all():
+            break
+    return last
+
+
+def _leapfrog(
+    latent: Latent, start: Position, momentum: Array, step_sizes: Array, steps: int
+) -> Iterator[_State]:
+    angles, at = step_sizes[:, None], start
+    cosine, sine, (kick, is_violent) = np.cos(angles), np.sin(angles), _kick(start, angles)
+    lowest = highest = _energy(start, momentum)
     for _ in range(steps):
-        momentum += kick
+        momentum = momentum + kick
         normals = cosine * at.normals + sine * momentum
         momentum = cosine * momentum - sine * at.normals
         if is_violent.any():  # these are rejected from here on, and may as well stay at home
@@ -66,11 +118,9 @@ def trajectory(
         momentum += kick
         energy, is_violent = _energy(at, momentum), is_violent | is_too_hard
         # A point that the model rejects is a wall, and no fault of the integrator.
-        highest = np.where(np.isfinite(at.log_weight), np.fmax(highest, energy), highest)
-        acceptance = np.fmax(np.exp(np.minimum(first - energy, 0)), 0) * ~is_violent
-        taken = chances < acceptance
-        path.append(Step(at, taken, acceptance, np.where(taken, energy, first)))
-    return Trajectory(start, path, step_sizes, is_violent | (highest > first + _DIVERGENT))
+        seen = np.where(np.isfinite(at.log_weight), energy, np.nan)
+        lowest, highest = np.fmin(lowest, seen), np.fmax(highest, seen)
+        yield _State(at, momentum, energy, np.where(is_violent, np.inf, highest - lowest))
 
 
 def _kick(at: Position, angles: Array) -> tuple[Array, AnyArray]:

@@ -13,9 +13,11 @@ from stanvi.support.arrays import evenly
 
 CHAINS = 10  # enough to spread NumPy's overhead; each further one must be warmed up too
 # The most points of each chain that are learned from, and the fewest. Between those, a walk gives
-# three for each trajectory, so that learning costs less than walking.
-LESSONS, _FEWEST_LESSONS = 200, 64
-_JITTER = -0.7, 0.3  # of the log step size, so that no orbit repeats and stiff places are left
+# two for each trajectory, which holds no more than that.
+LESSONS, _FEWEST_LESSONS = 200, 32
+_RECENT = 2 / 3  # the share of the chains' history that is learned from
+_JITTER = -0.2, 0.2  # of the log step size, so that no orbit repeats
+_ACCEPTANCE, _RETRY_COST = 0.8, 2.0  # what tuning aims at, and what a second attempt takes from it
 _LENGTHS = 0.6, 1.4  # of a trajectory, as multiples of its usual duration
 _MOST_STEPS, _LONGEST_STEP, _GAIN = 48, 1.5, 2.5
 _LAGGING = 0.4  # of the median acceptance rate
@@ -38,12 +40,12 @@ class Thinned:
         if len(self._kept) > 2 * self._length:
             self._kept, self._stride = self._kept[::2], 2 * self._stride
 
-    def stacked(self, chains: AnyArray | slice = slice(None)) -> Columns:
-        """At most `length` of each of these chains, which follow each other down the rows."""
-        places = evenly(len(self._kept), self._length)
-        chosen = [self._kept[place] for place in places]
+    def stacked(self, most: int | None = None, share: float = 1.0) -> Columns:
+        """From the last `share` of the series. The chains follow each other down the rows."""
+        recent = self._kept[-math.ceil(share * len(self._kept)) :]
+        chosen = [recent[place] for place in evenly(len(recent), most or self._length)]
         columns = {name: np.stack([own[name] for own in chosen], axis=1) for name in chosen[0]}
-        return {name: v[chains].reshape(-1, *v.shape[2:]) for name, v in columns.items()}
+        return {name: v.reshape(-1, *v.shape[2:]) for name, v in columns.items()}
 
 
 class Walk:
@@ -59,20 +61,21 @@ class Walk:
         """It keeps so many draws of each chain as `length`."""
         self.latent, self.position, self.step_size = latent, position, step_size
         self.duration, self._rng = duration, rng
-        self.draws, self._scored = Thinned(length), Thinned(LESSONS)
+        self.draws, self._scored, self._history = Thinned(length), Thinned(LESSONS), 0
         self.iterations = self.steps = self.divergences = 0  # since it was tuned
-        self._accepted = np.zeros(CHAINS)
+        self._accepted, self._trajectories = np.zeros(CHAINS), 0
 
     @property
     def usual_steps(self) -> float:
         return min(self.duration / self.step_size, _MOST_STEPS)
 
-    def tune(self, iterations: int, acceptance: float, may_go_on: Callable[[], bool]) -> None:
+    def tune(self, iterations: int, may_go_on: Callable[[], bool]) -> None:
         """By Robbins and Monro. With several chains, one iteration tells much."""
         logs = [math.log(self.step_size)]
         while len(logs) <= iterations and may_go_on():
-            moved = self._advance()
-            excess = np.where(moved.is_walled, 0, moved.steps[-1].acceptance - acceptance).mean()
+            moved = self._advance(retries=False)
+            gains = moved.steps[-1].acceptance - _RETRY_COST * moved.is_retried
+            excess = max(np.where(moved.is_walled, 0, gains - _ACCEPTANCE).mean(), -_ACCEPTANCE / 2)
             logs.append(min(logs[-1] + _GAIN * excess / len(logs) ** 0.5, math.log(_LONGEST_STEP)))
             self.step_size = math.exp(logs[-1])
         self.step_size = math.exp(np.mean(logs[len(logs) // 2 :]))
@@ -92,16 +95,29 @@ class Walk:
 
         One that lags in a far corner would stay there, and spoil the map for the rest.
         """
-        moving = np.flatnonzero(self._accepted >= _LAGGING * np.median(self._accepted))
-        seen = Scored(**self._scored.stacked(moving))
-        seen = seen.at_most(len(moving) * max(_FEWEST_LESSONS, 3 * self.iterations))
-        return seen, self.position.rows(np.resize(moving, CHAINS))
+        is_moving = self._is_moving
+        share = _RECENT if self._history > self._trajectories else 1.0
+        most = np.clip(2 * share * self._history, _FEWEST_LESSONS, LESSONS)
+        seen = Scored(**self._scored.stacked(int(most), share))
+        if not is_moving.all():
+            seen = seen.rows(np.repeat(is_moving, len(seen.points) // CHAINS))
+        return seen, self.position.rows(np.resize(np.flatnonzero(is_moving), CHAINS))
 
-    def _advance(self) -> Trajectory:
+    def inherit(self, earlier: "Walk") -> None:
+        """Its lessons, unless one of its chains lagged."""
+        if earlier._is_moving.all():
+            self._scored, self._history = earlier._scored, earlier._history
+
+    @property
+    def _is_moving(self) -> AnyArray:
+        return self._accepted >= _LAGGING * np.median(self._accepted)
+
+    def _advance(self, retries: bool = True) -> Trajectory:
         sizes = self.step_size * np.exp(self._rng.uniform(*_JITTER, CHAINS))
         steps = self.usual_steps * self._rng.uniform(*_LENGTHS)
-        moved = trajectory(self.latent, self.position, sizes, math.ceil(steps), self._rng)
+        moved = trajectory(self.latent, self.position, sizes, math.ceil(steps), self._rng, retries)
         self.position = moved.end
+        self._trajectories, self._history = self._trajectories + 1, self._history + 1
         self._accepted += moved.steps[-1].acceptance
         for step in moved.steps:
             self._scored.offer(lambda: _as_scored(moved, step))  # noqa: B023

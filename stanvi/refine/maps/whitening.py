@@ -115,21 +115,19 @@ def _directions(
     points: Array, gradients: Array, is_held_out: AnyArray, drivers: int
 ) -> tuple[Array, Array]:
     """Those whose sd is far from one, and that sd."""
-    most = min(_MOST_DIRECTIONS, (len(points) - drivers) // 2)
-    if is_whole := points.shape[1] - drivers <= most:
+    most, is_used = min(_MOST_DIRECTIONS, (len(points) - drivers) // 2), ~is_held_out
+    if points.shape[1] - drivers <= most:
         basis: Array = np.eye(points.shape[1])[drivers:]
-    else:
-        # A point and its gradient cancel in every direction that is right already.
-        misfits = (points + gradients)[~is_held_out]
-        basis = _leading_directions(misfits, most, drivers)
+    else:  # a point and its gradient cancel in every direction that is right already
+        basis = _leading_directions(points[is_used] + gradients[is_used], most, drivers)
     points, gradients = points @ basis.T, gradients @ basis.T
-    variances, vectors = np.linalg.eigh(_covariance(points, gradients, _RIDGE))
-    logs = np.log(variances)
-    is_kept = np.abs(logs) > _WORTH_A_DIRECTION
-    if not is_whole:  # among so many, some directions look wrong by chance
-        spreads = [(part[is_held_out] @ vectors).std(axis=0) for part in (points, gradients)]
-        is_kept &= np.sign(logs) * np.log(spreads[0] / spreads[1]) > _WORTH_A_DIRECTION
-    return vectors[:, is_kept].T @ basis, np.sqrt(variances[is_kept])
+    # Among so many, some look wrong by chance. So draws that had no part in the choice must agree.
+    variances, vectors = np.linalg.eigh(_covariance(points[is_used], gradients[is_used], _RIDGE))
+    spreads = [(part[is_held_out] @ vectors).std(axis=0) for part in (points, gradients)]
+    logs = np.log([variances, spreads[0] / spreads[1]])
+    kept = vectors[:, (np.sign(logs[0]) * logs > _WORTH_A_DIRECTION).all(axis=0)]
+    variances, vectors = np.linalg.eigh(_covariance(points @ kept, gradients @ kept, _RIDGE))
+    return (kept @ vectors).T @ basis, np.sqrt(variances)
 
 
 def _leading_directions(rows: Array, count: int, drivers: int) -> Array:
