@@ -62,10 +62,13 @@ class MeteredTarget:
         evaluations: int = 0,
         seconds: float = 0.0,
         threads: Threads | None = None,
+        probe: Target | None = None,
     ) -> None:
         """Time is kept back for the draws, up to half of `timeout`: that of so many `evaluations`,
-        and `seconds` more. The target may be called from several of `threads` at once.
+        and `seconds` more. The target may be called from several of `threads` at once. A `probe`
+        is the same density, which rejects where that would take very long.
         """
+        self._probe = probe
         self._target, self.threads, self._counting = target, threads, threading.Lock()
         self.timeout, self._kept = timeout or math.inf, (evaluations, seconds)
         self.seconds_per_call = 0.0
@@ -94,6 +97,19 @@ class MeteredTarget:
             yield
         finally:
             self._region = before
+
+    @contextmanager
+    def probing(self, near: Array) -> Iterator[None]:
+        """Meanwhile the probe answers, so long as it accepts these points of the posterior."""
+        before, probe = self._target, self._probe
+        if probe and probe is not before:
+            self.gradient_evaluations += len(near)
+            if np.isfinite(probe.log_density_gradient(near)[0]).all():
+                self._target = probe
+        try:
+            yield
+        finally:
+            self._target = before
 
     @property
     def seconds_left(self) -> float:

@@ -23,8 +23,11 @@ class Layout(NamedTuple):
         return sizes
 
     def groups(self) -> list[AnyArray]:
-        """The coordinates, by effect and group, of each variable with a short and a long side."""
+        """The coordinates, by effect and group, of each variable with a short and a long side,
+        and of long vectors that are of one length."""
         tables = [v if len(v) < v.shape[1] else v.T for v in self.variables if v.ndim == 2]
+        long = [v for v in self.variables if v.ndim == 1 and len(v) > MOST_DRIVERS]
+        tables += [np.array([v for v in long if len(v) == n]) for n in sorted({*map(len, long)})]
         return [t for t in tables if 1 < len(t) <= min(_MOST_EFFECTS, t.shape[1] / 2)]
 
     def hyperparameters(

@@ -72,7 +72,8 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     first = _measured(fitted, axes, 0 * axes, np.ones_like(axes), signs)
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
     alive = np.flatnonzero(np.isfinite(first.elbo))
-    stops = _march(target, fitted, axes[alive], first.rows(alive), signs)
+    with target.probing(first.points[alive[:1]]):
+        stops = _march(target, fitted, axes[alive], first.rows(alive), signs)
     rays = np.concatenate([own for own, _ in stops])
     every = _Slice(*map(np.concatenate, zip(*(found for _, found in stops), strict=True)))
     ridges = []

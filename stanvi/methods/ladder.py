@@ -130,7 +130,7 @@ class Ladder:
         with session(backend, request.threads) as threaded:
             per_draw = seconds_to_constrain(model) if request.timeout else 0.0
             target = MeteredTarget(
-                threaded, self._seconds_left(), 0, request.draws * per_draw, threaded
+                threaded, self._seconds_left(), 0, request.draws * per_draw, threaded, model.probe
             )
             with (
                 on_first_interrupt(lambda: setattr(target, "interrupted", True)),

@@ -61,7 +61,7 @@ def run_fit(
         evaluations = densities_needed(model, count) + _VERDICT_GRADIENTS
         drawing = count * seconds_to_constrain(model) if timeout else 0.0
         left = timeout and max(timeout - (time.monotonic() - started), TINY)
-        target = MeteredTarget(threaded, left, evaluations, drawing, threaded)
+        target = MeteredTarget(threaded, left, evaluations, drawing, threaded, model.probe)
         with on_first_interrupt(lambda: setattr(target, "interrupted", True)):
             with progress_bar(options.progress, f"Fitting {model.name}") as report:
                 settings = replace(settings, report=report)

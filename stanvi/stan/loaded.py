@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.engines import native
 from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.engines.interpreter import interpreted
 from stanvi.stan.engines.lengths import check_lengths
 from stanvi.stan.engines.messages import UnsupportedProgramError, explained
 from stanvi.stan.engines.shapes import check_shapes
@@ -20,6 +22,7 @@ from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration
 from stanvi.stan.language.names import variable_of
 from stanvi.stan.language.program import Program
 from stanvi.stan.language.slicing import keeping
+from stanvi.stan.passes.solvers import with_few_steps
 from stanvi.stan.recipe import Recipe
 
 Variables = str | Sequence[str] | None
@@ -49,6 +52,20 @@ class Loaded:
     @property
     def data(self) -> dict[str, Any]:
         return self.recipe.data if self.recipe else {}
+
+    @cached_property
+    def probe(self) -> Backend | None:
+        """The same density, but that it rejects where an ODE solver crawls. None if there is no
+        solver, or the model would have to be compiled again."""
+        if not (self.recipe and self.running and self.engine == "embedded"):
+            return None
+        if (tree := with_few_steps(self.running.tree)) is None:
+            return None
+        program, data = self.running.with_tree(tree).without_quantities(), self.recipe.data
+        try:
+            return StanCalls(interpreted(program, data, self.recipe.seed), program, data)
+        except RuntimeError:  # as when the transformed data need more steps
+            return None
 
     def keeping(self, variables: Variables) -> "Loaded":
         """A model that spends no time on other generated quantities, if that can be had cheaply."""

@@ -128,9 +128,10 @@ def _look_around(
     scene: Scene, atlas: Atlas, basin: Basin, member: Member, ridges: Sequence[Ridge]
 ) -> None:
     target, layer = scene.target, member.gaussian_layer
-    if not target.expiry and len(points := footholds(scene, basin.draws, ridges)):
-        known = atlas.starts or [basin.as_start()]
-        atlas.add(further_starts(target, known, points, basin.spread, scene.rng))
+    with target.probing(basin.draws[:1]):
+        if not target.expiry and len(points := footholds(scene, basin.draws, ridges)):
+            known = atlas.starts or [basin.as_start()]
+            atlas.add(further_starts(target, known, points, basin.spread, scene.rng))
     if isinstance(layer, CurvatureLayer) and atlas.is_single and not target.expiry:
         draws = second_mode_draws(target, layer, basin.draws, scene.rng)
         if draws is not None:

@@ -49,8 +49,15 @@ def find_starts(
     target: MeteredTarget, rng: np.random.Generator, inits: Array | None = None
 ) -> list[Start]:
     """The distinct starts, with the one to use first: the best, unless `inits` chose a place."""
-    size, starts = target.dimension, list[Start]()
     first = valid_point(target, rng, inits)
+    with target.probing(first.point[None]):
+        starts = _starts_from(target, first, rng)
+    chosen = 0 if inits is None else 1
+    return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
+
+
+def _starts_from(target: MeteredTarget, first: Waypoint, rng: np.random.Generator) -> list[Start]:
+    size, starts = target.dimension, list[Start]()
     # The mirror image of the first point finds the other half of a symmetric posterior.
     points = np.array([-first.point, rng.uniform(-_CENTRAL, _CENTRAL, size)])
     mirror, central = evaluate(target, points, first.scale)
@@ -62,8 +69,7 @@ def find_starts(
         _add_starts(target, scouts, starts, rng, scouting=True)
         if _is_rugged(starts):
             _search_widely(target, starts, rng)
-    chosen = 0 if inits is None else 1
-    return starts[:chosen] + sorted(starts[chosen:], key=lambda start: -start.elbo)
+    return starts
 
 
 def further_starts(

@@ -33,7 +33,9 @@ def gaussian_layers(ascent: Ascent) -> Iterator[Proposal]:
         raise Halt("handed_over")
     if _may_have_drivers(ascent):
         _allow(ascent, _LARGE_LAYER_GRADIENTS if size > LARGE else _STAGE_GRADIENTS)
-        drivers = find_drivers(target, *_center_and_unit(ascent.best), ascent.rng, settings.drivers)
+        center, unit = _center_and_unit(ascent.best)
+        with target.probing(center[None]):
+            drivers = find_drivers(target, center, unit, ascent.rng, settings.drivers)
         target.note(f"Looked for drivers, and found {len(drivers)}")
         is_bent = settings.hands_over and len(drivers) > 0 and ascent.window.spread > POOR
         is_measurable = 0 < len(drivers) <= (_MOST_CHEAP_DRIVERS if is_bent else size)
@@ -73,11 +75,12 @@ def measured(
     from stanvi.optimize.interpolation.build import interpolated_layer
 
     try:
-        if kind == "curvature":
-            found = curvature_layer(target, center, unit, drivers, rng)
-        else:
-            zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
-            found = interpolated_layer(target, center, unit, drivers, rng, zero_sums)
+        with target.probing(center[None]):
+            if kind == "curvature":
+                found = curvature_layer(target, center, unit, drivers, rng)
+            else:
+                zero_sums = np.array(settings.zero_sums, dtype=int).reshape(-1, 2)
+                found = interpolated_layer(target, center, unit, drivers, rng, zero_sums)
     except np.linalg.LinAlgError:
         found = None
     target.note(f"{'Measured' if found else 'Could not measure'} the {kind} layer")

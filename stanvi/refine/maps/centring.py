@@ -5,108 +5,119 @@ precision 1 + ρt². The map divides by the root of that. So it leaves x alone w
 small, and follows the product t·x where the data are strong.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.base import Density, Map
+from stanvi.refine.maps.scales import KNOTS, Scale
 from stanvi.refine.maps.scored import Scored
 
-_NUDGE, _TOLERANCE = 1e-3, 0.1  # the step of a derivative, and a relative error
-# Moves that switch effects off, and the share of their squared gradient that each may leave. The
-# short one comes first, as a solver can crawl far from the posterior.
-_SWITCHING_OFF = (2.0, 0.3), (10.0, 1e-3)
-_KNOTS, _LEAST_SD = np.linspace(-3, 3, 9), 0.1  # in sds of a scale
-_NEGLIGIBLE = -60.0  # a log of t²
+
+class Shared(NamedTuple):
+    """Broken lines in the scales that many effects share."""
+
+    scales: AnyArray
+    ends: Array  # of each scale's segments: the lower, and then the upper
+    slopes: Array  # a row for each segment of each scale
+
+    def at(self, points: Array) -> Array:
+        covered = np.minimum(np.maximum(points[:, self.scales, None], self.ends[0]), self.ends[1])
+        return covered.reshape(len(points), len(self.slopes)) @ self.slopes
+
+    def pulled(self, points: Array, gradients: Array) -> Array:
+        """The scales' gradients, from those of the lines' values."""
+        at = points[:, self.scales, None]
+        is_within = (self.ends[0] <= at) & (at < self.ends[1])
+        return np.vecdot((gradients @ self.slopes.T).reshape(is_within.shape), is_within)
+
+
+class Paired(NamedTuple):
+    """A broken line for each effect in a scale of its own, as under a horseshoe."""
+
+    effects: AnyArray
+    scales: AnyArray
+    lowest: Array  # knot
+    spacing: Array
+    logs: Array  # a row for each knot
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """With the slopes."""
+        place, count = (points[:, self.scales] - self.lowest) / self.spacing, len(self.scales)
+        segment = np.fmin(np.fmax(place, 0), len(self.logs) - 2).astype(int)
+        below = self.logs.take(entries := segment * count + np.arange(count))
+        rise = self.logs.take(entries + count) - below
+        return below + (place - segment) * rise, rise / self.spacing
 
 
 @dataclass(frozen=True, eq=False)
 class Centring(Map):
     """log ρt² is a sum of broken lines, one in each scale's coordinate."""
 
-    scales: AnyArray
-    ends: Array  # of each scale's segments: the lower, and then the upper
-    slopes: Array  # a row for each segment of each scale
+    shared: Shared
+    paired: Sequence[Paired]
     intercept: Array
 
-    @property
-    def is_effect(self) -> AnyArray:
-        return np.count_nonzero(self.slopes, axis=0) > 0
-
     def inverse(self, outer: Array) -> Array:
-        return outer * np.sqrt(1 + self.data_precision(outer))
+        return outer * np.sqrt(1 + self.data_precision(outer)[0])
 
     def pull_back(self, density: Density, inner: Array) -> tuple[Array, Array]:
-        variance = 1 / (1 + self.data_precision(inner))
+        precision, slopes = self.data_precision(inner)
+        variance = 1 / (1 + precision)
         sd = np.sqrt(variance)
         outer = inner * sd
         values, gradients = density(outer)
-        pulled, at = gradients * sd, inner[:, self.scales, None]
-        by_segment = (outer * gradients + 1) * (1 - variance) @ self.slopes.T
-        is_within = (self.ends[0] <= at) & (at < self.ends[1])
-        pulled[:, self.scales] -= np.vecdot(by_segment.reshape(is_within.shape), is_within) / 2
+        pulled, by_log = gradients * sd, (outer * gradients + 1) * (variance - 1) / 2
+        pulled[:, self.shared.scales] += self.shared.pulled(inner, by_log)
+        for pair, slope in zip(self.paired, slopes, strict=True):
+            pulled[:, pair.scales] += by_log[:, pair.effects] * slope
         return values + np.log(sd).sum(axis=1), pulled
 
-    def data_precision(self, points: Array) -> Array:
-        covered = np.minimum(np.maximum(points[:, self.scales, None], self.ends[0]), self.ends[1])
-        return np.exp(self.intercept + covered.reshape(len(points), -1) @ self.slopes)
+    def data_precision(self, points: Array) -> tuple[Array, list[Array]]:
+        """With the slopes of its log in the paired scales."""
+        logs, slopes = self.intercept + self.shared.at(points), []
+        for pair in self.paired:
+            own, slope = pair.at(points)
+            logs[:, pair.effects] += own
+            slopes.append(slope)
+        return np.exp(logs), slopes
 
 
-def learn_centring(
-    density: Density, seen: Scored, candidates: AnyArray, is_constrained: AnyArray
-) -> Centring | None:
-    """None if no candidate is the scale of any effects."""
-    middle, sds = seen.points.mean(axis=0), np.maximum(seen.points.std(axis=0), _LEAST_SD)
-    scales, knots, slopes = [], [], []
-    for scale in candidates.tolist():
-        # Where the effects are zero, each one's gradient is proportional to its t.
-        base = middle * (is_constrained | (np.arange(len(middle)) == scale))
-        if (is_effect := _effects(density, base, seen.points[[0, -1]], scale)) is not None:
-            scales.append(scale)
-            knots.append(middle[scale] + sds[scale] * _KNOTS)
-            gradients = _gradients_along(density, base, scale, knots[-1])
-            logs = np.fmax(
-                2 * np.log(np.abs(gradients / np.abs(gradients).max(axis=0))), _NEGLIGIBLE
-            )
-            slopes.append(np.diff(logs, axis=0) / np.diff(knots[-1])[:, None] * is_effect)
-    if not scales:
-        return None
-    ends, joined = np.stack([np.array(knots)[:, :-1], np.array(knots)[:, 1:]]), np.vstack(slopes)
-    ends[0, :, 0], ends[1, :, -1], joined[:, scales] = -np.inf, np.inf, 0
-    origin = -np.clip(middle[scales, None], *ends).ravel() @ joined
-    centring = Centring(np.array(scales), ends, joined, origin)
+def learn_centring(seen: Scored, scales: Sequence[Scale]) -> Centring:
+    middle = seen.points.mean(axis=0)
+    shared = _shared([scale for scale in scales if scale.is_shared], len(middle))
+    paired = [
+        Paired(effects, own.coordinates, own.knots[0], np.diff(own.knots.T)[:, 0], own.logs[:, effects])
+        for own in scales
+        for effects in (() if own.is_shared else own.effects)
+    ]
+    origin = -shared.at(middle[None])[0]
+    centring = Centring(shared, paired, origin)
     # The gradient is −(1 + ρt²)x and its data's part −ρt²x, so their covariance is ρt².
     gradients = seen.gradients - seen.gradients.mean(axis=0)
     precision = np.einsum("ni,ni->i", gradients + seen.points - middle, gradients)
-    ratio = np.fmax(precision / centring.data_precision(seen.points).sum(axis=0), 0)
-    return replace(centring, intercept=origin + np.log(ratio * centring.is_effect))
+    ratio = np.fmax(precision / centring.data_precision(seen.points)[0].sum(axis=0), 0)
+    return replace(centring, intercept=origin + np.log(ratio * is_effect(scales, len(middle))))
 
 
-def _effects(density: Density, base: Array, draws: Array, scale: int) -> AnyArray | None:
-    """Which coordinates this one scales, if any."""
-    at = base[scale]
-    above, below = _gradients_along(density, base, scale, at + np.array([_NUDGE, -_NUDGE]))
-    powers = np.nan_to_num(np.log(above / below) / (2 * _NUDGE), posinf=0, neginf=0)
-    powers[scale] = powers[np.abs(powers) < _NUDGE] = 0
-    if not (is_effect := powers != 0).any():
-        return None
-    for move, share in _SWITCHING_OFF:
-        off = at - move * np.sign(powers.sum())
-        left = _gradients_along(density, base, scale, np.array([off]))[0]
-        if not np.sum(left[is_effect] ** 2) < share * np.sum(above[is_effect] ** 2):
-            return None
-    # The data see only the products, so the scale's pull must be the sum of its effects' pulls.
-    draws = np.where(base == 0, draws, base)
-    trials = np.stack([draws, draws * ~is_effect, draws])
-    trials[2, :, scale] = off
-    whole, bare, prior = density(np.concatenate(trials))[1].reshape(trials.shape)
-    pulls = powers * draws * (whole - prior)
-    error = (whole - bare)[:, scale] - pulls.sum(axis=1)
-    return is_effect if (np.abs(error) < _TOLERANCE * np.linalg.norm(pulls, axis=1)).all() else None
+def is_effect(scales: Sequence[Scale], dimension: int) -> AnyArray:
+    """A scale is never centred itself, or the map would have no simple inverse."""
+    found = np.zeros(dimension, dtype=bool)
+    for scale in scales:
+        found[np.concatenate(scale.effects)] = True
+    for scale in scales:
+        found[scale.coordinates] = False
+    return found
 
 
-def _gradients_along(density: Density, base: Array, index: int, values: Array) -> Array:
-    points = np.tile(base, (len(values), 1))
-    points[:, index] = values
-    return density(points)[1]
+def _shared(scales: Sequence[Scale], dimension: int) -> Shared:
+    knots = np.array([scale.knots for scale in scales]).reshape(-1, len(KNOTS))
+    logs = np.array([scale.logs for scale in scales]).reshape(-1, len(KNOTS), dimension)
+    slopes = np.diff(logs, axis=1) / np.diff(knots)[..., None]
+    ends = np.stack([knots[:, :-1], knots[:, 1:]])
+    ends[0, :, 0], ends[1, :, -1] = -np.inf, np.inf
+    coordinates = np.array([scale.coordinates[0] for scale in scales], dtype=int)
+    return Shared(coordinates, ends, slopes.reshape(-1, dimension))

@@ -6,14 +6,14 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.layout import MOST_DRIVERS, Layout
 from stanvi.family.maps.base import Density, Map, Maps, pulled_back
 from stanvi.refine.maps.bending import learn_bend
-from stanvi.refine.maps.centring import learn_centring
+from stanvi.refine.maps.centring import is_effect, learn_centring
 from stanvi.refine.maps.following import Conditional, following
 from stanvi.refine.maps.gaussian import Linear
+from stanvi.refine.maps.scales import find_scales
 from stanvi.refine.maps.scored import Scored
 from stanvi.refine.maps.skew import learn_skew
 from stanvi.refine.maps.whitening import power, whitening
 
-_MOST_CANDIDATES = 64  # for a scale
 _DRAWS_A_DRIVER, _NEWTON_STEPS, _MOST_BENDING = 4, 2, 5
 _SLOW = 1.5  # the variance of a driver's gradient, in units that make it one for a Gaussian
 _HELD_OUT = 0.3
@@ -31,13 +31,12 @@ def learn(
 
     A fit's `fixed` maps do exactly what centring does roughly, and so take its place.
     """
-    candidates, rows = layout.hyperparameters(_MOST_CANDIDATES), len(seen.points)
-    centring = None if fixed else learn_centring(density, seen, candidates, layout.is_constrained)
-    outer: list[Map] = [centring] if centring else [*fixed]
+    scales, (rows, dimension) = [] if fixed else find_scales(density, seen, layout), seen.points.shape
+    outer: list[Map] = [learn_centring(seen, scales)] if scales else [*fixed]
     seen = seen.beneath(*outer)
 
     most = min(MOST_DRIVERS, rows // _DRAWS_A_DRIVER)
-    drivers = layout.hyperparameters(most, centring.is_effect if centring else False)
+    drivers = layout.hyperparameters(most, is_effect(scales, dimension))
     if len(bounded := drivers[layout.is_constrained[drivers]]):
         outer.append(learn_skew(seen.points, bounded, effective_size))
         seen = seen.beneath(outer[-1])
