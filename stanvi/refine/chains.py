@@ -32,7 +32,7 @@ _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
 # A trajectory lasts a quarter of the widest coordinate's period. So many draws show that width, and
 # the widest of many has this sd by chance.
-_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
+_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.4, 100, 1.2
 _ACCEPTANCES = 0.85, 0.93, 0.98  # the later ones are for where the one before diverges
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
 _FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
@@ -221,9 +221,9 @@ class Sampler(NamedTuple):
     def _learned(self, seen: Scored, starts: Array, step: float, size: float) -> Walk | None:
         """None if there is too little to learn from. `size` is a rough effective size."""
         try:
-            maps = learn(
-                self.target.log_density_gradient, seen, self.fixed, self.layout, size, self.rng
-            )
+            with self.target.probing(starts[:1]):
+                density = self.target.log_density_gradient
+                maps = learn(density, seen, self.fixed, self.layout, size, self.rng)
             latent = Learned(self.target, maps)
             position = latent.at(inverse(maps, starts))
             widest = inverse(maps, seen.at_most(_FOR_WIDTHS).points).std(axis=0).max()

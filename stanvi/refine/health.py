@@ -62,9 +62,11 @@ def examine(
         rough = rough_effective_sizes(parameters, chains)[varying]
         varying, rough = varying[order := np.argsort(rough)], rough[order]
         r_hat, sizes = mixing(parameters[:, varying[:_EXAMINED_FIRST]], chains)
-        if (least := sizes.min()) >= wanted:
-            rest = varying[_EXAMINED_FIRST : np.searchsorted(rough, _FAR_BETTER * least)]
-            r_hat, sizes = np.hstack([[r_hat, sizes], mixing(parameters[:, rest], chains)])
+        while sizes.min() >= wanted and not (wanted and r_hat.max() > R_HAT[0]):
+            last = min(np.searchsorted(rough, _FAR_BETTER * sizes.min()), 2 * len(sizes))
+            if not len(more := varying[len(sizes) : last]):
+                break
+            r_hat, sizes = np.hstack([[r_hat, sizes], mixing(parameters[:, more], chains)])
     r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)
     by_chain = parameters.reshape(chains, -1, parameters.shape[1])
     longest = max(_STUCK * by_chain.shape[1], _SHORTEST_STUCK)

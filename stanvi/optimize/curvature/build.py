@@ -5,11 +5,10 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.optimize.curvature.conditional_fit import ConditionalFit
 from stanvi.optimize.curvature.driver_posterior import DriverPosterior
-from stanvi.optimize.curvature.form import WIDTH, Form, read_form
+from stanvi.optimize.curvature.form import DEAREST_ROUGH, WIDTH, Form, read_form
 from stanvi.optimize.settings import Location
 from stanvi.target import MeteredTarget
 
-_DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough scaling takes some hundreds
 _SLACK = 1.0  # in the ELBO
 _REACH = 2.5  # from the middle knot, within which the knots are close
 _MOST_TABULATED = 2  # each is exact along its own axis, but their changes add up only roughly
@@ -47,7 +46,7 @@ def _form(
         # One that is added to its effects, or weighs them, is well enough held among them.
         kept = {k for k in tabulated if not axes[k].acts_on_data or axes[k].makes_saddle}
         if not (released := list(tabulated - kept if len(kept) <= _MOST_TABULATED else tabulated)):
-            return None if form.rough and form.hessians.cost > _DEAREST_ROUGH else form
+            return None if form.rough and form.hessians.cost > DEAREST_ROUGH else form
         drivers = np.delete(drivers, released)
     return None
 

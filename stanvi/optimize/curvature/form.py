@@ -13,13 +13,14 @@ from stanvi.linalg.ordering import Ordering, find_ordering
 from stanvi.linalg.pattern import find_pattern
 from stanvi.optimize.curvature.reading.axes import Axis, read_axes
 from stanvi.optimize.curvature.reading.effect import Effect
-from stanvi.optimize.curvature.reading.scaling import Scaling, read_scaling
+from stanvi.optimize.curvature.reading.scaling import Scaling, is_rough, read_scaling
 from stanvi.optimize.curvature.reading.signal import clearest_knot, reopenings
 from stanvi.optimize.curvature.reading.split import Split
 from stanvi.optimize.curvature.reading.tables import block_table
 from stanvi.target import MeteredTarget
 
 WIDTH = 0.5  # drivers act on a log or logit scale, which has a natural unit
+DEAREST_ROUGH = 70  # gradients for a Hessian, of which a rough scaling takes some hundreds
 _ASIDE = 1.5  # how far the drivers are moved to find the pattern
 _REOPENINGS = 3
 _PROBE = 0.1  # of a conditional sd
@@ -88,6 +89,8 @@ def read_form(
         if not (moves := reopenings(axes, split.at_origin)).any():
             break
         origin[drivers] += moves
+    if hessians.cost > DEAREST_ROUGH and is_rough(axes, split.at_origin):
+        return None
     origin[drivers] = [axis.knots[clearest_knot(axis, split.at_origin)] for axis in axes]
     if (origin != axes[0].origin).any():
         axes = read_axes(hessians, origin, drivers, knots)

@@ -81,6 +81,12 @@ def read_scaling(axes: list[Axis], rest: Expansion, on_data: bool) -> Scaling:
     return Scaling(Scales(logs, find_budgets(logs)), tuple(blocks), rates, tabulated, sorted(rough))
 
 
+def is_rough(axes: list[Axis], prior: Expansion) -> bool:
+    """Whether the data's scaling would be, which takes far less than reading it."""
+    effects = {k: Effect(axis, prior) for k, axis in enumerate(axes) if axis.acts_on_data}
+    return bool(_find_blocks(effects, len(prior.gradient))[1])
+
+
 def _find_blocks(effects: dict[int, Effect], size: int) -> tuple[AnyArray, set[int]]:
     """A label for each coordinate, and the rough mixers.
 
