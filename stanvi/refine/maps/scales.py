@@ -18,7 +18,7 @@ _MOST_SHARED = 64  # coordinates that are tried one by one
 _NUDGE, _TOLERANCE = 1e-3, 0.1  # the step of a derivative, and a relative error
 # Moves that switch effects off, and the share of their squared gradient that each may leave. The
 # short one comes first, as a solver can crawl far from the posterior.
-_SWITCHING_OFF = (2.0, 0.3), (10.0, 1e-3)
+_SWITCHING_OFF = (2.0, 0.3), (20.0, 1e-3)
 _NEGLIGIBLE = -60.0  # a log of t²
 
 
@@ -61,28 +61,40 @@ def _effects(
     density: Density, base: Array, draws: Array, scale: AnyArray, variables: Sequence[AnyArray]
 ) -> list[AnyArray]:
     """The coordinates of those variables that it scales."""
-    at, is_shared = base[scale], len(scale) == 1
+    at = base[scale]
     above, below = _gradients_at(density, base, scale, at + np.array([[_NUDGE], [-_NUDGE]]))
     powers = np.nan_to_num(np.log(above / below) / (2 * _NUDGE), posinf=0, neginf=0)
     powers[scale] = powers[np.abs(powers) < _NUDGE] = 0
-    effects = [v[powers[v] != 0] if is_shared else v for v in variables if powers[v].any()]
-    for move, share in _SWITCHING_OFF:
-        if not effects:
-            return []
-        off = at - move * np.sign(powers[np.hstack(effects)].sum())
-        left = _gradients_at(density, base, scale, off[None])[0]
-        effects = [own for own in effects if left[own] @ left[own] < share * above[own] @ above[own]]
-    if not effects:
-        return []
-    # The data see only the products, so the scale's pull must be the sum of its effects' pulls.
-    columns, draws = np.hstack(effects), np.where(base == 0, draws, base)
+    moved = [v[powers[v] != 0] if len(scale) == 1 else v for v in variables if powers[v].any()]
+    for sign in (1, -1):  # it multiplies them, or divides them
+        effects = [own for own in moved if sign * powers[own].sum() > 0]
+        for move, share in _SWITCHING_OFF:
+            if effects:
+                off = at - sign * move
+                left = _gradients_at(density, base, scale, off[None])[0] ** 2
+                effects = [own for own in effects if left[own].sum() < share * above[own] @ above[own]]
+        if effects and _is_product(density, base, draws, scale, off, np.hstack(effects), powers):
+            return effects
+    return []
+
+
+def _is_product(
+    density: Density,
+    base: Array,
+    draws: Array,
+    scale: AnyArray,
+    off: Array,
+    effects: AnyArray,
+    powers: Array,
+) -> bool:
+    """If the data see only the products, the scale's pull is the sum of its effects' pulls."""
+    draws = np.where(base == 0, draws, base)
     trials = np.stack([draws, draws, draws])
-    trials[1][:, columns], trials[2][:, scale] = 0, off
+    trials[1][:, effects], trials[2][:, scale] = 0, off
     whole, bare, prior = density(np.concatenate(trials))[1].reshape(trials.shape)
-    pulls = (powers * draws * (whole - prior))[:, columns]
+    pulls = (powers * draws * (whole - prior))[:, effects]
     errors = (whole - bare)[:, scale] - pulls.reshape(len(pulls), -1, len(scale)).sum(axis=1)
-    is_product = np.linalg.norm(errors, axis=1) < _TOLERANCE * np.linalg.norm(pulls, axis=1)
-    return effects if is_product.all() else []
+    return bool((np.linalg.norm(errors, axis=1) < _TOLERANCE * np.linalg.norm(pulls, axis=1)).all())
 
 
 def _gradients_at(density: Density, base: Array, coordinates: AnyArray, values: Array) -> Array:
