@@ -30,10 +30,9 @@ logger = logging.getLogger(__name__)
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
-# A trajectory lasts a quarter of the widest coordinate's period. So many draws show that width, and
+# A trajectory lasts nearly a quarter of the widest coordinate's period. So many draws show that width, and
 # the widest of many has this sd by chance.
 _DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.4, 100, 1.2
-_ACCEPTANCES = 0.85, 0.93, 0.98  # the later ones are for where the one before diverges
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
 _FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
 _GROWTH, _DRIFT = 1.75, 2.0  # rounds lengthen, unless the chains still move together by so many sds
@@ -74,14 +73,16 @@ class _Trial(NamedTuple):
 
     @property
     def is_rough(self) -> bool:
-        """Its steps are too long, so no further length would do."""
+        """It diverges, or a chain is stuck, so no further length would do."""
         return self.cost == math.inf
 
     def has_seen_more_than(self, other: "_Trial") -> bool:
-        """Whether many of its draws of a parameter lie beyond all of the other's."""
+        """Whether many of its draws of a parameter lie beyond all of the other's. Among hundreds of
+        heavy tails, one chain alone often goes so far by chance."""
         own, theirs = self.chains.parameters, other.chains.parameters
         is_beyond = (own < theirs.min(axis=0)) | (own > theirs.max(axis=0))
-        return bool(is_beyond.mean(axis=0).max() > _MISSED_SHARE)
+        visitors = is_beyond.reshape(CHAINS, -1, own.shape[1]).any(axis=1).sum(axis=0)
+        return bool(((is_beyond.mean(axis=0) > _MISSED_SHARE) & (visitors > 1)).any())
 
 
 def _longer(longest: _Trial | None, trial: _Trial) -> _Trial | None:
@@ -139,18 +140,17 @@ class Sampler(NamedTuple):
         return seen
 
     def _rounds(self, walk: Walk, length: int) -> Chains | None:
-        goal, caution = self.goal, 0
+        goal, was_rough = self.goal, False
         best: _Trial | None = None
         longest: _Trial | None = None  # of the rounds that were given up
         while True:
             before, is_last = walk.position, self._spent > _LEARNING_SHARE * goal.most_gradients
-            is_most_cautious = caution == len(_ACCEPTANCES) - 1
             walk.tune(min(length, _TUNING), self._may_go_on)
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
             if length >= _JUDGED and len(walk.draws):
-                must_finish = not goal.may_hand_over and (is_last or is_most_cautious)
+                must_finish = not goal.may_hand_over and (is_last or was_rough)
                 trial = self._extended(walk, must_finish)
-                caution += trial.is_rough and not is_most_cautious
+                is_rough = trial.is_rough  # then new maps get one chance to mend that
                 longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
                     trial = self._extended(best.walk, must_finish)
@@ -158,8 +158,9 @@ class Sampler(NamedTuple):
                 best = trial
                 if best.cost == 0 and longest and longest.has_seen_more_than(best):
                     return longest.chains  # or else a round could pass by missing a tail
-                if best.cost == 0 or (is_most_cautious if best.is_rough else is_last):
+                if best.cost == 0 or (was_rough if best.is_rough else is_last):
                     return best.chains
+                was_rough |= is_rough
             if self.target.expiry or self._spent > goal.most_gradients:
                 return best.chains if best else None
             drift = _drift(before, walk.position, self.layout)

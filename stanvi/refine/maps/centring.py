@@ -90,7 +90,9 @@ def learn_centring(seen: Scored, scales: Sequence[Scale]) -> Centring:
     middle = seen.points.mean(axis=0)
     shared = _shared([scale for scale in scales if scale.is_shared], len(middle))
     paired = [
-        Paired(effects, own.coordinates, own.knots[0], np.diff(own.knots.T)[:, 0], own.logs[:, effects])
+        Paired(
+            effects, own.coordinates, own.knots[0], np.diff(own.knots.T)[:, 0], own.logs[:, effects]
+        )
         for own in scales
         for effects in (() if own.is_shared else own.effects)
     ]

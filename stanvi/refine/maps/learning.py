@@ -31,14 +31,18 @@ def learn(
 
     A fit's `fixed` maps do exactly what centring does roughly, and so take its place.
     """
-    scales, (rows, dimension) = [] if fixed else find_scales(density, seen, layout), seen.points.shape
+    scales, (rows, dimension) = (
+        [] if fixed else find_scales(density, seen, layout),
+        seen.points.shape,
+    )
     outer: list[Map] = [learn_centring(seen, scales)] if scales else [*fixed]
     seen = seen.beneath(*outer)
 
     most = min(MOST_DRIVERS, rows // _DRAWS_A_DRIVER)
     drivers = layout.hyperparameters(most, is_effect(scales, dimension))
-    if len(bounded := drivers[layout.is_constrained[drivers]]):
-        outer.append(learn_skew(seen.points, bounded, effective_size))
+    skewed = [drivers[layout.is_constrained[drivers]], *(scale.coordinates for scale in scales)]
+    if len(columns := np.unique(np.concatenate(skewed))):
+        outer.append(learn_skew(seen.points, columns, effective_size))
         seen = seen.beneath(outer[-1])
 
     maps = Conditional(*whitening(seen, _held_out(seen), drivers, layout.groups()))

@@ -50,7 +50,10 @@ def find_scales(density: Density, seen: Scored, layout: Layout) -> list[Scale]:
         base[own] = middle[own]
         if effects := _effects(density, base, seen.points[[0, -1]], own, others):
             knots = middle[own] + sds[own] * KNOTS[:, None]
-            gradients, columns = np.abs(_gradients_at(density, base, own, knots)), np.hstack(effects)
+            gradients, columns = (
+                np.abs(_gradients_at(density, base, own, knots)),
+                np.hstack(effects),
+            )
             logs = np.zeros_like(gradients)
             logs[:, columns] = 2 * np.log(gradients / gradients.max(axis=0))[:, columns]
             found.append(Scale(own, effects, knots, np.fmax(logs, _NEGLIGIBLE)))
@@ -72,7 +75,9 @@ def _effects(
             if effects:
                 off = at - sign * move
                 left = _gradients_at(density, base, scale, off[None])[0] ** 2
-                effects = [own for own in effects if left[own].sum() < share * above[own] @ above[own]]
+                effects = [
+                    own for own in effects if left[own].sum() < share * above[own] @ above[own]
+                ]
         if effects and _is_product(density, base, draws, scale, off, np.hstack(effects), powers):
             return effects
     return []

@@ -8,8 +8,10 @@ from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.base import Density, Map
 from stanvi.family.margins import Margins
 from stanvi.family.transforms import YeoJohnson
+from stanvi.support.arrays import evenly
 
 _SHAPES = np.linspace(-0.8, 0.8, 17)
+_MOST_POINTS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Skew(Map):
 
 def learn_skew(points: Array, columns: AnyArray, effective_size: float) -> Skew:
     """The Yeo-Johnson shapes that make the draws most Gaussian, under a standard normal prior."""
-    values, transform = points[:, columns], YeoJohnson()
+    values, transform = points[evenly(len(points), _MOST_POINTS)][:, columns], YeoJohnson()
     location, scale = np.median(values, axis=0), values.std(axis=0)
     standard = (values - location) / scale
     shapes = _SHAPES[:, None, None]

@@ -29,7 +29,9 @@ def with_few_steps(tree: t.Tree) -> t.Tree | None:
             steps = b.call("fmin" if is_old else "min", rest[2], _MOST_STEPS)
             return replace(node, arguments=(*first, *rest[:2], steps, *rest[3:]))
         tolerance, name = t.Literal(_TOLERANCES[method]), node.name + ("" if is_old else "_tol")
-        return replace(node, name=name, arguments=(*first, tolerance, tolerance, _MOST_STEPS, *rest))
+        return replace(
+            node, name=name, arguments=(*first, tolerance, tolerance, _MOST_STEPS, *rest)
+        )
 
     changed = t.rewritten(tree, rule)
     return changed if limited else None
