@@ -39,8 +39,7 @@ from stanvi.support.stages import Ledger
 from stanvi.target import MeteredTarget
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
-# For each effective draw. Stan's NUTS takes some hundreds, but with less overhead than our chains.
-_GRADIENTS_BEFORE_NUTS, _GRADIENTS_WITHOUT_NUTS = 1000, 2000
+_MOST_GRADIENTS = 2000  # of the chains, for each effective draw
 _COST_OF_A_LAYER = 4  # roughly, as a multiple of a gradient's without one
 _NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
 _COPIES = 8  # of their draws, that chains hold at once
@@ -123,8 +122,7 @@ class Ladder:
             f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )
-        before_nuts = _GRADIENTS_BEFORE_NUTS / (_COST_OF_A_LAYER if keeps_layer(fit) else 1)
-        each = before_nuts if has_nuts else _GRADIENTS_WITHOUT_NUTS
+        each = _MOST_GRADIENTS / (_COST_OF_A_LAYER if has_nuts and keeps_layer(fit) else 1)
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
         with session(backend, request.threads) as threaded:

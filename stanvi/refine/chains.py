@@ -30,8 +30,8 @@ logger = logging.getLogger(__name__)
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
-# A trajectory lasts nearly a quarter of the widest coordinate's period. So many draws show that width, and
-# the widest of many has this sd by chance.
+# A trajectory lasts nearly a quarter of the widest coordinate's period. So many draws show that
+# width, and the widest of many has this sd by chance.
 _DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.4, 100, 1.2
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
 _FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
@@ -42,7 +42,9 @@ _PATIENCE, _CHEAP = 4.0, 60
 # A round so many times as long as the first to be judged overrules a later one that never went
 # where this share of its draws are.
 _SETTLED, _MISSED_SHARE = 5, 0.02
-_LEARNING_SHARE = 1 / 8  # of the budget, after which no further round is likely to be on course
+# Shares of the budget: after the first, no further round is likely to be on course. The second is
+# about what NUTS would cost, and is set against what is still to be spent.
+_LEARNING_SHARE, _NUTS_SHARE = 1 / 16, 1 / 2
 
 
 class Goal(NamedTuple):
@@ -199,7 +201,7 @@ class Sampler(NamedTuple):
             if not must_finish and (is_rough or not (cost or health.is_smooth)):
                 return trial._replace(cost=math.inf)
             patience = max(_PATIENCE * self._spent, _CHEAP * goal.effective_size)
-            if not must_finish and cost > patience:
+            if not must_finish and cost > min(patience, _NUTS_SHARE * goal.most_gradients):
                 return trial
             if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
                 return trial._replace(cost=0)
