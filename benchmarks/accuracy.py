@@ -8,7 +8,7 @@ import numpy as np
 
 import stanvi
 from benchmarks import harness, peers, problems
-from benchmarks.harness import Record, markdown
+from benchmarks.harness import Record, markdown, middle
 
 PEERS = {
     "advi_meanfield": partial(peers.advi, full_rank=False),
@@ -61,11 +61,6 @@ def measure(
 
 def worst(record: Record) -> float:
     return np.inf if "failure" in record else record.get("worst_error", np.nan)
-
-
-def middle(records: list[Record], key: str) -> float:
-    values = [record[key] for record in records if key in record]
-    return float(np.median(values)) if values else np.nan
 
 
 def print_posteriors(runs: Runs, methods: list[str], seeds: list[int]) -> None:

@@ -13,6 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 Result = TypeVar("Result")
 Record = dict[str, Any]
 
@@ -86,6 +88,11 @@ class Journal:
             brief = {k: cell(v) for k, v in record.items() if not isinstance(v, list | dict)}
             print(key, *(f"{k}={v}" for k, v in brief.items()), flush=True)
         return self._records[key]
+
+
+def middle(records: list[Record], key: str) -> float:
+    values = [record[key] for record in records if key in record]
+    return float(np.median(values)) if values else np.nan
 
 
 def cell(value: Any) -> str:

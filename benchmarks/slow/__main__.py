@@ -1,15 +1,17 @@
-"""`sample` beside Stan's default NUTS on the slow models: errors, CPU time and effective draws."""
+"""The slow models beside Stan's default NUTS and nutpie: errors, CPU time and effective draws."""
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import stanvi
-from benchmarks import harness
-from benchmarks.harness import Record
+from benchmarks import harness, peers
+from benchmarks.harness import Record, middle
 from benchmarks.slow import held_out, tuned
 from stanvi.refine.mixing import mixing
 from stanvi.results.measures import LEVELS, quantiles
@@ -18,7 +20,7 @@ SUITES = {"slow": tuned.PROBLEMS, "held_out": held_out.PROBLEMS}
 _SOUND_SIZE, _SOUND_R_HAT, _SOUND_DIVERGENT = 400, 1.03, 0.005
 
 
-def parameters(result: stanvi.Posterior | stanvi.NutsFit) -> np.ndarray:
+def parameters(result: stanvi.Fit | stanvi.Posterior | stanvi.NutsFit) -> np.ndarray:
     table = result._record.table
     return table.select(table.parameters).values
 
@@ -33,18 +35,23 @@ def run_nuts(build: Callable, seed: int, file: Path) -> Record:
     return {}
 
 
-def run_sample(build: Callable, seed: int, file: Path) -> Record:
-    model = stanvi.Model(*build())
-    result, seconds = harness.timed(partial(stanvi.sample, model, seed=seed, threads=1))
+def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) -> Record:
+    work = partial(getattr(stanvi, method), stanvi.Model(*build()), seed=seed, threads=threads)
+    began = time.perf_counter()
+    result, seconds = harness.timed(work)
+    elapsed, found = time.perf_counter() - began, result.diagnostics
     np.save(file, quantiles(parameters(result), LEVELS).astype("f4"))
-    found = result.diagnostics
     return {
         "seconds": seconds,
+        "elapsed": elapsed,
         "evaluations": harness.evaluations(result),
-        "size": found.effective_size,
-        "verdict": found.verdict,
-        "method": result.method,
+        "size": getattr(found, "effective_size", None),
+        "end": f"{found.verdict} {getattr(result, 'method', '')}".strip(),
     }
+
+
+def run_nutpie(build: Callable, low_rank: bool) -> Record:
+    return {"seconds": peers.nutpie_seconds(stanvi.Model(*build()), 1, low_rank)}
 
 
 class Reference:
@@ -71,49 +78,94 @@ class Reference:
         return float((gaps / self._values.std(axis=0)).max())
 
 
-def row(build: Callable, journal: harness.Journal, options: argparse.Namespace) -> Record:
-    name, folder = build.__name__, options.results
-    files = {seed: folder / "sample" / f"{name}.{seed}.npy" for seed in options.seeds}
-    runs = [journal.get(f"{name} {s}", partial(run_sample, build, s, f)) for s, f in files.items()]
-    if not options.most_runs or any("failure" in run for run in runs):
-        return {"posterior": name}
-    reference = Reference(build, folder / "nuts", options.most_runs)
-    nuts, errors = reference.first, [reference.worst_error(np.load(f)) for f in files.values()]
-    seconds = np.median([run["seconds"] for run in runs])
-    return {
-        "posterior": name,
-        "NUTS s": float(nuts["seconds"]),
-        "sample s": seconds,
-        "times faster": nuts["seconds"] / seconds,
-        "slowest seed": nuts["seconds"] / max(run["seconds"] for run in runs),
-        "times fewer evaluations": nuts["gradients"] / np.median([r["evaluations"] for r in runs]),
-        "NUTS draws/s": nuts["size"] / nuts["seconds"],
-        "sample draws/s": np.median([run["size"] / run["seconds"] for run in runs]),
-        "worst errors": ", ".join(f"{error:.2f}" for error in errors),
-        "sound reference": bool(reference.is_sound),
-        "ends": ", ".join(dict.fromkeys(f"{run['verdict']} {run['method']}" for run in runs)),
-    }
+class Trial:
+    """One posterior's runs. Each method of `PARTS` gives its row of a table."""
+
+    def __init__(
+        self, build: Callable, journal: harness.Journal, options: argparse.Namespace
+    ) -> None:
+        self._build, self._journal, self._options = build, journal, options
+        self._reference = Reference(build, options.results / "nuts", options.most_runs)
+        self._nuts_seconds = float(self._reference.first["seconds"])
+
+    def sample(self) -> Record:
+        runs, nuts = self._runs("sample"), self._reference.first
+        seconds, evaluations = (middle(runs, key) for key in ("seconds", "evaluations"))
+        return {
+            "NUTS s": self._nuts_seconds,
+            "sample s": seconds,
+            "times faster": self._nuts_seconds / seconds,
+            "slowest seed": self._nuts_seconds / max(run["seconds"] for run in runs),
+            "times fewer evaluations": nuts["gradients"] / evaluations,
+            "NUTS draws/s": nuts["size"] / self._nuts_seconds,
+            "sample draws/s": np.median([run["size"] / run["seconds"] for run in runs]),
+            "sound reference": bool(self._reference.is_sound),
+        } | self._outcomes(runs)
+
+    def fit(self) -> Record:
+        seconds = middle(runs := self._runs("fit"), "seconds")
+        return {"fit s": seconds, "times faster": self._nuts_seconds / seconds} | self._outcomes(
+            runs
+        )
+
+    def nutpie(self) -> Record:
+        """A setting is stopped once it has taken as long as the other one, or as NUTS."""
+        quickest, name = self._nuts_seconds, self._build.__name__
+        found: Record = {}
+        for setting in ("low rank", "diagonal"):
+            work = partial(run_nutpie, self._build, setting == "low rank")
+            run = self._journal.get(f"{name} nutpie {setting}", work, quickest)
+            found[f"{setting} s"] = run.get("seconds", run.get("failure"))
+            quickest = min(quickest, run.get("seconds", quickest))
+        return found | {"times faster": quickest / middle(self._runs("sample"), "seconds")}
+
+    def cores(self) -> Record:
+        """By the clock, with `threads=2` and with one."""
+        one, two = (middle(self._runs("sample", threads), "elapsed") for threads in (1, 2))
+        return {"one core s": one, "two cores s": two, "times faster": one / two}
+
+    def _runs(self, method: str, threads: int = 1) -> list[Record]:
+        runs = []
+        for seed in self._options.seeds:
+            key = f"{self._build.__name__} {method} {seed} {threads}"
+            file = self._options.results / "quantiles" / f"{key}.npy"
+            run = self._journal.get(
+                key, partial(run_ours, self._build, method, seed, threads, file)
+            )
+            if "failure" in run:
+                raise RuntimeError(f"{key} failed: {run['failure']}")
+            runs.append(run | {"error": self._reference.worst_error(np.load(file))})
+        return runs
+
+    def _outcomes(self, runs: list[Record]) -> Record:
+        return {
+            "worst errors": ", ".join(f"{run['error']:.2f}" for run in runs),
+            "ends": ", ".join(dict.fromkeys(run["end"] for run in runs)),
+        }
+
+
+PARTS = {part.__name__: part for part in (Trial.sample, Trial.fit, Trial.nutpie, Trial.cores)}
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=["sample"])
     parser.add_argument("--only", nargs="+", metavar="TEXT", default=[""], help="parts of names")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--most-runs", type=int, default=3, help="of NUTS; 0 runs `sample` alone")
+    parser.add_argument("--most-runs", type=int, default=3, help="of NUTS, for a sound reference")
     options = parser.parse_args()
     harness.import_everything()
-    for part in ("nuts", "sample"):
-        (options.results / part).mkdir(parents=True, exist_ok=True)
+    for folder in ("nuts", "quantiles"):
+        (options.results / folder).mkdir(parents=True, exist_ok=True)
     journal = harness.Journal(options.results / "slow.jsonl")
-    for suite in options.suites:
+    for suite, part in product(options.suites, options.parts):
         chosen = [b for b in SUITES[suite] if any(text in b.__name__ for text in options.only)]
-        rows = [row(build, journal, options) for build in chosen]
-        if measured := [each for each in rows if "times faster" in each]:
-            print(f"\n## {suite}\n")
-            print(harness.markdown(measured[0], [each.values() for each in measured]))
-            median = np.median([each["times faster"] for each in measured])
-            print(f"\nThe median of {len(measured)} of {len(rows)} is {median:.1f} times faster.")
+        rows = [{"posterior": b.__name__} | PARTS[part](Trial(b, journal, options)) for b in chosen]
+        if rows:
+            print(f"\n## {suite}: {part}\n")
+            print(harness.markdown(rows[0], [row.values() for row in rows]))
+            print(f"\nThe median is {middle(rows, 'times faster'):.1f} times faster.")
     print(f"\n{harness.machine()}")
 
 
