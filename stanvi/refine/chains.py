@@ -30,12 +30,12 @@ logger = logging.getLogger(__name__)
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
-# A trajectory lasts nearly a quarter of the widest coordinate's period. So many draws show that
+# A trajectory lasts a quarter of the widest coordinate's period. So many draws show that
 # width, and the widest of many has this sd by chance.
-_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.4, 100, 1.2
+_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
 _FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
-_GROWTH, _DRIFT = 1.75, 2.0  # rounds lengthen, unless the chains still move together by so many sds
+_GROWTH, _DRIFT = 1.7, 2.0  # rounds lengthen, unless the chains still move together by so many sds
 # A round is on course if it needs at most so many times the gradients that have been spent, or so
 # many for each effective draw.
 _PATIENCE, _CHEAP = 4.0, 60
@@ -146,9 +146,10 @@ class Sampler(NamedTuple):
         best: _Trial | None = None
         longest: _Trial | None = None  # of the rounds that were given up
         while True:
-            before, is_last = walk.position, self._spent > _LEARNING_SHARE * goal.most_gradients
+            before = walk.position
             walk.tune(min(length, _TUNING), self._may_go_on)
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
+            is_last = self._spent > _LEARNING_SHARE * goal.most_gradients
             if length >= _JUDGED and len(walk.draws):
                 must_finish = not goal.may_hand_over and (is_last or was_rough)
                 trial = self._extended(walk, must_finish)

@@ -17,7 +17,7 @@ CHAINS = 10  # enough to spread NumPy's overhead; each further one must be warme
 LESSONS, _FEWEST_LESSONS = 200, 32
 _RECENT = 2 / 3  # the share of the chains' history that is learned from
 _JITTER = -0.2, 0.2  # of the log step size, so that no orbit repeats
-_ACCEPTANCE, _RETRY_COST = 0.75, 2.0  # what tuning aims at, and what a second attempt takes from it
+_ACCEPTANCE, _RETRY_COST = 0.8, 2.0  # what tuning aims at, and what a second attempt takes from it
 _LENGTHS = 0.6, 1.4  # of a trajectory, as multiples of its usual duration
 _MOST_STEPS, _LONGEST_STEP, _GAIN = 48, 1.5, 2.5
 _LAGGING = 0.4  # of the median acceptance rate
@@ -114,8 +114,8 @@ class Walk:
 
     def _advance(self, retries: bool = True) -> Trajectory:
         sizes = self.step_size * np.exp(self._rng.uniform(*_JITTER, CHAINS))
-        steps = self.usual_steps * self._rng.uniform(*_LENGTHS)
-        moved = trajectory(self.latent, self.position, sizes, math.ceil(steps), self._rng, retries)
+        steps = max(round(self.usual_steps * self._rng.uniform(*_LENGTHS)), 1)
+        moved = trajectory(self.latent, self.position, sizes, steps, self._rng, retries)
         self.position = moved.end
         self._trajectories, self._history = self._trajectories + 1, self._history + 1
         self._accepted += moved.steps[-1].acceptance

@@ -9,6 +9,7 @@ from stanvi.family.maps.base import forward, inverse, pulled_back
 from stanvi.refine.maps.bending import learn_bend
 from stanvi.refine.maps.centring import learn_centring
 from stanvi.refine.maps.learning import learn
+from stanvi.refine.maps.scales import find_scales
 from stanvi.refine.maps.scored import Scored
 from stanvi.results.draws import record_of
 from stanvi.stan.language.names import coordinates_by_variable
@@ -90,10 +91,61 @@ def test_the_scale_is_far_less_stiff_beneath_the_maps(posterior, maps):
 def test_only_a_scale_of_effects_is_centred_and_not_that_of_the_noise(posterior):
     density, seen, layout = posterior
     with np.errstate(all="ignore"):
-        centring = learn_centring(density, seen, np.arange(4), layout.is_constrained)
-    assert centring.scales.tolist() == [0]
-    assert np.flatnonzero(centring.is_effect).tolist() == list(range(4, 12))
-    np.testing.assert_allclose(centring.slopes[:, 4:12], 2)
+        (scale,) = find_scales(density, seen, layout)
+        centring = learn_centring(seen, [scale])
+    assert scale.coordinates.tolist() == [0]
+    assert np.hstack(scale.effects).tolist() == list(range(4, 12))
+    np.testing.assert_allclose(centring.shared.slopes[:, 4:12], 2)
+
+
+@pytest.mark.parametrize(
+    ("factor", "prior"),
+    [
+        ("exp(own + shared)", "own ~ std_normal()"),
+        ("exp(-(own + shared) / 2)", "own ~ std_normal()"),
+        ("exp((own + shared) / 2)", "target += -sum(own + exp(-own - other))"),
+    ],
+    ids=["sds", "precisions", "with a prior of their own"],
+)
+def test_each_effect_is_centred_by_its_own_scale(factor, prior):
+    size, rng = 70, np.random.default_rng(0)
+    code = f"""data {{ vector[{size}] y; }}
+    parameters {{ real shared; vector[{size}] z, own, other; }}
+    model {{ z ~ std_normal(); other ~ std_normal(); shared ~ std_normal(); {prior};
+             y ~ normal(z .* {factor}, 0.1); }}"""
+    y = rng.normal(size=size)
+    backend = opened(stanvi.Model(code=code, data={"y": y})).backend
+    density, effects = backend.log_density_gradient, slice(1, size + 1)
+    points = rng.normal(size=(2000, backend.dimension))
+    sums = points[:, size + 1 : 2 * size + 1] + points[:, :1]
+    factors = eval(factor, {"exp": np.exp, "own": sums, "shared": 0})
+    precisions = 1 + 100 * factors**2  # so these are exact draws of z, given the rest
+    points[:, effects] = points[:, effects] / np.sqrt(precisions) + 100 * factors * y / precisions
+    seen = Scored(points, density(points)[1])
+    layout = Layout(coordinates_by_variable(backend.coordinates), np.zeros(len(points.T), bool))
+    with np.errstate(all="ignore"):
+        scales = find_scales(density, seen, layout)
+        centring = learn_centring(seen, scales)
+    assert [len(scale.coordinates) for scale in scales] == [1, size]
+    ratios = (1 + centring.data_precision(points)[0][:, effects]) / precisions
+    assert 0.5 < np.quantile(ratios, 0.05) < np.quantile(ratios, 0.95) < 2
+
+    inner, pulled = points[0], pulled_back([centring], density)
+    outer, claimed = centring.forward(inner[None])
+    np.testing.assert_allclose(centring.inverse(outer)[0], inner)
+    jacobian = differences(lambda z: centring.forward(z)[0], inner)
+    assert claimed[0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
+    expected = differences(lambda z: pulled(z)[0], inner)
+    np.testing.assert_allclose(pulled(inner[None])[1][0], expected, rtol=1e-4, atol=1e-3)
+
+
+def test_noise_is_not_taken_for_directions():
+    rng = np.random.default_rng(0)
+    # A hundred distinct points, as chains give, of independent coordinates that aren't Gaussian.
+    points = np.repeat(rng.logistic(size=(100, 500)), 4, axis=0) + 0.1 * rng.normal(size=(400, 500))
+    layout = Layout([np.arange(500)], np.zeros(500, dtype=bool))
+    _, low_rank, _ = learn(None, Scored(points, -np.tanh(points / 2)), (), layout, 100, rng)
+    assert len(low_rank.directions) <= 5
 
 
 @pytest.mark.parametrize("size", [20, 700], ids=["whole", "low rank"])
@@ -118,3 +170,9 @@ def test_groups_and_hyperparameters_come_from_shapes():
     ]
     assert layout.hyperparameters().tolist() == [0, 1, 2]
     assert layout.hyperparameters(most=2).tolist() == [0]
+
+
+def test_long_vectors_of_one_length_are_a_table():
+    variables = np.split(np.arange(157), [3, 6, 56, 107])
+    (table,) = Layout(variables, np.zeros(157, dtype=bool)).groups()
+    assert table.tolist() == [variables[2].tolist(), variables[4].tolist()]
