@@ -11,6 +11,7 @@ PARTS = {
     "invariance": skew_normal.run,
     "example_1": mixed_logistic.run,
     "two_states": inequality.two_states,
+    "exact": inequality.against_exact,
     "table_2": inequality.all_states,
 }
 

@@ -12,6 +12,9 @@ from scipy import stats
 import stanvi
 from benchmarks.examples import example_2, inequality
 from benchmarks.harness import Journal, Record, markdown, timed
+from stanvi.refine.mixing import mixing
+from stanvi.refine.walk import CHAINS
+from stanvi.results.measures import marginal_errors
 
 TRANSFORMS, RANKS = ("identity", "igh", "yj", "double_yj"), (0, 5, 10, 15, 20)
 _WEST = ("Arizona", "California", "Nevada", "Oregon", "Washington")
@@ -32,7 +35,41 @@ def two_states(data: Path, folder: Path, journal: Journal) -> str:
     table = report.table[
         ["mean_error", "sd_ratio", "skew", "reference_skew", "error"]
     ].reset_index()
-    return "\n\n".join([markdown(table.columns, table.to_numpy().tolist()), *report.warnings])
+    results = [stanvi.sample(model, seed=seed) for seed in range(1, 11)]
+    sampled = [(r.diagnostics.verdict, stanvi.compare(r, reference).worst_error) for r in results]
+    tables = (
+        markdown(table.columns, table.to_numpy().tolist()),
+        markdown(["sample", "error"], sampled),
+    )
+    return "\n\n".join([*tables, *report.warnings])
+
+
+def against_exact(data: Path, folder: Path, journal: Journal) -> str:
+    """The 1,176 Spearman correlations of the paper's family, against those of exact chains."""
+    model, rows, exact = example_2(data), [], None
+    for name, run in {
+        "sample": partial(stanvi.sample, seed=1),
+        "sample, another seed": partial(stanvi.sample, seed=2),
+        "YJ, K = 15": partial(stanvi.fit, seed=1, copula="t", rank=15, conditional=False),
+    }.items():
+        with warnings.catch_warnings(action="ignore", category=stanvi.StanVIWarning):
+            result, seconds = timed(partial(run, model, variables="spearman", threads=1))
+        matrices = result.stan_variable("spearman")
+        draws = matrices[:, *np.triu_indices(matrices.shape[1], 1)]
+        exact = draws if exact is None else exact
+        found = marginal_errors(draws, exact)
+        rows.append({
+            "draws": name,
+            "CPU s": seconds,
+            "verdict": result.diagnostics.verdict,
+            "least effective size": mixing(draws, CHAINS)[1].min(),
+            "median error": np.median(found["error"]),
+            "worst error": found["error"].max(),
+            "median gap in means": np.median(found["mean"] - found["reference_mean"]),
+            "largest": np.abs(found["mean"] - found["reference_mean"]).max(),
+            "median ratio of sds": np.median(found["sd_ratio"]),
+        })  # fmt: skip
+    return markdown(rows[0], [row.values() for row in rows])
 
 
 def approximate(model: stanvi.Model, transform: str, rank: int, west: list[int]) -> Record:
