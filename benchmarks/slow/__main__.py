@@ -20,6 +20,7 @@ from stanvi.results.measures import LEVELS, quantiles
 
 SUITES = {"slow": tuned.PROBLEMS, "held_out": held_out.PROBLEMS}
 _SOUND_SIZE, _SOUND_R_HAT, _SOUND_DIVERGENT = 400, 1.03, 0.005
+_FAR_LONGER = 8  # times; a median below that is not affected by stopping there
 
 
 def parameters(result: stanvi.Fit | stanvi.Posterior | stanvi.NutsFit) -> np.ndarray:
@@ -115,15 +116,16 @@ class Trial:
         )
 
     def nutpie(self) -> Record:
-        """A setting is stopped once it has taken as long as the other one, or as NUTS."""
-        quickest, name = self._nuts_seconds, self._build.__name__
+        """A setting is stopped once it has taken as long as the other one, or far longer than we."""
+        ours, name = middle(self._runs("sample"), "seconds"), self._build.__name__
+        quickest = _FAR_LONGER * ours
         found: Record = {}
         for setting in ("low rank", "diagonal"):
             work = partial(run_nutpie, self._build, setting == "low rank", quickest)
             run = self._journal.get(f"{name} nutpie {setting}", work)
             found[f"{setting} s"] = run.get("seconds", f"stopped at {quickest:.0f}")
             quickest = min(quickest, run.get("seconds", quickest))
-        return found | {"times faster": quickest / middle(self._runs("sample"), "seconds")}
+        return found | {"times faster": quickest / ours}
 
     def cores(self) -> Record:
         """By the clock, with `threads=2` and with one."""
