@@ -6,7 +6,6 @@ import resource
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +37,13 @@ def run_nuts(build: Callable, seed: int, file: Path) -> Record:
     return {}
 
 
+def run_one_chain(build: Callable) -> Record:
+    """For the cost of NUTS's gradients just now. A reference may be from hours before."""
+    options = {"seed": 1, "chains": 1, "sampler": "embedded", "threads": 1, "progress": False}
+    run, seconds = harness.timed(partial(stanvi.nuts, stanvi.Model(*build()), **options))
+    return {"seconds": seconds, "gradients": run.gradient_evaluations}
+
+
 def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) -> Record:
     work = partial(getattr(stanvi, method), stanvi.Model(*build()), seed=seed, threads=threads)
     began = time.perf_counter()
@@ -62,7 +68,7 @@ def run_nutpie(build: Callable, low_rank: bool, most_seconds: float) -> Record:
 
 
 class Reference:
-    """Default runs of NUTS, pooled until they are sound. The first is the one that is timed."""
+    """Default runs of NUTS, pooled until they are sound. The first's gradients are its cost."""
 
     def __init__(self, build: Callable, folder: Path, most_runs: int) -> None:
         runs = []
@@ -93,7 +99,10 @@ class Trial:
     ) -> None:
         self._build, self._journal, self._options = build, journal, options
         self._reference = Reference(build, options.results / "nuts", options.most_runs)
-        self._nuts_seconds = float(self._reference.first["seconds"])
+        chain = journal.get(f"{build.__name__} NUTS", partial(run_one_chain, build))
+        self._nuts_seconds = (
+            chain["seconds"] / chain["gradients"] * self._reference.first["gradients"]
+        )
 
     def sample(self) -> Record:
         runs, nuts = self._runs("sample"), self._reference.first
@@ -167,13 +176,18 @@ def main() -> None:
     for folder in ("nuts", "quantiles"):
         (options.results / folder).mkdir(parents=True, exist_ok=True)
     journal = harness.Journal(options.results / "slow.jsonl")
-    for suite, part in product(options.suites, options.parts):
-        chosen = [b for b in SUITES[suite] if any(text in b.__name__ for text in options.only)]
-        rows = [{"posterior": b.__name__} | PARTS[part](Trial(b, journal, options)) for b in chosen]
-        if rows:
-            print(f"\n## {suite}: {part}\n")
-            print(harness.markdown(rows[0], [row.values() for row in rows]))
-            print(f"\nThe median is {middle(rows, 'times faster'):.1f} times faster.")
+    for suite in options.suites:
+        tables: dict[str, list[Record]] = {part: [] for part in options.parts}
+        for build in SUITES[suite]:  # a posterior's runs follow each other, as the machine drifts
+            if any(text in build.__name__ for text in options.only):
+                trial = Trial(build, journal, options)
+                for part, rows in tables.items():
+                    rows.append({"posterior": build.__name__} | PARTS[part](trial))
+        for part, rows in tables.items():
+            if rows:
+                print(f"\n## {suite}: {part}\n")
+                print(harness.markdown(rows[0], [row.values() for row in rows]))
+                print(f"\nThe median is {middle(rows, 'times faster'):.1f} times faster.")
     print(f"\n{harness.machine()}")
 
 
