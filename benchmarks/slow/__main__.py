@@ -125,7 +125,7 @@ class Trial:
         )
 
     def nutpie(self) -> Record:
-        """A setting is stopped once it has taken as long as the other one, or far longer than we."""
+        """A setting is stopped once it is slower than the other, or far slower than `sample`."""
         ours, name = middle(self._runs("sample"), "seconds"), self._build.__name__
         quickest = _FAR_LONGER * ours
         found: Record = {}
