@@ -16,6 +16,7 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Latent, Position
 
 # Ranges of the energy along a path: one that is tried again, and one that Stan calls divergent.
+# If only the latter were tried again, chains could miss a funnel's neck without a sign.
 _UNSTABLE, _DIVERGENT = 10.0, 1000.0
 _DIVISIONS = 1, 3, 9  # of the step, in each attempt
 # Any force that depends on the position alone leaves the test exact. A bounded one keeps the chains
