@@ -146,14 +146,15 @@ class Sampler(NamedTuple):
         best: _Trial | None = None
         longest: _Trial | None = None  # of the rounds that were given up
         while True:
-            before = walk.position
+            # Retries lead chains deep into funnels of next to no mass, so they wait for a need.
+            before, walk.retries = walk.position, was_rough
             walk.tune(min(length, _TUNING), self._may_go_on)
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
             is_last = self._spent > _LEARNING_SHARE * goal.most_gradients
             if length >= _JUDGED and len(walk.draws):
                 must_finish = not goal.may_hand_over and (is_last or was_rough)
                 trial = self._extended(walk, must_finish)
-                is_rough = trial.is_rough  # then new maps get one chance to mend that
+                is_rough = trial.is_rough  # then new maps and retries get one chance
                 longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
                     trial = self._extended(best.walk, must_finish)
@@ -175,7 +176,7 @@ class Sampler(NamedTuple):
             learned = self._learned(seen, position.theta, walk.step_size, CHAINS * length / 4)
             walk, earlier = learned or self._walk(walk.latent, position, walk.step_size), walk
             if drift <= _DRIFT:
-                walk.inherit(earlier)
+                earlier.pass_lessons_to(walk)
             length = length if drift > _DRIFT and not is_last else math.ceil(_GROWTH * length)
 
     def _extended(self, walk: Walk, must_finish: bool) -> _Trial:

@@ -4,7 +4,7 @@ The Gaussian part of the energy is integrated exactly, as a rotation, and only t
 log weight kicks (split HMC: Shahbaba, Lan, Johnson & Neal 2014). So the better the map, the longer
 the steps can be. Every point on the way gets a Metropolis test of its own against the start, which
 makes it an exact draw too (recycled HMC: Nishimura & Dunson 2020). A chain whose steps prove too
-long goes again with shorter ones (delayed rejection: Modi, Barnett & Carpenter 2024).
+long may go again with shorter ones (delayed rejection: Modi, Barnett & Carpenter 2024).
 """
 
 from collections.abc import Iterator
@@ -36,13 +36,13 @@ class Trajectory(NamedTuple):
     steps: list[Step]  # of the first attempt
     step_sizes: Array
     end: Position
-    is_retried: AnyArray
-    diverging: AnyArray  # even with the shortest steps
+    is_unstable: AnyArray
+    diverging: AnyArray  # with the shortest steps that were tried
 
     @property
     def is_walled(self) -> AnyArray:
         """It ended where the model rejects, which shorter steps wouldn't mend."""
-        return np.isinf(self.steps[-1].proposed.log_weight) & ~self.is_retried
+        return np.isinf(self.steps[-1].proposed.log_weight) & ~self.is_unstable
 
     def drawn(self, step: Step, field: str) -> Array:
         """One field of the draw at a step. Whole positions would cost several times as much."""
@@ -62,7 +62,7 @@ def trajectory(
     step_sizes: Array,
     steps: int,
     rng: np.random.Generator,
-    retries: bool = True,
+    retries: bool,
 ) -> Trajectory:
     """Each chain has a step size of its own, and all take the same number of steps."""
     momentum = rng.standard_normal(start.normals.shape)
@@ -87,8 +87,8 @@ def trajectory(
                 taken[own] = _arrival(latent, *back, steps, earlier).energy_range >= _UNSTABLE
         for old, new in zip(end, again.at, strict=True):
             old[rows[taken]] = new[taken]
-    is_retried = last.energy_range >= _UNSTABLE
-    return Trajectory(start, path, step_sizes, end, is_retried, ranges > _DIVERGENT)
+    is_unstable = last.energy_range >= _UNSTABLE
+    return Trajectory(start, path, step_sizes, end, is_unstable, ranges > _DIVERGENT)
 
 
 def _arrival(

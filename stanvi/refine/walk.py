@@ -16,8 +16,8 @@ CHAINS = 10  # enough to spread NumPy's overhead; each further one must be warme
 # two for each trajectory, which holds no more than that.
 LESSONS, _FEWEST_LESSONS = 200, 32
 _RECENT = 2 / 3  # the share of the chains' history that is learned from
-_JITTER = -0.2, 0.2  # of the log step size, so that no orbit repeats
-_ACCEPTANCE, _RETRY_COST = 0.8, 2.0  # what tuning aims at, and what a second attempt takes from it
+_JITTER = -0.5, 0.25  # of the log step size, so that no orbit repeats and stiff places are left
+_ACCEPTANCE, _INSTABILITY = 0.8, 2.0  # what tuning aims at, and what an unstable path takes from it
 _LENGTHS = 0.6, 1.4  # of a trajectory, as multiples of its usual duration
 _MOST_STEPS, _LONGEST_STEP, _GAIN = 48, 1.5, 2.5
 _LAGGING = 0.4  # of the median acceptance rate
@@ -61,6 +61,7 @@ class Walk:
         """It keeps so many draws of each chain as `length`."""
         self.latent, self.position, self.step_size = latent, position, step_size
         self.duration, self._rng = duration, rng
+        self.retries = False  # whether an unstable trajectory goes again with shorter steps
         self.draws, self._scored, self._history = Thinned(length), Thinned(LESSONS), 0
         self.iterations = self.steps = self.divergences = 0  # since it was tuned
         self._accepted, self._trajectories = np.zeros(CHAINS), 0
@@ -74,7 +75,7 @@ class Walk:
         logs = [math.log(self.step_size)]
         while len(logs) <= iterations and may_go_on():
             moved = self._advance(retries=False)
-            gains = moved.steps[-1].acceptance - _RETRY_COST * moved.is_retried
+            gains = moved.steps[-1].acceptance - _INSTABILITY * moved.is_unstable
             excess = max(np.where(moved.is_walled, 0, gains - _ACCEPTANCE).mean(), -_ACCEPTANCE / 2)
             logs.append(min(logs[-1] + _GAIN * excess / len(logs) ** 0.5, math.log(_LONGEST_STEP)))
             self.step_size = math.exp(logs[-1])
@@ -84,7 +85,7 @@ class Walk:
         """For so many more steps of each chain, and to the end of the last trajectory."""
         last = self.steps + steps
         while self.steps < last and may_go_on():
-            moved = self._advance()
+            moved = self._advance(self.retries)
             for step in moved.steps:
                 self.draws.offer(lambda: _as_draw(moved, step))  # noqa: B023
             self.iterations, self.steps = self.iterations + 1, self.steps + len(moved.steps)
@@ -103,16 +104,16 @@ class Walk:
             seen = seen.rows(np.repeat(is_moving, len(seen.points) // CHAINS))
         return seen, self.position.rows(np.resize(np.flatnonzero(is_moving), CHAINS))
 
-    def inherit(self, earlier: "Walk") -> None:
-        """Its lessons, unless one of its chains lagged."""
-        if earlier._is_moving.all():
-            self._scored, self._history = earlier._scored, earlier._history
+    def pass_lessons_to(self, later: "Walk") -> None:
+        """Unless a chain lagged."""
+        if self._is_moving.all():
+            later._scored, later._history = self._scored, self._history
 
     @property
     def _is_moving(self) -> AnyArray:
         return self._accepted >= _LAGGING * np.median(self._accepted)
 
-    def _advance(self, retries: bool = True) -> Trajectory:
+    def _advance(self, retries: bool) -> Trajectory:
         sizes = self.step_size * np.exp(self._rng.uniform(*_JITTER, CHAINS))
         steps = max(round(self.usual_steps * self._rng.uniform(*_LENGTHS)), 1)
         moved = trajectory(self.latent, self.position, sizes, steps, self._rng, retries)

@@ -29,7 +29,7 @@ def moved():
     v, z = rng.standard_normal((2, COUNT))
     with np.errstate(all="ignore"):
         start = latent.at(np.column_stack([v, z * np.exp(v)]))
-        return trajectory(latent, start, np.full(COUNT, 0.7), 3, rng)
+        return trajectory(latent, start, np.full(COUNT, 0.7), 3, rng, retries=True)
 
 
 def test_the_end_is_an_exact_draw(moved):
@@ -55,4 +55,4 @@ def test_shorter_steps_move_chains_that_would_stick(moved):
     has_moved = (moved.end.theta != moved.start.theta).any(axis=1)
     assert moved.steps[-1].taken[is_deep].mean() < 0.05
     assert has_moved[is_deep].mean() > 0.3
-    assert 0 < moved.diverging.mean() < moved.is_retried.mean() / 10
+    assert 0 < moved.diverging.mean() < moved.is_unstable.mean() / 10
