@@ -52,7 +52,8 @@ def examine(
 ) -> Health:
     """The chains follow each other down the rows.
 
-    A parameter that falls short of the `wanted` effective size may hide another that is worse.
+    A parameter that falls short of the `wanted` effective size, or of a good R-hat, may hide
+    another that is worse.
     """
     varying = varying_columns(parameters)
     varying = varying if len(varying) else np.zeros(1, dtype=int)

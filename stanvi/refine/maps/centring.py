@@ -40,7 +40,7 @@ class Paired(NamedTuple):
 
     effects: AnyArray
     scales: AnyArray
-    lowest: Array  # knot
+    lowest: Array  # the first knot
     spacing: Array
     logs: Array  # a row for each knot
 

@@ -31,10 +31,8 @@ def learn(
 
     A fit's `fixed` maps do exactly what centring does roughly, and so take its place.
     """
-    scales, (rows, dimension) = (
-        [] if fixed else find_scales(density, seen, layout),
-        seen.points.shape,
-    )
+    rows, dimension = seen.points.shape
+    scales = [] if fixed else find_scales(density, seen, layout)
     outer: list[Map] = [learn_centring(seen, scales)] if scales else [*fixed]
     seen = seen.beneath(*outer)
 

@@ -38,6 +38,7 @@ class Scale(NamedTuple):
 def find_scales(density: Density, seen: Scored, layout: Layout) -> list[Scale]:
     middle, sds = seen.points.mean(axis=0), np.maximum(seen.points.std(axis=0), _LEAST_SD)
     variables, few = [v.ravel() for v in layout.variables], layout.hyperparameters(_MOST_SHARED)
+    # A long variable may hold a scale for each element of another of its length.
     candidates = [(own, variables) for own in few[:, None]] + [
         (own, alike)
         for own in variables
@@ -50,11 +51,8 @@ def find_scales(density: Density, seen: Scored, layout: Layout) -> list[Scale]:
         base[own] = middle[own]
         if effects := _effects(density, base, seen.points[[0, -1]], own, others):
             knots = middle[own] + sds[own] * KNOTS[:, None]
-            gradients, columns = (
-                np.abs(_gradients_at(density, base, own, knots)),
-                np.hstack(effects),
-            )
-            logs = np.zeros_like(gradients)
+            gradients = np.abs(_gradients_at(density, base, own, knots))
+            logs, columns = np.zeros_like(gradients), np.hstack(effects)
             logs[:, columns] = 2 * np.log(gradients / gradients.max(axis=0))[:, columns]
             found.append(Scale(own, effects, knots, np.fmax(logs, _NEGLIGIBLE)))
     return found
