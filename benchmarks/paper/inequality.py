@@ -31,12 +31,14 @@ def two_states(data: Path, folder: Path, journal: Journal) -> str:
         report = stanvi.compare(
             {"paper's family": fit, "default": stanvi.fit(model, seed=1)}, reference
         )
+        results = (stanvi.sample(model, seed=seed) for seed in range(1, 11))
+        sampled = [
+            (r.diagnostics.verdict, stanvi.compare(r, reference).worst_error) for r in results
+        ]
     report.plot("pairs").savefig(folder / "figures_5_6.png", dpi=80)
     table = report.table[
         ["mean_error", "sd_ratio", "skew", "reference_skew", "error"]
     ].reset_index()
-    results = [stanvi.sample(model, seed=seed) for seed in range(1, 11)]
-    sampled = [(r.diagnostics.verdict, stanvi.compare(r, reference).worst_error) for r in results]
     tables = (
         markdown(table.columns, table.to_numpy().tolist()),
         markdown(["sample", "error"], sampled),
@@ -48,8 +50,8 @@ def against_exact(data: Path, folder: Path, journal: Journal) -> str:
     """The 1,176 Spearman correlations of the paper's family, against those of exact chains."""
     model, rows, exact = example_2(data), [], None
     for name, run in {
-        "sample": partial(stanvi.sample, seed=1),
-        "sample, another seed": partial(stanvi.sample, seed=2),
+        "sample, effective_size=1500": partial(stanvi.sample, seed=1, effective_size=1500),
+        "sample": partial(stanvi.sample, seed=2),
         "YJ, K = 15": partial(stanvi.fit, seed=1, copula="t", rank=15, conditional=False),
     }.items():
         with warnings.catch_warnings(action="ignore", category=stanvi.StanVIWarning):
