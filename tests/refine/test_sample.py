@@ -76,14 +76,14 @@ def test_a_good_fit_is_the_answer(schools, schools_fit):
 @pytest.mark.parametrize("options", [{}, {"rank": 1}, {"copula": "t", "transform": "igh"}], ids=str)
 def test_chains_are_exact_from_a_narrow_and_shifted_fit(options):
     fit = spoilt(fit_quietly(stanvi.Model(code=KNOWN), **options))
-    result = fit.refine(seed=1, exact=True, effective_size=6000)
+    result = fit.refine(seed=1, exact=True, effective_size=10_000)
     truths = {"a": stats.gamma(2), "b": stats.beta(1, 4), "c": stats.t(6, 3, 2)}
     errors = [error(fit.stan_variable(name), truth) for name, truth in truths.items()]
     assert min(errors) > 0.4
     assert max(error(result.stan_variable(name), truth) for name, truth in truths.items()) < 0.035
     assert (result.method, result.diagnostics.verdict) == ("refined", "good")
     assert result.diagnostics.fit_error == pytest.approx(max(errors), abs=0.05)
-    assert result.summary()["ess_bulk"].min() >= 6000
+    assert result.summary()["ess_bulk"].min() >= 10_000
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 1}], ids=["curvature", "conditional"])
@@ -161,7 +161,7 @@ def test_chains_mend_a_fit_that_is_a_hundred_times_too_narrow(ridge):
 
 def test_a_funnel_that_no_rung_can_enter_is_not_good(monkeypatch):
     keep_chains_from_learning(monkeypatch)
-    with pytest.warns(StanVIWarning, match="diverged|stuck|disagree|effective size of v"):
+    with pytest.warns(StanVIWarning, match="diverged|stuck|disagree|size of v|v has a long tail"):
         result = stanvi.sample(stanvi.Model(code=FUNNEL), seed=1, conditional=False)
     assert result.diagnostics.verdict != "good"
     assert result.method == "nuts"
