@@ -161,7 +161,8 @@ def test_chains_mend_a_fit_that_is_a_hundred_times_too_narrow(ridge):
 
 def test_a_funnel_that_no_rung_can_enter_is_not_good(monkeypatch):
     keep_chains_from_learning(monkeypatch)
-    with pytest.warns(StanVIWarning, match="diverged|stuck|disagree|size of v|v has a long tail"):
+    causes = "diverged|stuck|disagree|effective size of v|v has a long tail"
+    with pytest.warns(StanVIWarning, match=causes):
         result = stanvi.sample(stanvi.Model(code=FUNNEL), seed=1, conditional=False)
     assert result.diagnostics.verdict != "good"
     assert result.method == "nuts"
