@@ -29,11 +29,9 @@ def parameters(result: stanvi.Fit | stanvi.Posterior | stanvi.NutsFit) -> np.nda
 
 def run_nuts(build: Callable, seed: int, file: Path) -> Record:
     model = stanvi.Model(*build())
-    run, seconds = harness.timed(
-        partial(stanvi.nuts, model, seed=seed, sampler="embedded", threads=1, progress=False)
-    )
-    costs = {"seconds": seconds, "gradients": run.gradient_evaluations}
-    np.savez(file, values=parameters(run).astype("f4"), divergences=run.divergences, **costs)
+    run = stanvi.nuts(model, seed=seed, sampler="embedded", threads=1, progress=False)
+    counts = {"divergences": run.divergences, "gradients": run.gradient_evaluations}
+    np.savez(file, values=parameters(run).astype("f4"), **counts)
     return {}
 
 
