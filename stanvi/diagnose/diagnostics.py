@@ -180,6 +180,7 @@ def _evidence(
         restricted,
         tail_error(tails, bulk),
         _jump(target, drawn),
+        max(own.pilot_error for own in outcomes),
     )
 
 

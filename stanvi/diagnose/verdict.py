@@ -44,6 +44,7 @@ class Evidence(NamedTuple):
     restricted: bool  # by the user's choice of rank, drivers or optimiser
     tail: tuple[float, Tail | None]  # the error that the worst makes
     jump: int | None  # a coordinate
+    pilot_error: float  # against a pilot run of chains; infinite without one
     smoothed: Smoothed | None = None  # the weights, if every draw has one
     reweighted: Reweighted | None = None
 
@@ -134,6 +135,7 @@ def unsure_masses(modes: Sequence[Mode]) -> str:
 
 def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
     found, has_jump = evidence.reweighted, evidence.jump is not None
+    misfit = misfit._replace(error=min(misfit.error, evidence.pilot_error))
     if has_jump:  # only weights can tell
         misfit = _Finding(max(misfit.error, _MOST_UNSEEN), evidence.names[evidence.jump or 0])
     if found:

@@ -35,7 +35,8 @@ class Sampled(NamedTuple):
 
 
 def keeps_layer(fit: FitRecord) -> bool:
-    return fit.diagnostics.estimated_error < _NEAR and bool(members_of(fit.member)[0].fixed)
+    layer = members_of(fit.member)[0].gaussian_layer
+    return fit.diagnostics.estimated_error < _NEAR and layer is not None
 
 
 def run_chains(
@@ -91,7 +92,8 @@ def _sampled(
     earlier: Chains | None = None,
 ) -> Chains | None:
     is_near, target = fit.diagnostics.estimated_error < _NEAR, scene.target
-    fixed, before = member.fixed if is_near else (), target.gradient_evaluations
+    fixed = member.fixed if is_near and member.gaussian_layer else ()
+    before = target.gradient_evaluations
     tails = [tail for tail in tails if tail.distance > _REACH]
     if tails and tail_error(tails, scene.parameters(scene.few_draws(member)))[0] <= GOOD:
         tails = []

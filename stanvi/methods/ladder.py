@@ -21,7 +21,7 @@ from stanvi.methods.exploring import scene_of
 from stanvi.methods.nuts_rung import stretches
 from stanvi.reference.runs import Plan
 from stanvi.reference.warm_start import resumed, started
-from stanvi.refine.chains import Chains, Goal
+from stanvi.refine.chains import GRADIENTS_A_DRAW, Chains, Goal
 from stanvi.refine.continuing import thinned
 from stanvi.refine.health import FEWEST_EFFECTIVE, Health
 from stanvi.refine.walk import CHAINS
@@ -39,7 +39,6 @@ from stanvi.support.stages import Ledger
 from stanvi.target import MeteredTarget
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
-_MOST_GRADIENTS = 2000  # of the chains, for each effective draw
 _COST_OF_A_LAYER = 4  # roughly, as a multiple of a gradient's without one
 _NUTS_CHAINS, _ADAPT_DELTA, _TREE_DEPTH = 4, 0.9, 10
 _COPIES = 8  # of their draws, that chains hold at once
@@ -122,7 +121,7 @@ class Ladder:
             f"chains of {self._judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )
-        each = _MOST_GRADIENTS / (_COST_OF_A_LAYER if has_nuts and keeps_layer(fit) else 1)
+        each = GRADIENTS_A_DRAW / (_COST_OF_A_LAYER if has_nuts and keeps_layer(fit) else 1)
         most = each * max(request.effective_size, self._judged * _EFFECTIVE_SHARE)
         goal = Goal(length, request.effective_size, most, has_nuts)
         with session(backend, request.threads) as threaded:

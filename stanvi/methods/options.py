@@ -46,6 +46,12 @@ class Options:
     threads: int | None = None
     progress: bool | None = None
 
+    @property
+    def shapes_the_fit(self) -> bool:
+        """Whether anything is asked of the family or the optimiser."""
+        names = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
+        return any(getattr(self, name) != getattr(Options, name) for name in names)
+
 
 def options_from(given: Mapping[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]

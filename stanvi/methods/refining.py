@@ -42,7 +42,6 @@ from stanvi.support.stages import Stage
 EFFECTIVE_SIZE = 600  # which leaves a worst error of 0.05 to 0.1 sd from noise alone
 SAMPLE_DEFAULTS: dict[str, Any] = {"draws": None, "effective_size": EFFECTIVE_SIZE, "exact": False}
 _FEWEST_CONTINUED = 200  # draws
-_OF_THE_FIT = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
 _CUT_SHORT = {"timeout": "It reached its timeout.", "interrupted": "It was interrupted."}
 _Costs = tuple[int, float, tuple[Stage, ...]]  # the gradients, the seconds, and where they went
 _Noted = tuple[PosteriorRecord, list[str]]  # with what the user must be warned of
@@ -69,7 +68,7 @@ def request_for(
 def run_sample(model: Loaded, options: Options, request: Request) -> _Noted:
     began = time.monotonic()
     own = replace(options, seed=request.seed, draws=request.draws)
-    result, notes = _fit_and_climb(model, own, request, hands_over=not _shapes_the_fit(options))
+    result, notes = _fit_and_climb(model, own, request, hands_over=not options.shapes_the_fit)
     fit, left = result.fit, request.timeout and request.timeout - (time.monotonic() - began)
     # Only a fit that is seen through can weigh the modes that the chains have found.
     is_worth_more = fit.unweighed and fit.diagnostics.ending == "handed_over"
@@ -149,11 +148,7 @@ def variables_needed(fit: FitRecord, options: Options) -> Variables:
 
 
 def _asks_for_another_fit(options: Options) -> bool:
-    return options.inits is not None or _shapes_the_fit(options)
-
-
-def _shapes_the_fit(options: Options) -> bool:
-    return any(getattr(options, name) != getattr(Options, name) for name in _OF_THE_FIT)
+    return options.inits is not None or options.shapes_the_fit
 
 
 @explaining_lack_of_memory()

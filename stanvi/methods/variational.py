@@ -15,8 +15,9 @@ from stanvi.family.maps.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.methods.exploring import explored_from, scene_of
 from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
+from stanvi.methods.piloting import piloted
 from stanvi.optimize import auto
-from stanvi.optimize.settings import Outcome, Settings, Start
+from stanvi.optimize.settings import SMALL, Outcome, Settings, Start
 from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
@@ -67,8 +68,11 @@ def run_fit(
                 settings = replace(settings, report=report)
                 optimize = partial(_optimize, model, target, options.optimizer, fit_rng)
                 fit_from = partial(_from_start, optimize, settings)
-                outcome = optimize(replace(settings, hands_over=hands_over))
+                may_pilot = not options.shapes_the_fit and model.dimension > SMALL
+                outcome = optimize(replace(settings, hands_over=hands_over or may_pilot))
                 scene = scene_of(backend, target, check_rng)
+                if outcome.ending == "handed_over" and not hands_over:
+                    outcome = piloted(scene, outcome, settings) or optimize(settings)
                 earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
                 explored = explored_from(scene, outcome, earlier, fit_from if weighs else None)
             if outcome.ending == "handed_over":

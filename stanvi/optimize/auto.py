@@ -87,14 +87,21 @@ def _refit(target: MeteredTarget, settings: Settings, rng: np.random.Generator) 
 
 
 def _ended(ascent: Ascent, ending: Ending) -> Member:
-    target, member, rank = ascent.target, ascent.result, ascent.settings.rank
-    target.allowance = math.inf
-    if ending != "converged":
-        target.note(f"Stopped the ascent: {ending.replace('_', ' ')}")
-        correlation = member.copula.correlation
-        if isinstance(correlation, FactorCorrelation) and isinstance(rank, int):
-            return growth.with_factors(member, np.arange(correlation.rank, rank))  # as was asked
-    elif member.drivers:
+    member, rank = ascent.result, ascent.settings.rank
+    ascent.target.allowance = math.inf
+    if ending == "converged":
+        return corrected(ascent)
+    ascent.target.note(f"Stopped the ascent: {ending.replace('_', ' ')}")
+    correlation = member.copula.correlation
+    if isinstance(correlation, FactorCorrelation) and isinstance(rank, int):
+        return growth.with_factors(member, np.arange(correlation.rank, rank))  # as was asked
+    return member
+
+
+def corrected(ascent: Ascent) -> Member:
+    """Its result, with the drivers corrected by importance weights."""
+    target, member = ascent.target, ascent.result
+    if member.drivers:
         # Quantiles need a Gaussian layer to follow them, and many draws with even weights.
         layer = member.gaussian_layer
         if layer and len(layer.drivers) and not ascent.is_large_and_near:

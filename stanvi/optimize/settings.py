@@ -1,5 +1,6 @@
 """What an optimiser is asked to do, and what it hands back."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -43,6 +44,7 @@ class Outcome:
     trace: Sequence[float]  # each step's estimate of the ELBO
     moving_most: int | None = None  # that coordinate, at the end
     starts: list["Start"] = field(default_factory=list)  # the chosen one first
+    pilot_error: float = math.inf  # the worst marginal's, against a pilot run of chains
 
 
 class Location(NamedTuple):

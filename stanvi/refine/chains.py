@@ -16,9 +16,10 @@ from stanvi.diagnose.latent import Fitted, Latent, Position
 from stanvi.diagnose.layout import Layout
 from stanvi.family.maps.base import Maps, inverse
 from stanvi.family.member import Member
-from stanvi.refine.health import DIVERGENT_SHARE, Health, examine
+from stanvi.refine.hamiltonian import STAGES
+from stanvi.refine.health import DIVERGENT_SHARE, R_HAT, Health, examine
 from stanvi.refine.learned import Learned
-from stanvi.refine.maps.learning import learn
+from stanvi.refine.maps.learning import Lesson, learn
 from stanvi.refine.maps.scored import Scored
 from stanvi.refine.walk import CHAINS, LESSONS, Walk
 from stanvi.support.arrays import evenly
@@ -27,9 +28,10 @@ from stanvi.target import MeteredTarget
 
 logger = logging.getLogger(__name__)
 
+GRADIENTS_A_DRAW = 2000  # the usual budget, for each effective one
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
-_FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.4, 0.1  # of all, and under new maps
+_FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
 # A trajectory lasts a quarter of the widest coordinate's period. So many draws show that
 # width, and the widest of many has this sd by chance.
 _DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
@@ -51,7 +53,8 @@ class Goal(NamedTuple):
     length: int  # of each chain, after thinning
     effective_size: int
     most_gradients: float
-    may_hand_over: bool  # to NUTS, as soon as the goal looks out of reach
+    may_hand_over: bool  # to another method, as soon as the goal looks out of reach
+    r_hat: float = R_HAT[0]
 
 
 class Chains(NamedTuple):
@@ -126,11 +129,19 @@ class Sampler(NamedTuple):
 
     def from_chains(self, earlier: Chains) -> Chains | None:
         """From where they ended, under maps that are learned from their draws."""
-        some = earlier.points[evenly(len(earlier.points), CHAINS * LESSONS)]
-        seen = Scored(some, self.target.log_density_gradient(some)[1])
+        seen = self.scored(earlier)
         ends = earlier.points.reshape(CHAINS, -1, self.target.dimension)[:, -1]
         walk = self._learned(seen, ends, _FIRST_STEP_SIZE, earlier.health.effective_size)
         return self._rounds(walk, _JUDGED) if walk else None
+
+    def scored(self, chains: Chains) -> Scored:
+        some = chains.points[evenly(len(chains.points), CHAINS * LESSONS)]
+        return Scored(some, self.target.log_density_gradient(some)[1])
+
+    def lesson(self, seen: Scored, near: Array, effective_size: float) -> Lesson:
+        with self.target.probing(near):
+            density = self.target.log_density_gradient
+            return learn(density, seen, self.fixed, self.layout, effective_size, self.rng)
 
     def _widened(self, seen: Scored, outposts: Array, masses: Array) -> Scored:
         """With every few points replaced by one of the outposts."""
@@ -187,8 +198,9 @@ class Sampler(NamedTuple):
             points = statistics.pop("theta")
             values = self.parameters(points)
             health = examine(values, statistics, CHAINS, goal.effective_size)
-            growth = max(health.growth_needed(goal.effective_size), goal.length / len(walk.draws))
-            cost = (growth - 1) * walk.steps * CHAINS
+            growth = health.growth_needed(goal.effective_size, goal.r_hat)
+            growth = max(growth, goal.length / len(walk.draws))
+            cost = (growth - 1) * walk.steps * CHAINS * STAGES
             logger.debug(
                 "effective size %.0f, R-hat %.2f, %d divergent after %d gradients; %d more needed",
                 health.effective_size, health.r_hat, walk.divergences, self._spent, cost,
@@ -208,7 +220,7 @@ class Sampler(NamedTuple):
             if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
                 return trial._replace(cost=0)
             # The least of many noisy effective sizes is too low, so a long forecast is too long.
-            steps = cost / CHAINS
+            steps = cost / CHAINS / STAGES
             walk.run(min(steps, (2 * steps + walk.steps / 3) / 3, 3 * walk.steps), self._may_go_on)
 
     @property
@@ -226,12 +238,11 @@ class Sampler(NamedTuple):
     def _learned(self, seen: Scored, starts: Array, step: float, size: float) -> Walk | None:
         """None if there is too little to learn from. `size` is a rough effective size."""
         try:
-            with self.target.probing(starts[:1]):
-                density = self.target.log_density_gradient
-                maps = learn(density, seen, self.fixed, self.layout, size, self.rng)
+            layer, balance = self.lesson(seen, starts[:1], size)
+            maps = [*self.fixed, *layer.parts, balance]
             latent = Learned(self.target, maps)
             position = latent.at(inverse(maps, starts))
-            widest = inverse(maps, seen.at_most(_FOR_WIDTHS).points).std(axis=0).max()
+            widest = inverse(maps[:-1], seen.at_most(_FOR_WIDTHS).points).std(axis=0).max()
         except np.linalg.LinAlgError:
             return None
         if not np.isfinite(position.log_weight + widest).all():

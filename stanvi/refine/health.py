@@ -36,13 +36,13 @@ class Health(NamedTuple):
         """For a choice between two runs: the effective size, less a tenfold for rough steps."""
         return self.effective_size * (1 if self.is_smooth else 0.1)
 
-    def is_good(self, effective_size: int) -> bool:
-        return self.is_smooth and self.effective_size >= effective_size and self.r_hat <= R_HAT[0]
+    def is_good(self, effective_size: int, r_hat: float = R_HAT[0]) -> bool:
+        return self.is_smooth and self.effective_size >= effective_size and self.r_hat <= r_hat
 
-    def growth_needed(self, effective_size: int) -> float:
+    def growth_needed(self, effective_size: int, r_hat: float = R_HAT[0]) -> float:
         """By which the length must be multiplied, as the effective size and 1/(R-hat − 1) are."""
         shortfall = max(
-            effective_size / max(self.effective_size, 1), min((self.r_hat - 1) / (R_HAT[0] - 1), 2)
+            effective_size / max(self.effective_size, 1), min((self.r_hat - 1) / (r_hat - 1), 2)
         )
         return _SURPLUS * shortfall if shortfall > 1 else 1.0
 
@@ -64,7 +64,9 @@ def examine(
         varying, rough = varying[order := np.argsort(rough)], rough[order]
         r_hat, sizes = mixing(parameters[:, varying[:_EXAMINED_FIRST]], chains)
         while sizes.min() >= wanted and not (wanted and r_hat.max() > R_HAT[0]):
-            last = min(np.searchsorted(rough, _FAR_BETTER * sizes.min()), 2 * len(sizes))
+            last = min(
+                np.searchsorted(rough, _FAR_BETTER * (wanted or sizes.min())), 2 * len(sizes)
+            )
             if not len(more := varying[len(sizes) : last]):
                 break
             r_hat, sizes = np.hstack([[r_hat, sizes], mixing(parameters[:, more], chains)])

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stanvi._typing import AnyArray
+from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Latent, Position
-from stanvi.refine.hamiltonian import Step, Trajectory, trajectory
+from stanvi.refine.hamiltonian import STAGES, Step, Trajectory, trajectory
 from stanvi.refine.maps.scored import Scored
 from stanvi.support.arrays import evenly
 
@@ -17,9 +17,11 @@ CHAINS = 10  # enough to spread NumPy's overhead; each further one must be warme
 LESSONS, _FEWEST_LESSONS = 200, 32
 _RECENT = 2 / 3  # the share of the chains' history that is learned from
 _JITTER = -0.5, 0.25  # of the log step size, so that no orbit repeats and stiff places are left
-_ACCEPTANCE, _INSTABILITY = 0.8, 2.0  # what tuning aims at, and what an unstable path takes from it
+# The share of rejections that tuning aims at. It is low, since a rejection turns a chain round. An
+# unstable path counts as so many more, and every path as a little.
+_REJECTION, _INSTABILITY, _LEAST_REJECTION = 0.09, 2.0, 0.02
 _LENGTHS = 0.6, 1.4  # of a trajectory, as multiples of its usual duration
-_MOST_STEPS, _LONGEST_STEP, _GAIN = 48, 1.5, 2.5
+_MOST_STEPS, _LONGEST_STEP = 32, 1.8
 _LAGGING = 0.4  # of the median acceptance rate
 Columns = dict[str, AnyArray]
 
@@ -61,6 +63,7 @@ class Walk:
         """It keeps so many draws of each chain as `length`."""
         self.latent, self.position, self.step_size = latent, position, step_size
         self.duration, self._rng = duration, rng
+        self._headings: Array = rng.standard_normal(position.normals.shape)
         self.retries = False  # whether an unstable trajectory goes again with shorter steps
         self.draws, self._scored, self._history = Thinned(length), Thinned(LESSONS), 0
         self.iterations = self.steps = self.divergences = 0  # since it was tuned
@@ -71,13 +74,16 @@ class Walk:
         return min(self.duration / self.step_size, _MOST_STEPS)
 
     def tune(self, iterations: int, may_go_on: Callable[[], bool]) -> None:
-        """By Robbins and Monro. With several chains, one iteration tells much."""
+        """By Robbins and Monro. Rejections grow as the square of the step size."""
         logs = [math.log(self.step_size)]
         while len(logs) <= iterations and may_go_on():
             moved = self._advance(retries=False)
-            gains = moved.steps[-1].acceptance - _INSTABILITY * moved.is_unstable
-            excess = max(np.where(moved.is_walled, 0, gains - _ACCEPTANCE).mean(), -_ACCEPTANCE / 2)
-            logs.append(min(logs[-1] + _GAIN * excess / len(logs) ** 0.5, math.log(_LONGEST_STEP)))
+            acceptance = np.mean([step.acceptance for step in moved.steps], axis=0)
+            losses = 1 - acceptance + _INSTABILITY * moved.is_unstable
+            loss = min(np.where(moved.is_walled, _REJECTION, losses).mean(), 1)
+            excess = (loss + _LEAST_REJECTION) / (_REJECTION + _LEAST_REJECTION)
+            change = -math.log(excess) / 2 / len(logs) ** 0.5
+            logs.append(min(logs[-1] + change, math.log(_LONGEST_STEP)))
             self.step_size = math.exp(logs[-1])
         self.step_size = math.exp(np.mean(logs[len(logs) // 2 :]))
 
@@ -116,8 +122,9 @@ class Walk:
     def _advance(self, retries: bool) -> Trajectory:
         sizes = self.step_size * np.exp(self._rng.uniform(*_JITTER, CHAINS))
         steps = max(round(self.usual_steps * self._rng.uniform(*_LENGTHS)), 1)
-        moved = trajectory(self.latent, self.position, sizes, steps, self._rng, retries)
-        self.position = moved.end
+        start = self.position, self._headings
+        moved = trajectory(self.latent, *start, sizes, steps, self._rng, retries)
+        self.position, self._headings = moved.end, moved.headings
         self._trajectories, self._history = self._trajectories + 1, self._history + 1
         self._accepted += moved.steps[-1].acceptance
         for step in moved.steps:
@@ -135,8 +142,8 @@ def _as_draw(moved: Trajectory, step: Step) -> Columns:
         "theta": moved.drawn(step, "theta"),
         "lp": moved.drawn(step, "log_density"),
         "acceptance_rate": step.acceptance,
-        "step_size": moved.step_sizes,
-        "n_steps": np.full(CHAINS, len(moved.steps)),
+        "step_size": moved.step_sizes / STAGES,
+        "n_steps": np.full(CHAINS, STAGES * len(moved.steps)),
         "diverging": moved.diverging,
         "energy": step.energy,
     }

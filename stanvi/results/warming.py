@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanvi.family.correlations.linked import LinkedCorrelation
+from stanvi.family.maps.learned.layer import LearnedLayer
 from stanvi.family.member import Member
 from stanvi.optimize.warm.earlier import Earlier, weighed
 from stanvi.results.records import FitInfo, FitRecord
@@ -46,7 +47,9 @@ class Warm:
 
 
 def can_ascend(member: Member) -> bool:
-    return not isinstance(member.copula.correlation, LinkedCorrelation)
+    """Beneath a learned layer, an ascent would lose what the pilot run found."""
+    is_learned = any(isinstance(each, LearnedLayer) for each in member.maps)
+    return not (is_learned or isinstance(member.copula.correlation, LinkedCorrelation))
 
 
 def warm_from(fit: FitRecord) -> Warm | None:

@@ -10,6 +10,12 @@ from stanvi.family.maps.curvature.term import Blocks, Term
 from stanvi.family.maps.interpolation.basis import Basis
 from stanvi.family.maps.interpolation.layer import InterpolatedLayer
 from stanvi.family.maps.interpolation.zero_sums import ZeroSums
+from stanvi.family.maps.learned.bending import Bend
+from stanvi.family.maps.learned.centring import Centring, Paired, Shared
+from stanvi.family.maps.learned.gaussian import Affine, Local, LowRank, Table, Tabled
+from stanvi.family.maps.learned.gaussian import Blocks as GroupBlocks
+from stanvi.family.maps.learned.layer import LearnedLayer
+from stanvi.family.maps.learned.skew import Skew
 from stanvi.family.maps.warp import Warp
 from stanvi.linalg.triangle import Triangle
 
@@ -81,9 +87,41 @@ def random_interpolated(size, rng):
     )
 
 
+def random_learned(size, rng):
+    """One driver, which is a scale. With room for them, it has a table and a pair."""
+    order, others = rng.permutation(size), size - 1
+    tables = [Table(1, 2, 2)] if others >= 4 else []
+
+    def rows(count, width=size, spread=0.15):
+        """They leave the driver alone."""
+        return rng.uniform(-spread, spread, (count, width)) * (np.arange(width) >= (width == size))
+
+    ends = np.array([[[-np.inf, 0]], [[0, np.inf]]])
+    is_effect = np.isin(np.arange(size), order[1:3])
+    shared = Shared(order[:1], ends, rng.uniform(0.2, 0.6, (2, size)))
+    pair = Paired(order[1:2], order[-1:], -np.ones(1), np.ones(1), rng.normal(0, 0.3, (3, 1)))
+    centring = Centring(shared, (pair,) * (size > 3), np.where(is_effect, 0, -np.inf))
+    skew = Skew(order[:1], np.array([0.1]), np.array([1.2]), np.array([[0.2]]))
+
+    scales = rng.uniform(0.8, 1.3, size)
+    block = np.eye(2) + rng.uniform(0, 0.3, (2, 1, 1))
+    root, inverse_root = (
+        GroupBlocks(diagonal * (np.arange(size) > 0), tuple(Tabled(t, own.T) for t in tables))
+        for diagonal, own in ((scales, block), (1 / scales, np.linalg.inv(block)))
+    )
+    slopes = rows(1) + 0.9 * np.eye(1, size)
+    affine = Affine(order, np.argsort(order), rng.normal(0, 0.2, size), slopes, root, inverse_root)
+    direction = rows(1)
+    low_rank = LowRank(direction / np.linalg.norm(direction), rows(2, 1))
+    local = Local(rows(2), tuple(Tabled(t, rows(2, 2)) for t in tables))
+    bend = Bend(np.arange(1), rows(4, spread=0.05)[[0, 1, 1, 3]])
+    return LearnedLayer(order[:1], (centring,), (skew,), affine, low_rank, local, (bend,))
+
+
 EXAMPLES = {
     "conditional": random_conditional,
     "curvature": random_curvature,
     "interpolated": random_interpolated,
+    "learned": random_learned,
     "warp": random_warp,
 }

@@ -29,13 +29,23 @@ def moved():
     v, z = rng.standard_normal((2, COUNT))
     with np.errstate(all="ignore"):
         start = latent.at(np.column_stack([v, z * np.exp(v)]))
-        return trajectory(latent, start, np.full(COUNT, 0.7), 3, rng, retries=True)
+        headings = rng.standard_normal((COUNT, 2))
+        return trajectory(latent, start, headings, np.full(COUNT, 1.4), 2, rng, retries=True)
 
 
 def test_the_end_is_an_exact_draw(moved):
     v, x = moved.end.theta.T
     assert stats.kstest(v, "norm").pvalue > 0.01
     assert stats.kstest(x * np.exp(-v), "norm").pvalue > 0.01
+
+
+def test_the_headings_at_the_end_are_fair_and_so_may_be_carried_on(moved):
+    signs = np.sign(moved.headings * moved.end.theta)
+    assert (np.abs(signs.mean(axis=0)) < 3 / np.sqrt(COUNT)).all()
+    rng, sizes = np.random.default_rng(1), np.full(COUNT, 0.7)
+    with np.errstate(all="ignore"):
+        again = trajectory(Learned(Funnel(), []), moved.end, moved.headings, sizes, 2, rng, True)
+    assert stats.kstest(again.end.theta[:, 0], "norm").pvalue > 0.01
 
 
 def test_as_many_chains_enter_the_neck_as_leave_it(moved):

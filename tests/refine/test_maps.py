@@ -46,7 +46,8 @@ def posterior():
 def maps(posterior):
     density, seen, layout = posterior
     with np.errstate(all="ignore"):
-        *maps, last = learn(density, seen, (), layout, 300, np.random.default_rng(1))
+        layer, last = learn(density, seen, (), layout, 300, np.random.default_rng(1))
+    maps = layer.parts
     # A bend is kept only where it helps, so one is put in here.
     return [*maps[:5], learn_bend(seen.beneath(*maps[:5]), np.arange(4), np.eye(28)[4:]), last]
 
@@ -70,7 +71,7 @@ def test_the_maps_have_the_inverse_and_the_jacobian_that_they_claim(maps):
     np.testing.assert_allclose(inverse(maps, outer), inner, atol=1e-8)
     jacobians = [differences(lambda z: forward(maps, z)[0], point) for point in inner]
     assert np.ptp(claimed) > 1
-    assert np.ptp(np.linalg.slogdet(jacobians)[1] - claimed) < 1e-5
+    np.testing.assert_allclose(claimed, np.linalg.slogdet(jacobians)[1], atol=1e-5)
 
 
 def test_the_gradient_is_that_of_the_density_beneath_the_maps(posterior, maps):

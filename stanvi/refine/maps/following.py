@@ -13,7 +13,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.base import Density, pulled_back
-from stanvi.refine.maps.gaussian import Affine, Local, LowRank, Table
+from stanvi.family.maps.learned.gaussian import Affine, Local, LowRank, Table, Tabled
 from stanvi.refine.maps.scored import Scored
 from stanvi.refine.maps.whitening import best_lengths
 
@@ -70,10 +70,10 @@ def following(
         replace(low_rank, log_scales=added(low_rank.log_scales, lengths[4:6] * turned_scales)),
         Local(
             added(local.log_scales, lengths[2:4] * scales),
-            [
-                (table, added(old, (length * new)[None]))
+            tuple(
+                Tabled(table, added(old, (length * new)[None]))
                 for (table, old), (new, _), length in sheared
-            ],
+            ),
         ),
     )
 

@@ -5,12 +5,13 @@ gradients' (Seyboldt, Carlson & Carpenter). For a Gaussian posterior that is exa
 of it the draws have covered.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
-from stanvi.refine.maps.gaussian import Affine, Blocks, Local, LowRank, Table
+from stanvi.family.maps.learned.gaussian import Affine, Blocks, Local, LowRank, Table, Tabled
 from stanvi.refine.maps.scored import Scored
 
 _MOST_DIRECTIONS = 200
@@ -64,9 +65,9 @@ def whitening(
     lengths = best_lengths(white, whole @ slopes.T, whole @ moves.mT)
     slopes += (lengths[..., None] * moves).sum(axis=0)
 
-    shears = [
-        (t, np.zeros((1 + count, t.effects * (t.effects - 1) // 2 * t.groups))) for t in tables
-    ]
+    shears = tuple(
+        Tabled(t, np.zeros((1 + count, math.comb(t.effects, 2) * t.groups))) for t in tables
+    )
     affine = Affine(order, np.argsort(order), location, slopes, root, inverse_root)
     return affine, low_rank, Local(log_scales, shears)
 
@@ -106,9 +107,9 @@ def _block_roots(
     for table in tables:
         own, pulls = (table.of(part).transpose(2, 0, 1).copy() for part in (points, gradients))
         block = _covariance(own, pulls)
-        roots.append((table, power(block, 0.5).T.copy()))
-        inverse_roots.append((table, power(block, -0.5).T.copy()))
-    return Blocks(scales, roots), Blocks(inverses, inverse_roots)
+        roots.append(Tabled(table, power(block, 0.5).T.copy()))
+        inverse_roots.append(Tabled(table, power(block, -0.5).T.copy()))
+    return Blocks(scales, tuple(roots)), Blocks(inverses, tuple(inverse_roots))
 
 
 def _directions(

@@ -35,7 +35,7 @@ from stanvi.stan.recipe import Recipe
 from stanvi.support.stages import Stage
 from stanvi.support.text import PathLike
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"
 _Groups = dict[str, xr.Dataset]
 _Named = dict[str, Any]

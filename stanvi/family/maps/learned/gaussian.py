@@ -4,8 +4,9 @@ Beneath `Affine`, the coordinates are in this order: the drivers, which pass thr
 maps unchanged; each table of groups; and the rest.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,18 @@ class Table(NamedTuple):
         return own.reshape(*values.shape[:-1], self.effects, self.groups)
 
 
+class Tabled(NamedTuple):
+    """Coefficients that act on one table."""
+
+    table: Table
+    coefficients: Array
+
+
 class Blocks(NamedTuple):
     """A symmetric matrix that is diagonal, but for a small block for each group."""
 
     diagonal: Array
-    blocks: Sequence[tuple[Table, Array]]  # by effect, effect and group
+    blocks: tuple[Tabled, ...]  # by effect, effect and group
 
     def times(self, values: Array) -> Array:
         product = values * self.diagonal
@@ -68,7 +76,16 @@ class Affine(Map):
         gradients = gradients.take(self.order, axis=1)
         pulled = self.root.times(gradients)
         pulled[:, :count] = gradients @ self.slopes.T
-        return values, pulled
+        return values + self._log_jacobian, pulled
+
+    @cached_property
+    def _log_jacobian(self) -> float:
+        count = len(self.slopes)
+        logs = np.log(self.root.diagonal[count:])
+        for table, block in self.root.blocks:
+            own = table._replace(start=table.start - count).of(logs)
+            own[:] = np.linalg.slogdet(block.T)[1] / table.effects
+        return float(logs.sum() + np.linalg.slogdet(self.slopes[:, :count])[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +124,7 @@ class Local(Map):
     """
 
     log_scales: Array
-    shears: Sequence[tuple[Table, Array]]  # a column for each pair of effects in each group
+    shears: tuple[Tabled, ...]  # a column for each pair of effects in each group
 
     def inverse(self, outer: Array) -> Array:
         terms = _features_for(outer, self.log_scales)[0]
@@ -151,7 +168,11 @@ class Linear(Map):
 
     def pull_back(self, density: Density, inner: Array) -> tuple[Array, Array]:
         values, gradients = density(_times_first(inner, self.matrix))
-        return values, _times_first(gradients, self.matrix)
+        return values + self._log_jacobian, _times_first(gradients, self.matrix)
+
+    @cached_property
+    def _log_jacobian(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
 
 
 def features(drivers: Array) -> tuple[Array, Array]:
