@@ -46,6 +46,15 @@ def test_a_folder_imports_only_from_those_before_it():
         assert used <= {*ORDER[: position + 1], *ANYWHERE}, folder
 
 
+def test_loading_goes_from_the_source_through_passes_and_engines_to_checks():
+    order = ["language", "inputs", "passes", "supplements", "engines", "checks"]
+    for position, folder in enumerate(order):
+        own = [tree for name, tree in TREES.items() if name.startswith(f"stanvi.stan.{folder}.")]
+        used = {name for tree in own for name in imports(tree) if name.startswith("stanvi.stan.")}
+        assert own
+        assert {name.split(".")[2] for name in used} <= set(order[: position + 1]), folder
+
+
 def test_the_target_rests_on_support_alone():
     used = {name.split(".")[1] for name in imports(TREES["stanvi.target"])}
     assert used == {"_typing", "support"}

@@ -34,7 +34,7 @@ _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
 # A trajectory lasts a quarter of the widest coordinate's period. So many draws show that
 # width, and the widest of many has this sd by chance.
-_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.7, 100, 1.2
+_DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.45, 100, 1.2
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.
 _FIRST_ROUND, _TUNING, _JUDGED = 5, 7, 27
 _GROWTH, _DRIFT = 1.7, 2.0  # rounds lengthen, unless the chains still move together by so many sds

@@ -1,4 +1,7 @@
-"""A model as the rest of stanvi sees it, and how one is built from its recipe."""
+"""A model as the rest of stanvi sees it, and how one is built from its recipe.
+
+The way is from the source, through the passes and the engine, to the checks.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,12 +14,12 @@ from typing import Any
 from stanvi.errors import StanVIError, as_list
 from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
+from stanvi.stan.checks.joining import cross_checked
+from stanvi.stan.checks.lengths import check_lengths
+from stanvi.stan.checks.shapes import check_shapes
 from stanvi.stan.engines import native
-from stanvi.stan.engines.embedded import build_embedded
 from stanvi.stan.engines.interpreter import interpreted
-from stanvi.stan.engines.lengths import check_lengths
 from stanvi.stan.engines.messages import UnsupportedProgramError, explained
-from stanvi.stan.engines.shapes import check_shapes
 from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration
 from stanvi.stan.language.names import variable_of
@@ -59,7 +62,7 @@ class Loaded:
         solver, or the model would have to be compiled again."""
         if not (self.recipe and self.running and self.engine == "embedded"):
             return None
-        if (tree := with_few_steps(self.running.tree)) is None:
+        if "ode_" not in self.running.code or (tree := with_few_steps(self.running.tree)) is None:
             return None
         program, data = self.running.with_tree(tree).without_quantities(), self.recipe.data
         try:
@@ -123,13 +126,13 @@ def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls
         return "native", StanCalls(native.load_library(source, data, seed), data=data), None
     if recipe.engine != "native":
         try:
-            model, running = build_embedded(source, data, seed)
+            model, running = cross_checked(source, data, seed)
         except UnsupportedProgramError as reason:
             if recipe.engine == "embedded" or native.toolchain() is None:
                 raise _beyond_embedded(source, recipe, reason) from None
         else:
             shorter = source.without_quantities()
-            calls = StanCalls(model, running, data, lambda: build_embedded(shorter, data, seed)[0])
+            calls = StanCalls(model, running, data, lambda: cross_checked(shorter, data, seed)[0])
             return "embedded", calls, running
     model = native.load_library(native.build_library(source), data, seed)
     return "native", StanCalls(model, source, data), source
@@ -141,7 +144,7 @@ def _beyond_embedded(
     way_round = ""
     if reason.in_outputs:
         with suppress(UnsupportedProgramError, RuntimeError):
-            build_embedded(program.without_quantities(), recipe.data, recipe.seed)
+            cross_checked(program.without_quantities(), recipe.data, recipe.seed)
             way_round = (
                 "That is only in its generated quantities. To fit without them, make the model "
                 "with Model(..., generated_quantities=False), or give the file to fit with "

@@ -145,7 +145,9 @@ def test_noise_is_not_taken_for_directions():
     # A hundred distinct points, as chains give, of independent coordinates that aren't Gaussian.
     points = np.repeat(rng.logistic(size=(100, 500)), 4, axis=0) + 0.1 * rng.normal(size=(400, 500))
     layout = Layout([np.arange(500)], np.zeros(500, dtype=bool))
-    _, low_rank, _ = learn(None, Scored(points, -np.tanh(points / 2)), (), layout, 100, rng)
+    low_rank = learn(
+        None, Scored(points, -np.tanh(points / 2)), (), layout, 100, rng
+    ).layer.low_rank
     assert len(low_rank.directions) <= 5
 
 

@@ -59,7 +59,7 @@ def keep_chains_from_learning(monkeypatch):
         raise np.linalg.LinAlgError
 
     monkeypatch.setattr("stanvi.refine.chains.learn", fail)
-    monkeypatch.setattr("stanvi.methods.ladder._MOST_GRADIENTS", 300)
+    monkeypatch.setattr("stanvi.methods.ladder.GRADIENTS_A_DRAW", 300)
 
 
 def test_a_good_fit_is_the_answer(schools, schools_fit):

@@ -5,42 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import special, stats
 
 import stanvi
 from stanvi import StanVIError
 from stanvi.optimize.settings import Start
 from stanvi.refine.chains import Sampler
 from stanvi.results.draws import record_of
+from tests.refine.binary_groups import DATA, binary_groups, scale_marginal
 from tests.support import error, fit_quietly
 
-BINARY = """
-data { int J, N; array[J] int y; }
-parameters { real<lower=0> tau; vector[J] z; }
-model { tau ~ normal(0, 5); z ~ std_normal(); y ~ binomial_logit(N, tau * z); }"""
-GROUPS, TRIALS = 400, 3
+
+@pytest.fixture(scope="module")
+def result():
+    return stanvi.sample(binary_groups(), seed=1)
 
 
 @pytest.fixture(scope="module")
-def outcomes():
-    rng = np.random.default_rng(0)
-    return rng.binomial(TRIALS, special.expit(3 * rng.normal(size=GROUPS)))
-
-
-@pytest.fixture(scope="module")
-def result(outcomes):
-    model = stanvi.Model(code=BINARY, data={"J": GROUPS, "N": TRIALS, "y": outcomes})
-    return stanvi.sample(model, seed=1)
-
-
-@pytest.fixture(scope="module")
-def truth(outcomes):
-    """The scale's marginal, by quadrature over each group."""
-    edges, z = np.linspace(1, 7, 601), np.linspace(-8, 8, 2001)
-    taus = (edges[1:] + edges[:-1]) / 2
-    chances = stats.binom.pmf(np.arange(4)[:, None, None], TRIALS, special.expit(np.outer(taus, z)))
-    heights = np.bincount(outcomes) @ np.log(chances @ stats.norm.pdf(z)) - taus**2 / 50
-    return stats.rv_histogram((np.exp(heights - heights.max()), edges))
+def truth():
+    return scale_marginal()
 
 
 def test_a_fit_that_cannot_become_good_gives_way_to_exact_chains(result, truth):
@@ -80,8 +62,8 @@ def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
     assert longer.diagnostics.effective_size >= 4000
 
 
-def test_recomputed_draws_are_not_run_on(result, outcomes):
-    other = result.generate_quantities({"J": GROUPS, "N": TRIALS, "y": outcomes[::-1]})
+def test_recomputed_draws_are_not_run_on(result):
+    other = result.generate_quantities(DATA | {"y": DATA["y"][::-1]})
     with pytest.raises(StanVIError, match="refine the original"):
         stanvi.sample(other, effective_size=5000)
 

@@ -143,6 +143,15 @@ def test_the_version_6_file_opens():
     assert fit.redraw(seed=1).stan_variable("mu").mean() == pytest.approx(4.4, abs=0.4)
 
 
+def test_the_version_7_file_opens():
+    """Nor do these. It holds a learned layer with every part, and with random values."""
+    fit = stanvi.load(ROOT / "tests/files/format-7.nc")
+    own = record_of(fit)
+    assert len(own.member.maps[0].parts) == 6
+    found = fit.approximation.log_density(own.table.values)
+    np.testing.assert_allclose(found, own.statistics["log_q"], rtol=1e-9)
+
+
 def test_a_fit_with_links_comes_back_whole(tmp_path):
     fit = stanvi.fit(stanvi.Model(code=RANDOM_WALK, data={"T": 200}), seed=1, draws=10)
     assert fit.info.links

@@ -1,13 +1,11 @@
 """The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import bridgestan
 
-from stanvi.stan.engines.crosscheck import is_joined_rightly
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
 from stanvi.stan.engines.messages import (
     MISTAKE,
@@ -32,7 +30,11 @@ _WHEN_UNROLLED = Effort.NEEDED, Effort.SPARING, Effort.LAST  # since each is slo
 
 
 def build_embedded(
-    program: Program, data: Mapping[str, Any], seed: int, quiet: bool = False
+    program: Program,
+    data: Mapping[str, Any],
+    seed: int,
+    quiet: bool = False,
+    is_undivided: bool = False,
 ) -> tuple[bridgestan.StanModel, Program]:
     """With the program as it is run. A RuntimeError blames the data, or an index or a size."""
     for name, own in program.declarations.items():
@@ -41,21 +43,7 @@ def build_embedded(
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
-    model, running = _built_to_any_depth(program, data, seed, quiet, Plan())
-    if is_joined_rightly(model, running, data, seed):
-        return model, running
-    with suppress(UnsupportedProgramError, RuntimeError):
-        model, running = _built_to_any_depth(
-            program, data, seed, quiet=True, plan=Plan(is_undivided=True)
-        )
-        if is_joined_rightly(model, running, data, seed):
-            return model, running
-    raise UnsupportedProgramError("it has a loop that the engine was found to compute wrongly")
-
-
-def _built_to_any_depth(
-    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
-) -> tuple[bridgestan.StanModel, Program]:
+    plan = Plan(is_undivided=is_undivided)
     try:
         return _built(program, data, seed, quiet, plan)
     except UnsupportedProgramError as refusal:

@@ -6,7 +6,7 @@ a program with a loop is loaded again without that, and the two are compared at 
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import bridgestan
@@ -14,7 +14,9 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.stan.engines.constructing import ONE_AT_A_TIME
+from stanvi.stan.engines.embedded import build_embedded
 from stanvi.stan.engines.interpreter import interpreted
+from stanvi.stan.engines.messages import UnsupportedProgramError
 from stanvi.stan.engines.printing import captured_prints
 from stanvi.stan.inputs.values import count_numbers
 from stanvi.stan.language import tree as t
@@ -25,7 +27,21 @@ _MOST_NUMBERS = 200_000  # in the data, beyond which a second copy costs too muc
 _TOLERANCE = 1e-5  # since the two add their terms in different orders
 
 
-def is_joined_rightly(
+def cross_checked(
+    program: Program, data: Mapping[str, Any], seed: int
+) -> tuple[bridgestan.StanModel, Program]:
+    """As `build_embedded`. If the check fails, the engine is kept from joining any loop."""
+    built = build_embedded(program, data, seed)
+    if _is_joined_rightly(*built, data, seed):
+        return built
+    with suppress(UnsupportedProgramError, RuntimeError):
+        built = build_embedded(program, data, seed, quiet=True, is_undivided=True)
+        if _is_joined_rightly(*built, data, seed):
+            return built
+    raise UnsupportedProgramError("it has a loop that the engine was found to compute wrongly")
+
+
+def _is_joined_rightly(
     model: bridgestan.StanModel, running: Program, data: Mapping[str, Any], seed: int
 ) -> bool:
     sections = (own for own in running.tree.sections if own.title != "transformed data")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stanvi.stan.engines.embedded import build_embedded
+from stanvi.stan.checks.joining import cross_checked
 from stanvi.stan.engines.messages import wrong_shape
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
@@ -38,6 +38,6 @@ def _evaluate(program: Program, data: Mapping[str, Any], sizes: list[t.Expressio
         t.Declare(t.Type("int"), f"stanvi_size{k}", size) for k, size in enumerate(sizes)
     )
     blocks = dict.fromkeys(t.TITLES[2:], ()) | {"generated quantities": outputs}
-    model = build_embedded(program.with_tree(program.tree.with_blocks(blocks)), data, seed=0)[0]
+    model = cross_checked(program.with_tree(program.tree.with_blocks(blocks)), data, seed=0)[0]
     values = model.param_constrain(np.zeros(0), include_gq=True, rng=model.new_rng(0))
     return [int(value) for value in values]

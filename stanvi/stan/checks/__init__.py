@@ -1,0 +1,1 @@
+"""What the embedded engine is known to let pass, looked for once it has loaded a program."""
