@@ -1,8 +1,6 @@
 """The slow models beside Stan's default NUTS and nutpie: errors, CPU time and effective draws."""
 
 import argparse
-import math
-import resource
 import time
 from collections.abc import Callable
 from functools import partial
@@ -57,12 +55,8 @@ def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) 
     }
 
 
-def run_nutpie(build: Callable, low_rank: bool, most_seconds: float) -> Record:
-    """Its process is ended after that much CPU time."""
-    model = stanvi.Model(*build())
-    limit = math.ceil(time.process_time() + most_seconds)
-    resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
-    return {"seconds": peers.nutpie_seconds(model, 1, low_rank)}
+def run_nutpie(build: Callable, low_rank: bool) -> Record:
+    return {"seconds": peers.nutpie_seconds(stanvi.Model(*build()), 1, low_rank)}
 
 
 class Reference:
@@ -127,10 +121,10 @@ class Trial:
         ours, name = middle(self._runs("sample"), "seconds"), self._build.__name__
         quickest = _FAR_LONGER * ours
         found: Record = {}
-        for setting in ("low rank", "diagonal"):
-            work = partial(run_nutpie, self._build, setting == "low rank", quickest)
-            run = self._journal.get(f"{name} nutpie {setting}", work)
-            found[f"{setting} s"] = run.get("seconds", f"stopped at {quickest:.0f}")
+        for setting in ("diagonal", "low rank"):
+            work = partial(run_nutpie, self._build, setting == "low rank")
+            run = self._journal.get(f"{name} nutpie {setting}", work, quickest)
+            found[f"{setting} s"] = run.get("seconds", run.get("failure"))
             quickest = min(quickest, run.get("seconds", quickest))
         return found | {"times faster": quickest / ours}
 
