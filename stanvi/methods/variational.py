@@ -68,10 +68,12 @@ def run_fit(
                 settings = replace(settings, report=report)
                 optimize = partial(_optimize, model, target, options.optimizer, fit_rng)
                 fit_from = partial(_from_start, optimize, settings)
-                may_pilot = not options.shapes_the_fit and model.dimension > SMALL
-                outcome = optimize(replace(settings, hands_over=hands_over or may_pilot))
+                may_pilot = not (hands_over or options.shapes_the_fit) and model.dimension > SMALL
+                outcome = optimize(
+                    replace(settings, hands_over=hands_over or may_pilot, is_patient=may_pilot)
+                )
                 scene = scene_of(backend, target, check_rng)
-                if outcome.ending == "handed_over" and not hands_over:
+                if outcome.ending == "handed_over" and may_pilot:
                     outcome = piloted(scene, outcome, settings) or optimize(settings)
                 earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
                 explored = explored_from(scene, outcome, earlier, fit_from if weighs else None)

@@ -34,6 +34,7 @@ class Settings:
     earlier: Earlier | None = None  # a fit to other data, whose structure may serve again
     max_steps: int | None = None
     hands_over: bool = False  # to chains, as soon as those are the cheaper way on
+    is_patient: bool = False  # the fit itself is wanted, so those chains would be only a pilot
     report: Callable[[int, float], None] = lambda steps, elbo: None
 
 

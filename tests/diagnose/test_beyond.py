@@ -121,7 +121,7 @@ def test_neither_a_kink_nor_a_wall_is_a_jump(statements):
 
 
 def test_chains_that_a_jump_holds_back_say_so(monkeypatch):
-    monkeypatch.setattr(ladder, "_MOST_GRADIENTS", 80)
+    monkeypatch.setattr(ladder, "GRADIENTS_A_DRAW", 80)
     with pytest.warns(StanVIWarning, match="The result is .*The density jumps as c changes"):
         assert stanvi.sample(CASES["normal_switch"].model(), seed=1).method == "refined"
 

@@ -1,7 +1,5 @@
 """A few binary outcomes in each of many groups, whose effects are far from Gaussian."""
 
-from functools import cache
-
 import numpy as np
 from scipy import special, stats
 
@@ -11,19 +9,21 @@ CODE = """
 data { int J, N; array[J] int y; }
 parameters { real<lower=0> tau; vector[J] z; }
 model { tau ~ normal(0, 5); z ~ std_normal(); y ~ binomial_logit(N, tau * z); }"""
-_rng = np.random.default_rng(0)
-DATA = {"J": 400, "N": 3, "y": _rng.binomial(3, special.expit(3 * _rng.normal(size=400)))}
 
 
-def binary_groups():
-    return stanvi.Model(code=CODE, data=DATA)
+class BinaryGroups:
+    def __init__(self, groups, trials, scale):
+        rng = np.random.default_rng(0)
+        outcomes = rng.binomial(trials, special.expit(scale * rng.normal(size=groups)))
+        self.data = {"J": groups, "N": trials, "y": outcomes}
 
+    def model(self):
+        return stanvi.Model(code=CODE, data=self.data)
 
-@cache
-def scale_marginal():
-    """By quadrature over each group."""
-    edges, z = np.linspace(1, 7, 601), np.linspace(-8, 8, 2001)
-    taus = (edges[1:] + edges[:-1]) / 2
-    chances = stats.binom.pmf(np.arange(4)[:, None, None], 3, special.expit(np.outer(taus, z)))
-    heights = np.bincount(DATA["y"]) @ np.log(chances @ stats.norm.pdf(z)) - taus**2 / 50
-    return stats.rv_histogram((np.exp(heights - heights.max()), edges))
+    def scale_marginal(self):
+        """By quadrature over each group."""
+        edges, z, trials = np.linspace(1, 13, 1201), np.linspace(-8, 8, 1001), self.data["N"]
+        taus, counts = (edges[1:] + edges[:-1]) / 2, np.arange(trials + 1)[:, None, None]
+        chances = stats.binom.pmf(counts, trials, special.expit(np.outer(taus, z)))
+        heights = np.bincount(self.data["y"]) @ np.log(chances @ stats.norm.pdf(z)) - taus**2 / 50
+        return stats.rv_histogram((np.exp(heights - heights.max()), edges))

@@ -11,18 +11,20 @@ from stanvi import StanVIError
 from stanvi.optimize.settings import Start
 from stanvi.refine.chains import Sampler
 from stanvi.results.draws import record_of
-from tests.refine.binary_groups import DATA, binary_groups, scale_marginal
+from tests.refine.binary_groups import BinaryGroups
 from tests.support import error, fit_quietly
+
+GROUPS = BinaryGroups(400, trials=3, scale=3)
 
 
 @pytest.fixture(scope="module")
 def result():
-    return stanvi.sample(binary_groups(), seed=1)
+    return stanvi.sample(GROUPS.model(), seed=1)
 
 
 @pytest.fixture(scope="module")
 def truth():
-    return scale_marginal()
+    return GROUPS.scale_marginal()
 
 
 def test_a_fit_that_cannot_become_good_gives_way_to_exact_chains(result, truth):
@@ -63,7 +65,7 @@ def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
 
 
 def test_recomputed_draws_are_not_run_on(result):
-    other = result.generate_quantities(DATA | {"y": DATA["y"][::-1]})
+    other = result.generate_quantities(GROUPS.data | {"y": GROUPS.data["y"][::-1]})
     with pytest.raises(StanVIError, match="refine the original"):
         stanvi.sample(other, effective_size=5000)
 

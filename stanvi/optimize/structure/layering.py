@@ -30,7 +30,10 @@ def gaussian_layers(ascent: Ascent) -> Iterator[Proposal]:
     """If the posterior has drivers. A fit that may hand over to chains does so if none suits."""
     target, settings, size = ascent.target, ascent.settings, ascent.target.dimension
     if ascent.fixed and settings.hands_over and is_hopeless(ascent):
-        raise Halt("handed_over")
+        if settings.is_patient:
+            ascent.advance()  # the first window beneath a layer has yet to learn the skew
+        if is_hopeless(ascent):
+            raise Halt("handed_over")
     if _may_have_drivers(ascent):
         _allow(ascent, _LARGE_LAYER_GRADIENTS if size > LARGE else _STAGE_GRADIENTS)
         center, unit = _center_and_unit(ascent.best)
@@ -129,7 +132,10 @@ def _may_have_drivers(ascent: Ascent) -> bool:
 
 
 def is_hopeless(ascent: Ascent) -> bool:
-    return ascent.window.spread > HOPELESS and not ascent.is_large_and_near
+    """Beyond a medium size, chains that learn their own maps cost less than chains under a layer.
+    So there it is enough that the fit can't become good, unless the fit itself is wanted."""
+    is_dear = ascent.target.dimension > MEDIUM and not ascent.settings.is_patient
+    return ascent.window.spread > (POOR if is_dear else HOPELESS) and not ascent.is_large_and_near
 
 
 def _allow(ascent: Ascent, gradients: int) -> None:
