@@ -60,7 +60,8 @@ class Approximation:
         """Of unconstrained parameter `index`, counted from 0.
 
         It is exact for the paper's family. Under a layer it is the density given the drivers,
-        averaged over some thousand fixed draws of them.
+        averaged over some thousand fixed draws of them. Under a learned layer it is a kernel
+        estimate.
         """
         index = whole_number("index", index, 0, self.dimension - 1)
         points = np.asarray(values, dtype=float)
