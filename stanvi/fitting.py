@@ -38,7 +38,8 @@ def fit(
     """Fits an approximation to the posterior, draws from it, and says how far to trust it.
 
     A fit whose verdict isn't "good" is returned with a `StanVIWarning`. So is one that Ctrl-C,
-    `timeout` or `max_steps` cut short.
+    `timeout` or `max_steps` cut short. Where gradients alone can't find the posterior's shape, the
+    approximation learns it from a short pilot run of chains.
 
     Parameters
     ----------

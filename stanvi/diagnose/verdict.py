@@ -135,7 +135,6 @@ def unsure_masses(modes: Sequence[Mode]) -> str:
 
 def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
     found, has_jump = evidence.reweighted, evidence.jump is not None
-    misfit = misfit._replace(error=min(misfit.error, evidence.pilot_error))
     if has_jump:  # only weights can tell
         misfit = _Finding(max(misfit.error, _MOST_UNSEEN), evidence.names[evidence.jump or 0])
     if found:
@@ -143,6 +142,8 @@ def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
         hints = min(misfit.error, _MOST_UNSEEN), evidence.shortfall.weight_spread
         seen = _Finding(found.error + float(np.dot(_UNSEEN, hints)), found.name)
         misfit = min(misfit, seen, key=lambda finding: finding.error)
+    if not has_jump:
+        misfit = misfit._replace(error=min(misfit.error, evidence.pilot_error))
     findings = [misfit, *([_Finding(found.least_error, found.surest)] if found else [])]
     if tail := evidence.tail[1]:
         name = evidence.names[tail.coordinate]

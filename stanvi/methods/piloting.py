@@ -36,6 +36,8 @@ def piloted(scene: Scene, rough: Outcome, settings: Settings) -> Outcome | None:
         layer = sampler.lesson(sampler.scored(chains), chains.points[:1], size).layer
     except np.linalg.LinAlgError:
         return None
+    if not np.isfinite(layer.inverse(chains.points[:1])).all():
+        return None
     target.note("Learned a layer from their draws")
 
     def error_of(member: Member) -> float:

@@ -32,7 +32,7 @@ GRADIENTS_A_DRAW = 2000  # the usual budget, for each effective one
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
-# A trajectory lasts a quarter of the widest coordinate's period. So many draws show that
+# A trajectory lasts about a quarter of the widest coordinate's period. So many draws show that
 # width, and the widest of many has this sd by chance.
 _DURATION, _FOR_WIDTHS, _USUAL_WIDTH = 1.45, 100, 1.2
 # In trajectories: the first round, the part of each that tunes, and the first that is judged.

@@ -64,9 +64,8 @@ def examine(
         varying, rough = varying[order := np.argsort(rough)], rough[order]
         r_hat, sizes = mixing(parameters[:, varying[:_EXAMINED_FIRST]], chains)
         while sizes.min() >= wanted and not (wanted and r_hat.max() > R_HAT[0]):
-            last = min(
-                np.searchsorted(rough, _FAR_BETTER * (wanted or sizes.min())), 2 * len(sizes)
-            )
+            is_doubted = rough < _FAR_BETTER * (wanted or sizes.min())
+            last = min(int(is_doubted.sum()), 2 * len(sizes))
             if not len(more := varying[len(sizes) : last]):
                 break
             r_hat, sizes = np.hstack([[r_hat, sizes], mixing(parameters[:, more], chains)])
