@@ -11,7 +11,7 @@ from benchmarks import harness, peers
 from benchmarks.harness import Record, isolated, markdown, timed
 from stanvi.reference.runs import installed_cmdstan
 
-_SEEDS = (1, 2, 3)
+_OURS, _SEEDS = (stanvi.fit, stanvi.sample), (1, 2, 3)
 _NUTPIE_LIMIT, _SLOW_NUTS = 120.0, 5.0  # seconds
 _LARGE = 2000  # parameters
 _NUTPIES = "nutpie", "nutpie_low_rank"
@@ -19,17 +19,16 @@ _TIMES = "fit", "sample", "nuts", "cmdstan", *_NUTPIES
 
 
 def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -> Record:
-    """Ours are medians over the seeds. `sample` is a fit and its `refine`.
+    """Ours are medians over the seeds.
 
     Where NUTS takes minutes, its cost is that of the `cached` reference, and nutpie runs only once.
     """
     model, costs = make_model(), []
     stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
     for seed in _SEEDS:
-        fit, seconds = timed(partial(stanvi.fit, model, seed=seed, threads=1))
-        result, more = timed(partial(fit.refine, seed=seed, threads=1))
-        calls = (harness.evaluations(each) for each in (fit, result))
-        costs.append((seconds, seconds + more, *calls))
+        runs = [timed(partial(call, model, seed=seed, threads=1)) for call in _OURS]
+        results, seconds = zip(*runs, strict=True)
+        costs.append((*seconds, *map(harness.evaluations, results)))
     names = "fit", "sample", "fit_evaluations", "sample_evaluations"
     record = dict(zip(names, np.median(costs, axis=0).tolist(), strict=True))
     facts = cached or peers.nuts(model, 1)[2]

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -53,6 +54,15 @@ def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) 
         "size": getattr(found, "effective_size", None),
         "end": f"{found.verdict} {getattr(result, 'method', '')}".strip(),
     }
+
+
+def run_traced(build: Callable, **options) -> Record:
+    """The most that Python and NumPy hold at once, beyond the model."""
+    model = stanvi.Model(*build())
+    tracemalloc.start()
+    result = stanvi.sample(model, seed=1, threads=1, exact=True, **options)
+    kept = result._record.table.values.nbytes
+    return {"peak": tracemalloc.get_traced_memory()[1] / 1e6, "kept": kept / 1e6}
 
 
 def run_nutpie(build: Callable, low_rank: bool) -> Record:
@@ -133,6 +143,22 @@ class Trial:
         one, two = (middle(self._runs("sample", threads), "elapsed") for threads in (1, 2))
         return {"one core s": one, "two cores s": two, "times faster": one / two}
 
+    def memory(self) -> Record:
+        """With longer chains for the same 4,000 draws, and with four times the draws."""
+        usual, longer, more = (
+            self._journal.get(
+                f"{self._build.__name__} memory {options}",
+                partial(run_traced, self._build, **options),
+            )
+            for options in ({}, {"effective_size": 2000}, {"draws": 16_000})
+        )
+        return {
+            "draws MB": usual["kept"],
+            "peak MB": usual["peak"],
+            "longer chains, times": longer["peak"] / usual["peak"],
+            "more draws, times": more["peak"] / usual["peak"],
+        }
+
     def _runs(self, method: str, threads: int = 1) -> list[Record]:
         runs = []
         for seed in self._options.seeds:
@@ -153,7 +179,7 @@ class Trial:
         }
 
 
-PARTS = {part.__name__: part for part in (Trial.sample, Trial.fit, Trial.nutpie, Trial.cores)}
+PARTS = {name: getattr(Trial, name) for name in ("sample", "fit", "nutpie", "cores", "memory")}
 
 
 def main() -> None:
@@ -179,6 +205,7 @@ def main() -> None:
             if rows:
                 print(f"\n## {suite}: {part}\n")
                 print(harness.markdown(rows[0], [row.values() for row in rows]))
+            if rows and "times faster" in rows[0]:
                 print(f"\nThe median is {middle(rows, 'times faster'):.1f} times faster.")
     print(f"\n{harness.machine()}")
 
