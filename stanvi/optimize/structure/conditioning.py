@@ -45,9 +45,11 @@ def conditional_layers(ascent: Ascent) -> Iterator[Proposal]:
 
 
 def drop_if_leaking(ascent: Ascent) -> None:
-    """Neither gradients nor the ELBO show a wall, and the layer can carry q's mass across one."""
+    """Neither gradients nor the ELBO show a wall, and the layer can carry q's mass across one.
+
+    So can further steps, so q goes back to where it had settled before the layer.
+    """
     before = ascent.before_conditional
     if before and ascent.window.accepted_share < before.accepted_share - _LEAK:
         ascent.target.note("Dropped the conditional layer, as more of its draws were rejected")
         ascent.restart(before.average)
-        ascent.converge()
