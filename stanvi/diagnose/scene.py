@@ -19,6 +19,7 @@ class Scene(NamedTuple):
     parameters: Callable[[Array], Array]  # points, as the user declared them
     label: Callable[[int], str]  # of one of those parameters
     rng: np.random.Generator
+    points_of: Callable[[Array], Array]  # undoes `parameters`; RuntimeError if out of bounds
 
     @property
     def few(self) -> int:

@@ -23,7 +23,11 @@ def scene_of(backend: Backend, target: MeteredTarget, rng: np.random.Generator) 
     point = np.linspace(0.1, 0.5, backend.dimension + 2)[1:-1] * math.pi / 3
     is_constrained = ~np.isin(point, backend.parameters(point[None]))
     layout = Layout(coordinates_by_variable(backend.coordinates), is_constrained)
-    return Scene(target, layout, backend.parameters, lambda c: bracketed(backend.columns[c]), rng)
+
+    def label(column: int) -> str:
+        return bracketed(backend.columns[column])
+
+    return Scene(target, layout, backend.parameters, label, rng, backend.points_of)
 
 
 def explored_from(
@@ -31,11 +35,14 @@ def explored_from(
     first: Outcome,
     resumed: FitRecord | None,
     fit_from: Callable[[Start], Outcome] | None,
+    known: Sequence[Start] = (),
 ) -> Explored:
-    """The `first` fit may have gone on from one that it `resumed`."""
+    """The `first` fit may have gone on from one that it `resumed`. Other modes may lie at the
+    `known` starts."""
     if first.ending == "handed_over":  # the chains will look for other modes
         return Explored([Part(first, [])], 0)
-    explored = explore(scene, first, fit_from, _starts_of(scene, resumed) if resumed else ())
+    further = [*known, *(_starts_of(scene, resumed) if resumed else ())]
+    explored = explore(scene, first, fit_from, further)
     heaviest, *others = explored.parts
     if heaviest.outcome.ending == "converged" and (ending := scene.target.expiry):
         # Nothing vouches for a fit whose search was cut short.

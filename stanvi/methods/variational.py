@@ -1,7 +1,7 @@
 """From a model to a fit: the optimiser, then the draws, then the verdict."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -42,11 +42,16 @@ _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at m
 
 @explaining_lack_of_memory()
 def run_fit(
-    whole: Loaded, options: Options, hands_over: bool = False, weighs: bool = False
+    whole: Loaded,
+    options: Options,
+    hands_over: bool = False,
+    weighs: bool = False,
+    known: Sequence[Start] = (),
 ) -> tuple[FitRecord, list[str]]:
     """The fit, and what went wrong with its draws. One that `hands_over` may end early.
 
-    Its inits choose one mode, unless it `weighs` them all regardless.
+    Its inits choose one mode, unless it `weighs` them all regardless. Other modes may lie at
+    the `known` starts.
     """
     started, timeout = time.monotonic(), check_timeout(options.timeout)
     if whole.dimension == 0:
@@ -76,7 +81,9 @@ def run_fit(
                 if outcome.ending == "handed_over" and may_pilot:
                     outcome = piloted(scene, outcome, settings) or optimize(settings)
                 earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
-                explored = explored_from(scene, outcome, earlier, fit_from if weighs else None)
+                explored = explored_from(
+                    scene, outcome, earlier, fit_from if weighs else None, known
+                )
             if outcome.ending == "handed_over":
                 count = min(count, DIAGNOSTIC_DRAWS)
             target.release_kept_time()
@@ -105,7 +112,7 @@ def run_fit(
         diagnostics=replace(diagnostics, seconds=time.monotonic() - started),
         doubts=doubts,
         info=_info(model, explored.parts[0].outcome.member, settings, options.optimizer, seed),
-        starts=outcome.starts if outcome.ending != "converged" else (),
+        starts=[*outcome.starts, *known] if outcome.ending != "converged" else (),
     )
     return fit, sample.notes
 
