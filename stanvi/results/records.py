@@ -234,6 +234,8 @@ class NutsRecord(Record):
     gradient_evaluations: int
     seconds: float
     seed: int
+    ending: str = "finished"  # or "timeout" or "interrupted", if draws are missing for that
+    notes: tuple[str, ...] = ()  # warnings about its outputs
 
     @property
     def divergences(self) -> int:
@@ -249,9 +251,11 @@ class NutsRecord(Record):
         table = self.table.only_parameters()
         health = examine(table.values, self.statistics, table.chains)
         word, message = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
+        if self.ending != "finished":
+            word, message = _of_part(word, message, self.ending)
         mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
         costs = self.gradient_evaluations, self.seconds
-        return PosteriorDiagnostics(word, message, "finished", None, *mixing, *costs)
+        return PosteriorDiagnostics(word, message, self.ending, None, *mixing, *costs)
 
     def attributes(self) -> Attributes:
         costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}
@@ -264,3 +268,12 @@ class NutsRecord(Record):
             f"{self.divergences} divergent, {self.gradient_evaluations:,} gradients"
         )
         return Account([line], self.diagnostics.verdict, self.diagnostics.message)
+
+
+def _of_part(word: str, message: str, ending: str) -> tuple[str, str]:
+    """The function returns the verdict on a run of NUTS that was cut short, which is never good."""
+    cause = "It reached its timeout" if ending == "timeout" else "It was interrupted"
+    cut = f"{cause}, so these are only the draws made by then."
+    if word == "good":
+        return "approximate", f"{cut} They mix well, but the slowest chains may be left out."
+    return word, f"{cut} {message}"
