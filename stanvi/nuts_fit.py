@@ -9,6 +9,7 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.checked import Result
 from stanvi.errors import StanVIError, one_of, warn, whole_number
+from stanvi.methods.options import check_timeout
 from stanvi.methods.simulating import simulated
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import SAMPLERS, run_nuts
@@ -21,6 +22,7 @@ from stanvi.stan.loaded import Loaded
 from stanvi.stan.model import Model, opened
 from stanvi.stan.threads import usable_cores
 from stanvi.support.memory import explaining_lack_of_memory
+from stanvi.support.runtime import on_first_interrupt
 from stanvi.support.text import PathLike
 
 _WARMUP, _ADAPT_DELTA = 1000, 0.8
@@ -68,6 +70,7 @@ def nuts(
     start: Draws[FitRecord] | None = None,
     sampler: str = "auto",
     executable: PathLike | None = None,
+    timeout: float | None = None,
     threads: int | None = None,
     progress: bool = False,
 ) -> NutsFit:
@@ -91,6 +94,10 @@ def nuts(
         ``"auto"``, ``"cmdstan"`` or ``"embedded"``.
     executable
         This model, already compiled by CmdStan.
+    timeout
+        Seconds for all the chains together, not counting CmdStan's compiler. After that, or at
+        Ctrl-C, the draws so far are returned, and are at best "approximate". If no chain has left
+        its warm-up, there is an error.
     threads
         How many chains run at once. By default, one for each core.
     """
@@ -116,6 +123,8 @@ def nuts(
         max_treedepth=whole_number("max_treedepth", max_treedepth, 1, 30),
         threads=whole_number("threads", usable_cores() if threads is None else threads, 1),
         progress=progress,
+        timeout=check_timeout(timeout),
+        may_end_early=True,
     )
     if loaded.dimension == 0:
         return simulation(
@@ -129,9 +138,17 @@ def nuts(
         plan = replace(plan, warmup=whole_number("warmup", warmup, 0))
     plan = replace(plan, adapt_delta=adapt_delta or plan.adapt_delta)
     with explaining_lack_of_memory():
-        record = run_nuts(loaded, plan, sampler, executable)
-        for warning in record.warnings():
-            warn(warning)
+        try:
+            record = run_nuts(loaded, plan, sampler, executable)
+        except TimeoutError:
+            raise StanVIError(
+                f"NUTS reached its timeout of {plan.timeout:g} seconds before any chain had left "
+                "its warm-up, so there are no draws. Allow more time, or shorten the warm-up with "
+                "warmup= or start=."
+            ) from None
+        with on_first_interrupt(lambda: None):  # only the verdict is left to do
+            for warning in (*record.notes, *record.warnings()):
+                warn(warning)
     return NutsFit(record)
 
 
@@ -146,5 +163,5 @@ def _starting_points(inits: Any, model: Loaded, plan: Plan) -> Array:
     if len(each) != plan.chains:
         raise StanVIError(f"there are {len(each)} sets of inits for {plan.chains} chains")
     rng = np.random.default_rng(plan.seed)
-    given = (read_inits(own) or read_inits({}) for own in each)
-    return np.array([point_from(own, model, rng, k) for k, own in enumerate(given) if own])
+    given = (read_inits(start) or read_inits({}) for start in each)
+    return np.array([point_from(start, model, rng, k) for k, start in enumerate(given) if start])

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import stanvi
 from stanvi.reference import runs
+from tests.clock import Clock
 from tests.support import REGRESSION, ROOT, regression_data
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -32,6 +33,11 @@ def cmdstan_is_hidden():
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("STANVI_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    return Clock(monkeypatch)
 
 
 @pytest.fixture

@@ -5,13 +5,11 @@ import select
 import signal
 import subprocess
 import sys
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import stanli
 
 import stanvi
 from stanvi.results.measures import moments
@@ -23,34 +21,13 @@ from tests.support import python
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and signals")
 
 
-def test_two_threads_in_nuts_leave_the_users_warnings_on(regression, monkeypatch):
-    """The first to begin loading is the first to end, which is the order that went wrong."""
-    build, arrived, first_is_done = stanli.Model, threading.Semaphore(0), threading.Event()
-    both, turns = threading.Barrier(2, timeout=60), iter([False, True])
-
-    def in_turn(**settings):
-        is_second = next(turns)
-        arrived.release()
-        both.wait()
-        assert not is_second or first_is_done.wait(60)
-        warnings.warn("a slower path", RuntimeWarning, stacklevel=2)
-        return build(**settings)
-
-    def run():
-        return stanvi.nuts(regression, seed=1, sampler="embedded")
-
-    monkeypatch.setattr(stanli, "Model", in_turn)
-    with ThreadPoolExecutor(2) as pool:
-        first = pool.submit(run)
-        assert arrived.acquire(timeout=60)
-        second = pool.submit(run)
-        try:
-            first.result()
-        finally:
-            first_is_done.set()
-        second.result()
-    with pytest.raises(stanvi.StanVIWarning):  # as the tests' own filter asks
-        warnings.warn("heard", stanvi.StanVIWarning, stacklevel=1)
+def test_nuts_leaves_the_warning_filters_alone(regression, regression_nuts, monkeypatch):
+    """Two threads that each restore the filters can leave one's in place of the user's."""
+    before = list(warnings.filters)
+    with monkeypatch.context() as patch:
+        patch.delattr(warnings, "catch_warnings")
+        stanvi.nuts(regression, seed=1, sampler="embedded")
+    assert warnings.filters == before
 
 
 def test_moments_leave_the_warning_filters_alone(monkeypatch):
@@ -108,24 +85,15 @@ def test_threads_do_nothing_between_batches(regression, monkeypatch):
 
 
 STUCK = """
-import sys, time, stanvi
-from functools import partial
-from stanvi.reference.deadline import call_within
-WORK = "import os, time; print(os.getpid(), flush=True); time.sleep(100)"
+import stanvi
+WORK = "import os, signal; print(os.getpid(), flush=True); signal.pause()"
+stanvi.fit_many(stanvi.Model.from_function(lambda x: exec(WORK), 1), seeds=[1])
 """
 
 
 @on_linux
-@pytest.mark.parametrize(
-    "call",
-    [
-        "stanvi.fit_many(stanvi.Model.from_function(lambda x: exec(WORK), 1), seeds=[1])",
-        "call_within(100, partial(exec, WORK))",
-    ],
-    ids=["fit_many", "nuts with a timeout"],
-)
-def test_workers_end_when_their_parent_is_terminated(call):
-    command = [sys.executable, "-c", STUCK + call]
+def test_workers_end_when_their_parent_is_terminated():
+    command = [sys.executable, "-c", STUCK]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
         worker = int(parent.stdout.readline())
         parent.terminate()

@@ -5,6 +5,7 @@ import subprocess
 import cmdstanpy
 import numpy as np
 import pytest
+from scipy import stats
 
 import stanvi
 from stanvi import StanVIError
@@ -21,18 +22,6 @@ from tests.support import (
     regression_data,
     spoilt,
 )
-
-
-@pytest.fixture(scope="module")
-def prophet(prophet_folder):
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, 80)
-    x = rng.normal(size=(80, 2))
-    data = {"T": 80, "K": 2, "t": t, "cap": 0 * t, "S": 1, "t_change": [0.5], "X": x, "tau": 1}
-    data |= {"y": 1 + t + x @ [0.3, -0.2] + rng.normal(0, 0.1, 80), "sigmas": [5, 5]}
-    data |= {"trend_indicator": 0, "s_a": [1, 1], "s_m": [0, 0]}
-    model = stanvi.Model(prophet_folder / "prophet.stan", data)
-    executable = prophet_folder / "prophet_model.bin"
-    return model, executable, data, stanvi.fit(model, seed=1)
 
 
 def test_embedded_nuts_matches_the_exact_posterior(regression_nuts):
@@ -145,6 +134,7 @@ def test_what_nuts_cannot_do(schools, regression_fit, prophet, monkeypatch):
         (simple, {"executable": prophet[1]}, "CmdStan failed"),
         (schools, {"start": regression_fit}, "not those of this fit"),
         (schools, {"adapt_delta": 2.0}, "between 0 and 1"),
+        (schools, {"timeout": 0}, "positive number of seconds"),
     ):
         with pytest.raises(StanVIError, match=message):
             stanvi.nuts(model, **options)
@@ -211,3 +201,26 @@ def test_chains_in_separate_modes_are_unreliable_and_say_so(regression_nuts, tmp
     run.save(tmp_path / "run.nc")
     assert stanvi.load(tmp_path / "run.nc").diagnostics == run.diagnostics
     assert regression_nuts.diagnostics.verdict == "good"
+
+
+def test_a_generated_quantity_that_throws_costs_only_the_generated_quantities():
+    code = """parameters { real m; } transformed parameters { real twice = 2 * m; }
+        model { m ~ normal(0, 1); } generated quantities { int k = poisson_rng(m + 1.5); }"""
+    with pytest.warns(stanvi.StanVIWarning, match="Generated quantities failed in") as caught:
+        run = stanvi.nuts(stanvi.Model(code=code), seed=1, sampler="embedded")
+    m, twice, k = map(run.stan_variable, ("m", "twice", "k"))
+    assert error(m, stats.norm()) < 0.1
+    np.testing.assert_array_equal(twice, 2 * m)
+    np.testing.assert_allclose(run.sample_stats["lp"].ravel(), -(m**2) / 2)
+    np.testing.assert_array_equal(np.isnan(k), m < -1.5)
+    assert f"{np.isnan(k).sum()} of 4000 draws" in str(caught[0].message)
+    assert "Rate parameter" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:The result is")  # the runs are very short
+@pytest.mark.parametrize("sampler", ["embedded", "cmdstan"])
+def test_progress_counts_the_iterations_of_all_chains(prophet, sampler, capsys):
+    executable = prophet.executable if sampler == "cmdstan" else None
+    options = dict(sampler=sampler, executable=executable, draws=10, warmup=20, chains=2)
+    stanvi.nuts(prophet.model, seed=1, progress=True, **options)
+    assert "60 of 60" in capsys.readouterr().err
