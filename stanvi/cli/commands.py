@@ -86,7 +86,8 @@ def compare(options: Namespace) -> Output:
         "table": report.table.to_dict("index"),
     }
     text = "\n".join(line for line in str(report).split("\n") if not line.startswith("Warning: "))
-    return Output(f"{text}\n\n{result}", _plain(record | files))
+    status = 130 if not options.reference and _interrupted(reference) else 0
+    return Output(f"{text}\n\n{result}", _plain(record | files), status)
 
 
 def _open(options: Namespace) -> Model | Fit | Posterior:
@@ -173,7 +174,7 @@ def _is_csv(path: str) -> bool:
     return path.lower().endswith(".csv")
 
 
-def _interrupted(result: Fit | Posterior) -> bool:
+def _interrupted(result: Fit | Posterior | NutsFit) -> bool:
     return result.diagnostics.ending == "interrupted"
 
 
