@@ -7,6 +7,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 from cmdstanpy.model import CmdStanModel
 
 from stanvi.errors import StanVIError, whole_number
@@ -61,6 +62,14 @@ def seed_from(seed: int | Sequence[int] | None) -> int:
     return secrets.randbits(31) if given is None else whole_number("seed", given, 0, 2**32 - 1)
 
 
+def seed_for_chains(seed: int, ids: Sequence[int]) -> int:
+    """The function returns a seed that differs with the chains' ids, as CmdStan's streams do.
+
+    The transformed data keep `seed` itself, so that all chains have one posterior.
+    """
+    return int(np.random.SeedSequence([seed, *ids]).generate_state(1)[0])
+
+
 def count(name: str, value: Any, usual: int) -> int:
     return usual if value is None else whole_number(name, value, 1)
 
@@ -71,14 +80,14 @@ def ids_from(chain_ids: int | Sequence[int] | None, chains: int) -> list[int]:
         return list(range(first, first + chains))
     if len(set(chain_ids)) != chains or len(chain_ids) != chains:
         raise StanVIError(f"chain_ids must be {chains} different numbers, not {chain_ids!r}")
-    return [whole_number("chain_ids", own, 1) for own in chain_ids]
+    return [whole_number("chain_ids", chain, 1) for chain in chain_ids]
 
 
 def inits_from(given: Any, model: Loaded) -> Any:
     """CmdStan passes over the names that a program doesn't have."""
     inits = read_inits(given)
     if isinstance(inits, Several):
-        return Several([inits_from(own, model) for own in inits.each])
+        return Several([inits_from(start, model) for start in inits.each])
     if isinstance(inits, Values):
         known = {name: inits.by_name[name] for name in inits.by_name if name in model.declarations}
         return Values(known, inits.source)

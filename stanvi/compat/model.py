@@ -20,6 +20,7 @@ from stanvi.compat.conventions import (
     count,
     ids_from,
     inits_from,
+    seed_for_chains,
     seed_from,
     source_of,
 )
@@ -32,6 +33,7 @@ from stanvi.posteriors import Fit, Posterior
 from stanvi.results.draws import Draws, record_of
 from stanvi.results.inits import InitsLike, Radius, Several, point_from
 from stanvi.results.saving.chain_files import chain_outputs
+from stanvi.results.saving.cmdstan_output import Output
 from stanvi.results.saving.files import made_folder
 from stanvi.sampling import sample
 from stanvi.stan.inputs.values import DataLike, read_values, to_stan
@@ -121,21 +123,21 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         """The exact chains of `stanvi.sample`, laid end to end and cut into `chains`."""
         ids, seed = ids_from(chain_ids, count("chains", chains, _CHAINS)), seed_from(seed)
         length = math.ceil(count("iter_sampling", iter_sampling, _DRAWS) / count("thin", thin, 1))
-        model = self._loaded(data, seed, output_dir)
+        model, stream = self._loaded(data, seed, output_dir), seed_for_chains(seed, ids)
         if fixed_param or not model.dimension:
-            starts = _starts(model, inits, seed, len(ids))
-            fixed = outputs.fixed_outputs(model, starts, length, seed)
-            return result_of(fixed, output_dir, time_fmt, ids)
+            starts = _starts(model, inits, stream, len(ids))
+            fixed = outputs.fixed_outputs(model, starts, length, stream)
+            return result_of(_with_seed(fixed, seed), output_dir, time_fmt, ids)
         progress, threads = None if show_progress else False, 1 if parallel_chains == 1 else None
         result = sample(
-            wrapped(model), seed=seed, draws=len(ids) * length, exact=True, timeout=timeout,
+            wrapped(model), seed=stream, draws=len(ids) * length, exact=True, timeout=timeout,
             inits=inits_from(inits, model), threads=threads, progress=progress,
         )  # fmt: skip
         _check_ending(result, len(ids) * length)
         if not record_of(result).has_chains:
             raise StanVIError(f"no chains could be run. {result.diagnostics.message}")
         files = chain_outputs(record_of(result), (len(ids), length))
-        return result_of(files, output_dir, time_fmt, ids)
+        return result_of(_with_seed(files, seed), output_dir, time_fmt, ids)
 
     @as_in_cmdstanpy
     def optimize(
@@ -166,9 +168,7 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
                 "and all that it governs can shrink to zero together.",
                 require_converged,
             )
-        result = result_of([output], output_dir, time_fmt)
-        result.converged = converged
-        return result
+        return result_of([output], output_dir, time_fmt, converged=converged)
 
     @as_in_cmdstanpy
     def variational(
@@ -274,8 +274,10 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         previous = as_result(previous_fit or unused.get("mcmc_sample"), "previous_fit")
         model = self._loaded(data, seed := seed_from(seed), gq_output_dir)
         has_mean = isinstance(previous, cmdstanpy.CmdStanVB)
-        files = outputs.quantities_outputs(model, files_of(previous), has_mean, seed)
         ids = previous.chain_ids if isinstance(previous, cmdstanpy.CmdStanMCMC) else [1]
+        stream = seed_for_chains(seed, ids)
+        files = outputs.quantities_outputs(model, files_of(previous), has_mean, stream)
+        files = _with_seed(files, seed)
         return result_of(files, gq_output_dir, time_fmt, ids, previous_fit=previous)
 
     @as_in_cmdstanpy
@@ -333,7 +335,12 @@ def _starts(model: Loaded, given: InitsLike, seed: int, chains: int) -> list[Arr
     each = inits.each if isinstance(inits, Several) else [inits] * chains
     if len(each) != chains:
         raise StanVIError(f"there are {len(each)} sets of inits, and {chains} can be used")
-    return [point_from(own, model, rng) for own in each]
+    return [point_from(start, model, rng) for start in each]
+
+
+def _with_seed(files: Sequence[Output], seed: int) -> list[Output]:
+    """The function returns the files with the user's seed, which with the ids repeats the run."""
+    return [replace(file, seed=seed) for file in files]
 
 
 def _check_ending(result: Fit | Posterior, draws: int) -> None:

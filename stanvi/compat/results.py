@@ -1,7 +1,9 @@
 """CmdStanPy's own result classes, from our files. Its versions 1 and 2 make them differently."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from cmdstanpy.stanfit import RunSet
 
 from stanvi.errors import StanVIError
 from stanvi.results.saving.cmdstan_output import Output, config_of
+from stanvi.results.saving.files import made_folder
 from stanvi.support.text import PathLike, read_text
 
 _IS_SECOND = hasattr(cmdstanpy, "from_output_files")
@@ -58,6 +61,14 @@ class Chains(cmdstanpy.CmdStanMCMC):
         return "".join(line.removeprefix("# ") for line in header.splitlines(keepends=True))
 
 
+class _EndedRun(RunSet):
+    """CmdStanPy 1 asks a run for its processes' exit codes, and warns of any that isn't 0."""
+
+    def end(self, is_success: bool) -> None:
+        for process in range(self.num_procs):
+            self._set_retcode(process, int(not is_success))
+
+
 _CLASSES = {
     "sample": Chains,
     "optimize": cmdstanpy.CmdStanMLE,
@@ -73,19 +84,17 @@ def result_of(
     folder: PathLike | None,
     time_format: str,
     ids: Sequence[int] = (1,),
+    converged: bool = True,
     **further: Any,
 ) -> Any:
-    """The files are named and placed as CmdStanPy would, and `further` goes to its class."""
-    name, kind = outputs[0].model, _CLASSES[outputs[0].method]
-    arguments = cmdstan_args.CmdStanArgs(
-        name, name, list(ids), _method_arguments(outputs), output_dir=folder, sig_figs=17
-    )
-    run = RunSet(arguments, len(ids), chain_ids=list(ids), time_fmt=time_format)
+    """The function writes the outputs and returns their result, whose class is given `further`."""
+    run, kind = _written(outputs, folder, time_format, list(ids)), _CLASSES[outputs[0].method]
     files = list(map(Path, run.csv_files))
-    for output, chain, file in zip(outputs, ids, files, strict=True):
-        replace(output, chain=chain).write(file)
     if not _IS_SECOND:
+        run.end(converged)
         return kind(run, **further)
+    if kind is cmdstanpy.CmdStanMLE:
+        further["converged"] = converged
     if kind in (Chains, cmdstanpy.CmdStanGQ):
         return kind.from_files(files, list(map(config_of, files)), chain_ids=ids, **further)
     return kind.from_files(files[0], config_of(files[0]), **further)
@@ -111,6 +120,45 @@ def files_of(result: Any) -> list[Path]:
     return list(map(Path, getattr(holder, "csv_files", None) or [holder.csv_file]))
 
 
+def _written(
+    outputs: Sequence[Output], folder: PathLike | None, time_format: str, ids: list[int]
+) -> _EndedRun:
+    """The function returns a run whose files hold the outputs, and replace no others.
+
+    They are named as CmdStanPy would, with a number after the time if a name is taken. Creating a
+    file claims its name, which only one thread or process can do.
+    """
+    name = outputs[0].model
+    arguments = cmdstan_args.CmdStanArgs(name, name, ids, _method_arguments(outputs), sig_figs=17)
+    # The constructor would test the folder with a file that is also named by the time.
+    arguments.output_dir = None if folder is None else str(made_folder(folder).resolve())
+    stamp, attempts = time_format, count(2)
+    while True:
+        run = _EndedRun(arguments, len(ids), chain_ids=ids, time_fmt=stamp)
+        files = list(map(Path, run.csv_files))
+        claimed = list(takewhile(_claim, files))
+        with ExitStack() as unless_written:
+            for file in claimed:
+                unless_written.callback(file.unlink)
+            if claimed == files:
+                for output, chain, file in zip(outputs, ids, files, strict=True):
+                    replace(output, chain=chain).write(file)
+                unless_written.pop_all()
+                return run
+        stamp = f"{time_format}-{next(attempts)}"
+
+
+def _claim(file: Path) -> bool:
+    """The function creates the file, and returns whether its name was free."""
+    try:
+        file.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise StanVIError(f"cannot write {file}: {error.strerror}") from None
+    return True
+
+
 def _method_arguments(outputs: Sequence[Output]) -> Any:
     """Only those that a result reads."""
     settings = outputs[0].settings
@@ -128,4 +176,4 @@ def _method_arguments(outputs: Sequence[Output]) -> Any:
             return cmdstan_args.VariationalArgs()
         case "pathfinder":
             return cmdstan_args.PathfinderArgs()
-    return cmdstan_args.GenerateQuantitiesArgs([own.settings["fitted_params"] for own in outputs])
+    return cmdstan_args.GenerateQuantitiesArgs([each.settings["fitted_params"] for each in outputs])

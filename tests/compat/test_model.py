@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import cmdstanpy
@@ -12,10 +13,13 @@ from scipy import stats
 import stanvi
 from stanvi import StanVIError, StanVIWarning
 from stanvi.compat import CmdStanModel
+from stanvi.compat.results import files_of
 from tests.support import REGRESSION, error, exact_regression, regression_data
 
 DATA = regression_data()
 METHODS = "sample optimize variational pathfinder laplace_sample generate_quantities log_prob"
+LOCATION = "data { real y; } parameters { real mu; } model { y ~ normal(mu, 1); }"
+UNBOUNDED = "parameters { real mu; } model { target += mu; }"
 FUNNEL = """
 parameters { real mu; real<lower=0> tau; vector[3] x; }
 model { x ~ normal(mu, tau); [1, 2, 0] ~ normal(x, 10); }
@@ -96,6 +100,43 @@ def test_the_shape_and_the_place_of_the_files_are_as_asked(model, tmp_path):
     assert model.generate_quantities(DATA, files).stan_variable("y_rep").shape == (153, 60)
 
 
+def test_runs_of_one_moment_keep_their_own_files(program, tmp_path):
+    model, place = program(LOCATION), dict(output_dir=tmp_path, time_fmt="now", seed=1)
+    with ThreadPoolExecutor(4) as pool:
+        maxima = list(pool.map(lambda y: model.optimize({"y": y}, **place), range(8)))
+    assert [best.stan_variable("mu") for best in maxima] == pytest.approx(range(8), abs=1e-4)
+    assert {"program-now.csv", "program-now-8.csv"} < {file.name for file in tmp_path.iterdir()}
+    fixed = dict(data={"y": 0}, fixed_param=True, iter_sampling=2, chains=2, **place)
+    runs = [model.sample(inits={"mu": first}, chain_ids=first, **fixed) for first in (2, 1)]
+    assert [set(run.stan_variable("mu")) for run in runs] == [{2}, {1}]
+    names = {file.stem.removeprefix("program-") for file in tmp_path.glob("*_?.csv")}
+    assert names == {"now_2", "now_3", "now-2_1", "now-2_2"}  # and nothing of the try that failed
+
+
+@pytest.mark.parametrize("fixed_param", [False, True])
+def test_other_chain_ids_give_other_draws_of_the_same_posterior(program, fixed_param):
+    model = program("""transformed data { real y = normal_rng(0, 100); } parameters { real mu; }
+        model { mu ~ normal(y, 1); }
+        generated quantities { real seen = y, z = std_normal_rng(); }""")
+    options = dict(seed=1, chains=1, fixed_param=fixed_param)
+    runs = [model.sample(chain_ids=first, **options) for first in (1, 1, 2)]
+    for results in (runs, [model.generate_quantities(previous_fit=run, seed=1) for run in runs]):
+        first, again, other = (result.stan_variables() for result in results)
+        np.testing.assert_equal(first, again)
+        assert first["seen"][0] == other["seen"][0]
+        assert not np.isin(first["z"], other["z"]).any()
+    assert not np.isin(runs[0].stan_variable("mu"), runs[2].stan_variable("mu")).any()
+    assert "# seed = 1\n" in files_of(runs[2])[0].read_text()
+
+
+@pytest.mark.filterwarnings("ignore:No maximum")
+@pytest.mark.parametrize(("code", "converges"), [(LOCATION, True), (UNBOUNDED, False)])
+def test_cmdstanpy_logs_a_failure_only_if_there_was_one(program, caplog, code, converges):
+    best = program(code).optimize({"y": 1}, seed=1, require_converged=False)
+    assert (best.converged, "mu" in best.optimized_params_dict) == (converges, True)
+    assert ("failed to converge" not in caplog.text) == converges
+
+
 @pytest.mark.parametrize("jacobian", [False, True])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 1e9)])
 def test_the_maximum_is_that_of_least_squares(model, jacobian, scale, offset):
@@ -149,7 +190,7 @@ def test_a_scale_that_runs_to_zero_is_not_taken_for_the_maximum(program):
     np.testing.assert_allclose(best.optimized_params_np[1:], [2, 2], atol=1e-4)
 
 
-@pytest.mark.parametrize("code", [FUNNEL, "parameters { real x; } model { target += x; }"])
+@pytest.mark.parametrize("code", [FUNNEL, UNBOUNDED])
 def test_an_unbounded_density_has_no_maximum(program, code):
     model = program(code)
     for seed in range(5):
