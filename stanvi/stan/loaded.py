@@ -19,7 +19,7 @@ from stanvi.stan.checks.lengths import check_lengths
 from stanvi.stan.checks.shapes import check_shapes
 from stanvi.stan.engines import native
 from stanvi.stan.engines.interpreter import interpreted
-from stanvi.stan.engines.messages import UnsupportedProgramError, explained
+from stanvi.stan.engines.messages import MISTAKE, OTHER_ROWS, UnsupportedProgramError, explained
 from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration
 from stanvi.stan.language.names import variable_of
@@ -127,7 +127,13 @@ def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls
     if recipe.engine != "native":
         try:
             model, running = cross_checked(source, data, seed)
+        except RuntimeError as error:
+            if MISTAKE.search(str(error)):  # for which the engine gives no line and no names
+                check_lengths(source, data, seed, is_suspected=True)
+            raise
         except UnsupportedProgramError as reason:
+            if OTHER_ROWS in str(reason):  # a mistake, or a row vector that stands for all rows
+                check_lengths(source, data, seed, is_suspected=True)
             if recipe.engine == "embedded" or native.toolchain() is None:
                 raise _beyond_embedded(source, recipe, reason) from None
         else:

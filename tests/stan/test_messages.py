@@ -45,6 +45,56 @@ def test_a_vector_of_length_one_is_not_a_number(rest):
         stanvi.Model(code=SIZES + rest, data=SIZES_DATA)
 
 
+GLM = """data {{ int N, K, n_y, n_trials, n_alpha, n_beta, n_classes;
+  matrix[N, K] X; array[n_y] int y; array[n_trials] int trials; }}
+parameters {{ real m; vector[n_beta] beta; matrix[n_beta, 4] B; vector[n_classes] A;
+  ordered[2] c; }}
+transformed parameters {{ vector[n_alpha] alpha = rep_vector(m, n_alpha); }}
+{} }}"""
+GLMS = {  # with the sizes that each must match
+    "model { y ~ bernoulli_logit_glm(X, alpha, beta);": "y alpha beta",
+    "model { target += poisson_log_glm_lpmf(y | X, alpha, beta);": "y alpha beta",
+    "model { y ~ binomial_logit_glm(trials, X, alpha, beta);": "y trials alpha beta",
+    "model { if (m > 1) y ~ binomial_logit_glm(trials, X, 2 * alpha, 2 * beta);": "alpha beta",
+    "model { y ~ neg_binomial_2_log_glm(X, alpha, beta, 2);": "y alpha beta",
+    "model { y ~ ordered_logistic_glm(X, beta, c);": "y beta",
+    "model { y ~ categorical_logit_glm(X, A, B);": "y classes beta",
+    "model { alpha ~ normal_id_glm(X, m, beta, 2);": "alpha beta",
+    "generated quantities { int z = sum(bernoulli_logit_glm_rng(X, alpha, beta));": "alpha beta",
+}
+
+
+def glm(rest, rows=5, **changes):
+    sizes = dict(y=rows, trials=rows, alpha=rows, beta=3, classes=4)
+    data = {f"n_{name}": size + changes.get(name, 0) for name, size in sizes.items()}
+    data |= dict(N=rows, K=3, X=np.full((rows, 3), 0.1), y=np.ones(data["n_y"], dtype=int))
+    return stanvi.Model(code=GLM.format(rest), data=data | {"trials": [3] * data["n_trials"]})
+
+
+@pytest.mark.parametrize("rest", GLMS)
+def test_the_sizes_in_a_glm_must_match(rest):
+    assert glm(rest).dimension == 22
+    for name in GLMS[rest].split():
+        for change in (-1, 1):
+            right = {"beta": 3, "classes": 4}.get(name, 5)
+            either = f"(?=.* {right}\\b)(?=.* {right + change}\\b)"
+            with pytest.raises(StanVIError, match=rf"line 6: in \w+_glm\w*,{either}.*must match"):
+                glm(rest, **{name: change})
+
+
+def test_too_few_coefficients_are_refused_in_large_data_too():
+    with pytest.raises(StanVIError, match="X has 3 columns and beta has size 2"):
+        glm("model { y ~ binomial_logit_glm(trials, X, m, beta);", 70_000, beta=-1)
+
+
+@pytest.mark.parametrize("call", ["poisson_log_glm(", "binomial_logit_glm(trials, "])
+def test_a_glms_wrong_size_in_a_narrow_branch_is_a_mistake_and_no_rejection(call):
+    rest = f"""model {{ m ~ std_normal(); beta ~ std_normal(); to_vector(B) ~ std_normal();
+        A ~ std_normal(); c ~ std_normal(); if (m > 0.5 && m < 1.5) y ~ {call}X, m, beta);"""
+    with pytest.raises(StanVIError, match="a size that is wrong, on which Stan would stop"):
+        fit_quietly(glm(rest, beta=-1))
+
+
 SCALED = """functions {{ matrix f(vector tau, matrix L) {{ return diag_pre_multiply(tau, L); }} }}
 data {{ int K; }} parameters {{ vector<lower=0>[K] tau; cholesky_factor_corr[3] L; }}
 model {{ target += sum({}); }}"""

@@ -16,9 +16,12 @@ from stanvi.stan.language.writing import written
 MISTAKE = re.compile(
     r"index (-?\d+ )?out of (range|bounds)|must match in size|must be the same size"
     r"|logical views|(width|row|column|dimension) mismatch|lengths disagree"
+    r"|has (?:dimension|size) = \d+, expecting (?:dimension|size)"
 )
 TOO_DEEP = "it has a recursion that is very deep, or as deep as a parameter says"
+OTHER_ROWS = "with outcomes that are not one for each row of its matrix"
 _FEATURES = {
+    r"(\w+_glm)_lp[dm]f: [\w ]+ does not match matrix rows": rf"it calls \1 {OTHER_ROWS}",
     r"(?:inlining|recursion) too deep": TOO_DEEP,
     r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
     r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
@@ -86,6 +89,7 @@ def explained(
 def mistake(said: str, name: str, program: Program | None, data: Mapping[str, Any]) -> StanVIError:
     """The embedded engine gives neither a line nor a name, so the likely ones are looked for."""
     said = re.sub(r"(\w+)__: incompatible logical views", r"the sizes differ in \1", said)
+    said = said.partition("; a function was called with")[0]
     found = re.search(r"index (-?\d+) out of (?:bounds for size|range.*between 1 and) (\d+)", said)
     suspects = (
         sorted(set(_suspects(program, data, int(found[1]), int(found[2]))))
