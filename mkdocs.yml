@@ -29,4 +29,5 @@ nav:
       - method.md
       - accuracy.md
       - speed.md
+      - benchmarks.md
       - paper.md

@@ -9,6 +9,8 @@ import numpy as np
 import stanvi
 from benchmarks import harness, peers, problems
 from benchmarks.harness import Record, markdown, middle
+from benchmarks.references import making
+from benchmarks.references.reference import Reference
 
 PEERS = {
     "advi_meanfield": partial(peers.advi, full_rank=False),
@@ -28,7 +30,7 @@ def fit_options(method: str) -> dict[str, object]:
 
 
 def measure(
-    problem: problems.Problem, truth: problems.Truth | None, method: str, seed: int, timeout: float
+    problem: problems.Problem, truth: Reference | None, method: str, seed: int, timeout: float
 ) -> Record:
     model = problem.model()
     if method in PEERS:
@@ -56,7 +58,8 @@ def measure(
             record |= {"rung": result.method, "fit_verdict": fit.diagnostics.verdict}
             record["message"] = found.message
     record["m"] = model.dimension
-    return record | (truth.errors(labels, values) if truth and truth.is_sound else {})
+    is_judged = truth and truth.soundness.is_sound
+    return record | (truth.errors(model, labels, values) if is_judged else {})
 
 
 def worst(record: Record) -> float:
@@ -70,10 +73,11 @@ def print_posteriors(runs: Runs, methods: list[str], seeds: list[int]) -> None:
         verdicts = dict.fromkeys(r.get("verdict", r.get("failure", "")) for r in own)
         figures = [middle(own, key) for key in ("mean_error", "gradients", "densities", "seconds")]
         beside = [np.median([worst(record) for record in records]) for records in others]
-        largest = max(map(worst, own))
-        rows.append([name, own[0].get("m"), largest, *figures, ", ".join(verdicts), *beside])
-    header = ["posterior", "m", "worst error", "mean error", "gradients", "densities", "CPU s"]
-    print(markdown([*header, "verdict", *methods[1:]], rows))
+        derived = [record["derived_error"] for record in own if "derived_error" in record]
+        largest = max(map(worst, own)), max(derived, default=None)
+        rows.append([name, own[0].get("m"), *largest, *figures, ", ".join(verdicts), *beside])
+    header = ["posterior", "m", "worst error", "derived", "mean error", "gradients", "densities"]
+    print(markdown([*header, "CPU s", "verdict", *methods[1:]], rows))
 
 
 def totals(records: list[Record]) -> Record:
@@ -135,7 +139,9 @@ def main() -> None:
         "--methods", nargs="+", default=["stanvi", "sample", "adadelta", *PEERS],
         help="the first gets the details; stanvi:OPTION=VALUE,... is a fit with those options",
     )  # fmt: skip
-    parser.add_argument("--reference-limit", type=float, default=60, help="seconds, for 'others'")
+    parser.add_argument(
+        "--reference-limit", type=float, default=60, help="seconds, to make a missing one"
+    )
     parser.add_argument("--timeout", type=float, default=120, help="seconds, for each of our runs")
     options = parser.parse_args()
     for method in options.methods:
@@ -145,7 +151,7 @@ def main() -> None:
 
     journal, suites = harness.Journal(options.results / "accuracy.jsonl"), {}
     for problem in problems.select(options):
-        truth = problems.truth(problem, options.results, options.reference_limit)
+        truth = making.available_or_made(problem, options.results, options.reference_limit)
         for method in options.methods:
             for seed in options.seeds:
                 work = partial(measure, problem, truth, method, seed, options.timeout)
@@ -153,7 +159,7 @@ def main() -> None:
                 suites.setdefault(problem.suite, {})[problem.name, method, seed] = record
     for suite, runs in suites.items():
         print(f"\n## {suite}\n")
-        print("Over the seeds: the largest worst error, and the median of all else.\n")
+        print("Over the seeds: the largest errors, and the median of all else.\n")
         print_posteriors(runs, options.methods, options.seeds)
         print()
         print_totals(runs, options.methods, options.seeds)

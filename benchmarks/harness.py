@@ -7,24 +7,33 @@ import platform
 import resource
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from importlib import import_module
 from importlib.metadata import version
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 Result = TypeVar("Result")
+Key = TypeVar("Key", bound=Hashable)
 Record = dict[str, Any]
 
+# The worst error beyond which each verdict counts as wrong.
+VERDICT_BOUNDS = {"good": 0.20, "approximate": 0.55}
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+
+class UnavailableError(Exception):
+    """A suite can't run for lack of something outside the repository."""
+
+
+def parser(
+    description: str | None,
+    results: str = "where records and new references are kept; a run resumes from what is there",
+) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
-    result.add_argument(
-        "--results", type=Path, default=Path("benchmark-results"),
-        help="where records and NUTS references are kept; a run resumes from what is there",
-    )  # fmt: skip
+    result.add_argument("--results", type=Path, default=Path("benchmark-results"), help=results)
     return result
 
 
@@ -35,40 +44,81 @@ def import_everything() -> None:
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """With its CPU time."""
-    started = time.process_time()
-    return work(), time.process_time() - started
+    """Returns the work's result and its CPU time, with that of any processes that it runs."""
+    started = time.process_time() + _childrens_seconds()
+    return work(), time.process_time() + _childrens_seconds() - started
 
 
 def timed_children(work: Callable[[], object]) -> float:
     """The CPU time of the processes that it runs."""
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    before = _childrens_seconds()
     work()
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return _childrens_seconds() - before
+
+
+def _childrens_seconds() -> float:
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def isolated(work: Callable[[], Record], limit: float) -> Record:
     """Runs `work` in a fork, so that a crash or a hang costs one record."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
+    return dict(each_isolated({None: work}, limit, workers=1))[None]
 
-    def child() -> None:
+
+def each_isolated(
+    works: Mapping[Key, Callable[[], Record]], limit: float, workers: int
+) -> Iterator[tuple[Key, Record]]:
+    """Yields each work's key and record as it ends, with up to `workers` forks at a time."""
+    waiting, running = list(works), dict[Key, _Fork]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                key = waiting.pop(0)
+                running[key] = _Fork(works[key], limit)
+            soonest = min(fork.deadline for fork in running.values())
+            ready = wait([fork.receiver for fork in running.values()], soonest - time.monotonic())
+            for key, fork in list(running.items()):
+                if fork.receiver in ready or time.monotonic() >= fork.deadline:
+                    yield key, running.pop(key).collect()
+    finally:
+        for fork in running.values():
+            fork.end()
+
+
+class _Fork:
+    """A process that makes one record."""
+
+    def __init__(self, work: Callable[[], Record], limit: float) -> None:
+        context = multiprocessing.get_context("fork")
+        self.receiver, sender = context.Pipe(duplex=False)
+        self._limit, self.deadline = limit, time.monotonic() + limit
+        self._process = context.Process(target=self._send, args=(work, sender))
+        self._process.start()
+        sender.close()
+
+    def collect(self) -> Record:
+        """Ends the process, and returns its record or one that says why it has none."""
+        try:
+            if not self.receiver.poll():
+                return {"failure": f"over {self._limit:g} s"}
+            return self.receiver.recv()
+        except EOFError:
+            return {"failure": "the process died"}
+        finally:
+            self.end()
+
+    def end(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.receiver.close()
+
+    @staticmethod
+    def _send(work: Callable[[], Record], sender: Connection) -> None:
         warnings.simplefilter("ignore")
         try:
             sender.send(work())
         except Exception as error:
             sender.send({"failure": f"{type(error).__name__}: {error}"[:200]})
-
-    process = context.Process(target=child)
-    process.start()
-    sender.close()
-    try:
-        return receiver.recv() if receiver.poll(limit) else {"failure": f"over {limit:g} s"}
-    except EOFError:
-        return {"failure": "the process died"}
-    finally:
-        process.kill()
-        process.join()
 
 
 class Journal:

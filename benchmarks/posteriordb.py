@@ -36,6 +36,17 @@ class Posterior:
     def data(self) -> dict[str, Any]:
         return dict(_read_zipped_json(self.data_file))
 
+    def inputs(self) -> tuple[Path, dict[str, Any]]:
+        """Returns the program's file and its data."""
+        return self.stan_file, self.data()
+
+    def divergences(self) -> list[int]:
+        """Returns how many divergences the database reports for each published chain."""
+        if self.draws_file is None:
+            raise LookupError(f"{self.name} has no published draws")
+        file = self.draws_file.parents[1] / "info" / f"{self.name}.info.json"
+        return json.loads(file.read_text("utf-8"))["diagnostics"]["divergent_transitions"]
+
     def reference_draws(self) -> dict[str, np.ndarray]:
         """The published draws by element (``beta[1]``), with the chains joined."""
         if self.draws_file is None:

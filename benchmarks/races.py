@@ -18,11 +18,8 @@ _NUTPIES = "nutpie", "nutpie_low_rank"
 _TIMES = "fit", "sample", "nuts", "cmdstan", *_NUTPIES
 
 
-def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -> Record:
-    """Ours are medians over the seeds.
-
-    Where NUTS takes minutes, its cost is that of the `cached` reference, and nutpie runs only once.
-    """
+def race(make_model: Callable[[], stanvi.Model]) -> Record:
+    """Returns each method's cost on one model. Ours are medians over the seeds."""
     model, costs = make_model(), []
     stanvi.fit(model, seed=0, draws=1, max_steps=1)  # loads code and touches memory, untimed
     for seed in _SEEDS:
@@ -31,7 +28,7 @@ def race(make_model: Callable[[], stanvi.Model], cached: Record | None = None) -
         costs.append((*seconds, *map(harness.evaluations, results)))
     names = "fit", "sample", "fit_evaluations", "sample_evaluations"
     record = dict(zip(names, np.median(costs, axis=0).tolist(), strict=True))
-    facts = cached or peers.nuts(model, 1)[2]
+    facts = peers.nuts(model, 1)[2]
     record |= {"nuts": facts["seconds"], "nuts_gradients": facts["gradients"]}
     record["slowest_sample"] = max(cost[1] for cost in costs)
     if installation := installed_cmdstan():

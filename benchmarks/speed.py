@@ -12,6 +12,8 @@ from benchmarks import harness, problems
 from benchmarks.examples import example_1, example_2
 from benchmarks.harness import Record, markdown, timed
 from benchmarks.races import median, race, race_rows, race_table
+from benchmarks.references import making
+from benchmarks.references.reference import Reference
 from stanvi.optimize import auto
 from stanvi.optimize.settings import Settings
 from stanvi.target import MeteredTarget
@@ -48,12 +50,6 @@ def overhead(make_model, seeds=_SEEDS, **settings) -> Record:
     return {"ratio": seconds / target.seconds}
 
 
-def cached_cost(problem: problems.Problem, folder: Path) -> Record | None:
-    """A large problem's reference is NUTS at its defaults, unless it is of another form."""
-    is_same = "large" in problem.suite and not problem.reference_file
-    return problems.truth(problem, folder, 60).cost if is_same else None
-
-
 def imports() -> Record:
     def fastest(*arguments: str) -> float:
         run = partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
@@ -77,14 +73,13 @@ def warm_start(problem: problems.Problem) -> Record:
     return {"ratio": costs[1] / costs[0]}
 
 
-def adadelta(problem: problems.Problem, truth: problems.Truth) -> Record:
+def adadelta(problem: problems.Problem, truth: Reference) -> Record:
     """The time of the shortest run that is as accurate as the default fit, or within 0.1."""
 
     def attempt(**options) -> tuple[float, float]:
         fit, seconds = timed(lambda: stanvi.fit(model, seed=1, timeout=30, threads=1, **options))
-        return truth.errors(fit._record.table.labels, fit._record.table.values)[
-            "worst_error"
-        ], seconds
+        table = fit._record.table
+        return truth.errors(model, table.labels, table.values)["worst_error"], seconds
 
     model = problem.model()
     error, ours = attempt()
@@ -112,9 +107,7 @@ def main() -> None:
     if "suites" in options.parts:
         for suite in dict.fromkeys(problem.suite for problem in chosen):
             records = {
-                p.name: get(
-                    f"race {p.name}", partial(race, p.model, cached_cost(p, options.results)), 7200
-                )
+                p.name: get(f"race {p.name}", partial(race, p.model), 7200)
                 for p in chosen
                 if p.suite == suite
             }
@@ -142,7 +135,7 @@ def main() -> None:
             rows.append([f"{label}, median of {len(records)}", median(records, "ratio")])
             rows.append([f"{label}, largest", max(record["ratio"] for record in records)])
     if "adadelta" in options.parts:
-        truths = {problem: problems.truth(problem, options.results, 60) for problem in reference}
+        truths = {p: making.available_or_made(p, options.results, 60) for p in reference}
         records = [
             get(f"adadelta {p.name}", partial(adadelta, p, truth)) for p, truth in truths.items()
         ]

@@ -8,11 +8,10 @@ import stanvi
 from benchmarks import harness
 from benchmarks.deceptive import held_out, tuned
 from benchmarks.deceptive.cases import Case, Exact
-from benchmarks.harness import Record, markdown
+from benchmarks.harness import VERDICT_BOUNDS, Record, markdown
 from stanvi.results.measures import worst_error
 
 SETS = {"tuned": tuned.cases, "held_out": held_out.cases}
-BOUNDS = {"good": 0.20, "approximate": 0.55}
 
 
 def measure(case: Case, exact: Exact, method: str, seed: int) -> Record:
@@ -51,7 +50,7 @@ def print_cases(runs: dict[str, list[Record]]) -> None:
 
 def totals(records: list[Record]) -> Record:
     row: Record = {"runs": len(records)}
-    for verdict, bound in BOUNDS.items():
+    for verdict, bound in VERDICT_BOUNDS.items():
         errors = np.array([r["error"] for r in records if r.get("verdict") == verdict])
         row |= {verdict: len(errors), f"of those, over {bound}": int((errors > bound).sum())}
     masses = np.array([r["mass_error"] for r in records if "mass_error" in r])

@@ -3,51 +3,49 @@
 import argparse
 import time
 import tracemalloc
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import stanvi
-from benchmarks import harness, peers
+from benchmarks import harness, peers, problems
 from benchmarks.harness import Record, middle
-from benchmarks.slow import held_out, tuned
+from benchmarks.problems import Problem
+from benchmarks.references import making
+from benchmarks.references.margins import varying
+from benchmarks.references.reference import Reference
 from stanvi.refine.mixing import mixing
-from stanvi.results.measures import LEVELS, quantiles
 
-SUITES = {"slow": tuned.PROBLEMS, "held_out": held_out.PROBLEMS}
-_SOUND_SIZE, _SOUND_R_HAT, _SOUND_DIVERGENT = 400, 1.03, 0.005
+SUITES = ["slow", "slow_held_out"]
+_NUTS_LIMIT = 7200  # seconds; the slowest default run takes an eighth of that
 _FAR_LONGER = 8  # times; a median below that is not affected by stopping there
 
 
-def parameters(result: stanvi.Fit | stanvi.Posterior | stanvi.NutsFit) -> np.ndarray:
-    table = result._record.table
-    return table.select(table.parameters).values
+def run_nuts(problem: Problem) -> Record:
+    """Returns the gradients of a default run of NUTS, and its parameters' least effective size."""
+    run = stanvi.nuts(problem.model(), seed=1, sampler="embedded", threads=1, progress=False)
+    values = run._record.table.only_parameters().values
+    size = np.nanmin(mixing(values[:, varying(values)], 4)[1])
+    return {"gradients": run.gradient_evaluations, "size": float(size)}
 
 
-def run_nuts(build: Callable, seed: int, file: Path) -> Record:
-    model = stanvi.Model(*build())
-    run = stanvi.nuts(model, seed=seed, sampler="embedded", threads=1, progress=False)
-    counts = {"divergences": run.divergences, "gradients": run.gradient_evaluations}
-    np.savez(file, values=parameters(run).astype("f4"), **counts)
-    return {}
-
-
-def run_one_chain(build: Callable) -> Record:
-    """For the cost of NUTS's gradients just now. A reference may be from hours before."""
+def run_one_chain(problem: Problem) -> Record:
+    """For the cost of NUTS's gradients just now. The whole run may be from hours before."""
     options = {"seed": 1, "chains": 1, "sampler": "embedded", "threads": 1, "progress": False}
-    run, seconds = harness.timed(partial(stanvi.nuts, stanvi.Model(*build()), **options))
+    run, seconds = harness.timed(partial(stanvi.nuts, problem.model(), **options))
     return {"seconds": seconds, "gradients": run.gradient_evaluations}
 
 
-def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) -> Record:
-    work = partial(getattr(stanvi, method), stanvi.Model(*build()), seed=seed, threads=threads)
+def run_ours(
+    problem: Problem, reference: Reference, method: str, seed: int, threads: int
+) -> Record:
+    model = problem.model()
+    work = partial(getattr(stanvi, method), model, seed=seed, threads=threads)
     began = time.perf_counter()
     result, seconds = harness.timed(work)
     elapsed, found = time.perf_counter() - began, result.diagnostics
-    np.save(file, quantiles(parameters(result), LEVELS).astype("f4"))
-    return {
+    table = result._record.table
+    return reference.errors(model, table.labels, table.values) | {
         "seconds": seconds,
         "elapsed": elapsed,
         "evaluations": harness.evaluations(result),
@@ -56,58 +54,37 @@ def run_ours(build: Callable, method: str, seed: int, threads: int, file: Path) 
     }
 
 
-def run_traced(build: Callable, **options) -> Record:
+def run_traced(problem: Problem, **options) -> Record:
     """The most that Python and NumPy hold at once, beyond the model."""
-    model = stanvi.Model(*build())
+    model = problem.model()
     tracemalloc.start()
     result = stanvi.sample(model, seed=1, threads=1, exact=True, **options)
     kept = result._record.table.values.nbytes
     return {"peak": tracemalloc.get_traced_memory()[1] / 1e6, "kept": kept / 1e6}
 
 
-def run_nutpie(build: Callable, low_rank: bool) -> Record:
-    return {"seconds": peers.nutpie_seconds(stanvi.Model(*build()), 1, low_rank)}
-
-
-class Reference:
-    """Default runs of NUTS, pooled until they are sound. The first's gradients are its cost."""
-
-    def __init__(self, build: Callable, folder: Path, most_runs: int) -> None:
-        runs = []
-        for seed in range(1, most_runs + 1):
-            if not (file := folder / f"{build.__name__}.{seed}.npz").exists():
-                harness.isolated(partial(run_nuts, build, seed, file), 7200)
-            runs.append(dict(np.load(file)))
-            values = np.vstack([run["values"] for run in runs]).astype(float)
-            self._varying = values.std(axis=0) > 1e-6 * np.abs(values.mean(axis=0))
-            self._values = values[:, self._varying]
-            r_hat, sizes = mixing(self._values, 4 * seed)
-            runs[-1]["size"], self.first = sizes.min(), runs[0]
-            is_smooth = sum(run["divergences"] for run in runs) < _SOUND_DIVERGENT * len(values)
-            self.is_sound = is_smooth and sizes.min() >= _SOUND_SIZE and r_hat.max() < _SOUND_R_HAT
-            if self.is_sound or not is_smooth:
-                break
-
-    def worst_error(self, theirs: np.ndarray) -> float:
-        gaps = np.abs(theirs[:, self._varying] - quantiles(self._values, LEVELS)).mean(axis=0)
-        return float((gaps / self._values.std(axis=0)).max())
+def run_nutpie(problem: Problem, low_rank: bool) -> Record:
+    return {"seconds": peers.nutpie_seconds(problem.model(), 1, low_rank)}
 
 
 class Trial:
     """One posterior's runs. Each method of `PARTS` gives its row of a table."""
 
     def __init__(
-        self, build: Callable, journal: harness.Journal, options: argparse.Namespace
+        self, problem: Problem, journal: harness.Journal, options: argparse.Namespace
     ) -> None:
-        self._build, self._journal, self._options = build, journal, options
-        self._reference = Reference(build, options.results / "nuts", options.most_runs)
-        chain = journal.get(f"{build.__name__} NUTS", partial(run_one_chain, build))
-        self._nuts_seconds = (
-            chain["seconds"] / chain["gradients"] * self._reference.first["gradients"]
+        self._problem, self._journal, self._options = problem, journal, options
+        self._reference = making.available_or_made(problem, options.results, _NUTS_LIMIT)
+        if not self._reference:
+            raise RuntimeError(f"NUTS made no reference for {problem.key}")
+        self._nuts = journal.get(
+            f"{problem.name} whole NUTS", partial(run_nuts, problem), _NUTS_LIMIT
         )
+        chain = journal.get(f"{problem.name} NUTS", partial(run_one_chain, problem))
+        self._nuts_seconds = chain["seconds"] / chain["gradients"] * self._nuts["gradients"]
 
     def sample(self) -> Record:
-        runs, nuts = self._runs("sample"), self._reference.first
+        runs, nuts = self._runs("sample"), self._nuts
         seconds, evaluations = (middle(runs, key) for key in ("seconds", "evaluations"))
         return {
             "NUTS s": self._nuts_seconds,
@@ -117,7 +94,7 @@ class Trial:
             "times fewer evaluations": nuts["gradients"] / evaluations,
             "NUTS draws/s": nuts["size"] / self._nuts_seconds,
             "sample draws/s": np.median([run["size"] / run["seconds"] for run in runs]),
-            "sound reference": bool(self._reference.is_sound),
+            "sound reference": self._reference.soundness.is_sound,
         } | self._outcomes(runs)
 
     def fit(self) -> Record:
@@ -128,11 +105,11 @@ class Trial:
 
     def nutpie(self) -> Record:
         """A setting is stopped once it is slower than the other, or far slower than `sample`."""
-        ours, name = middle(self._runs("sample"), "seconds"), self._build.__name__
+        ours, name = middle(self._runs("sample"), "seconds"), self._problem.name
         quickest = _FAR_LONGER * ours
         found: Record = {}
         for setting in ("diagonal", "low rank"):
-            work = partial(run_nutpie, self._build, setting == "low rank")
+            work = partial(run_nutpie, self._problem, setting == "low rank")
             run = self._journal.get(f"{name} nutpie {setting}", work, quickest)
             found[f"{setting} s"] = run.get("seconds", run.get("failure"))
             quickest = min(quickest, run.get("seconds", quickest))
@@ -147,8 +124,8 @@ class Trial:
         """With longer chains for the same 4,000 draws, and with four times the draws."""
         usual, longer, more = (
             self._journal.get(
-                f"{self._build.__name__} memory {options}",
-                partial(run_traced, self._build, **options),
+                f"{self._problem.name} memory {options}",
+                partial(run_traced, self._problem, **options),
             )
             for options in ({}, {"effective_size": 2000}, {"draws": 16_000})
         )
@@ -162,19 +139,18 @@ class Trial:
     def _runs(self, method: str, threads: int = 1) -> list[Record]:
         runs = []
         for seed in self._options.seeds:
-            key = f"{self._build.__name__} {method} {seed} {threads}"
-            file = self._options.results / "quantiles" / f"{key}.npy"
-            run = self._journal.get(
-                key, partial(run_ours, self._build, method, seed, threads, file)
-            )
+            key = f"{self._problem.name} {method} {seed} {threads}"
+            work = partial(run_ours, self._problem, self._reference, method, seed, threads)
+            run = self._journal.get(key, work)
             if "failure" in run:
                 raise RuntimeError(f"{key} failed: {run['failure']}")
-            runs.append(run | {"error": self._reference.worst_error(np.load(file))})
+            runs.append(run)
         return runs
 
     def _outcomes(self, runs: list[Record]) -> Record:
         return {
-            "worst errors": ", ".join(f"{run['error']:.2f}" for run in runs),
+            "worst errors": ", ".join(f"{run['worst_error']:.2f}" for run in runs),
+            "derived": ", ".join(f"{run['derived_error']:.2f}" for run in runs),
             "ends": ", ".join(dict.fromkeys(run["end"] for run in runs)),
         }
 
@@ -184,23 +160,20 @@ PARTS = {name: getattr(Trial, name) for name in ("sample", "fit", "nutpie", "cor
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    problems.add_selection(parser, SUITES, SUITES)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=["sample"])
-    parser.add_argument("--only", nargs="+", metavar="TEXT", default=[""], help="parts of names")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--most-runs", type=int, default=3, help="of NUTS, for a sound reference")
     options = parser.parse_args()
     harness.import_everything()
-    for folder in ("nuts", "quantiles"):
-        (options.results / folder).mkdir(parents=True, exist_ok=True)
+    chosen = problems.select(options)
     journal = harness.Journal(options.results / "slow.jsonl")
     for suite in options.suites:
         tables: dict[str, list[Record]] = {part: [] for part in options.parts}
-        for build in SUITES[suite]:  # a posterior's runs follow each other, as the machine drifts
-            if any(text in build.__name__ for text in options.only):
-                trial = Trial(build, journal, options)
+        for problem in chosen:  # a posterior's runs follow each other, as the machine drifts
+            if problem.suite == suite:
+                trial = Trial(problem, journal, options)
                 for part, rows in tables.items():
-                    rows.append({"posterior": build.__name__} | PARTS[part](trial))
+                    rows.append({"posterior": problem.name} | PARTS[part](trial))
         for part, rows in tables.items():
             if rows:
                 print(f"\n## {suite}: {part}\n")

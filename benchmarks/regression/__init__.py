@@ -1,0 +1,1 @@
+"""`sample` on every suite, against a baseline of errors, verdicts and evaluations."""
