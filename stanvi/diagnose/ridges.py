@@ -40,6 +40,11 @@ class Ridge(NamedTuple):
     centers: Array
     scales: Array
 
+    def shortened(self, length: int) -> "Ridge":
+        """Returns the ridge with only so many of its first places."""
+        by_place = "distances", "log_densities", "points", "centers", "scales"
+        return self._replace(**{name: getattr(self, name)[:length] for name in by_place})
+
 
 class _Slice(NamedTuple):
     """For each ridge, independent normals across its axis, and how well they fit there."""

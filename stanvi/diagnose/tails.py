@@ -10,6 +10,7 @@ from stanvi.diagnose.latent import Fitted
 from stanvi.diagnose.ridges import FARTHEST, Ridge, remeasured
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
+from stanvi.optimize.start.rounding import sound_length
 from stanvi.support.arrays import TINY
 
 _FRACTIONS = (np.arange(8) + 0.5) / 8  # of a stride
@@ -51,10 +52,13 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
     def moment(ridge: Ridge) -> float:
         return float(np.vdot(*excess(ridge)))
 
-    heaviest = sorted(((moment(ridge), ridge) for ridge in ridges), key=lambda pair: -pair[0])
-    tails = []
-    for size, ridge in heaviest[:_MOST_KEPT]:
-        if size > _SLIGHT:
+    tails, tried = [], 0
+    for ridge in sorted(ridges, key=moment, reverse=True):
+        if tried == _MOST_KEPT or moment(ridge) <= _SLIGHT:
+            break
+        ridge = ridge.shortened(max(sound_length(scene.target, ridge.points), 1))
+        if moment(ridge) > _SLIGHT:
+            tried += 1
             grid, masses = excess(remeasured(fitted, ridge, _PAIRS, rng))
             totals, points = masses.sum(axis=1), ridge.points[1:]
             along = (masses @ _FRACTIONS / (totals + TINY))[:, None]

@@ -68,7 +68,8 @@ def _ascend(ascent: Ascent, proposers: Sequence[Proposer]) -> tuple[Ascent, Endi
         return ascent, "interrupted"
     except np.linalg.LinAlgError:  # a correlation too near one to grow the structure on
         return ascent, "unstable"
-    ascent.target.note(f"Converged, where the log weights have an sd of {ascent.window.spread:.2g}")
+    spread = f"an interquartile range of {ascent.window.spread:.2g}"
+    ascent.target.note(f"Converged, where the log weights have {spread}")
     return ascent, "converged"
 
 

@@ -9,6 +9,7 @@ from stanvi._typing import Array
 from stanvi.diagnose.modes.valleys import FRACTIONS, dips
 from stanvi.family.maps.curvature.layer import CurvatureLayer
 from stanvi.optimize.curvature.driver_posterior import DriverPosterior
+from stanvi.optimize.start.rounding import is_lost_in_rounding
 from stanvi.target import Target
 
 _MOST_SCANNED = 6  # drivers; those that bend the posterior most come first
@@ -31,6 +32,9 @@ def second_mode_draws(
     rises = np.where(
         log_densities[..., 2:] > log_densities[..., 1:-1] + _RISE, log_densities[..., 2:], -np.inf
     )
+    if (is_rise := rises > -np.inf).any():
+        is_noise = is_lost_in_rounding(marginal, rays[..., 2:, :][is_rise])
+        rises[is_rise] = np.where(is_noise, -np.inf, rises[is_rise])
     if rises.max() == -np.inf:
         return None
     foothill, root = (
@@ -41,7 +45,7 @@ def second_mode_draws(
     line = marginal.log_density(own.place + FRACTIONS * (other.place - own.place))
     wider = np.linalg.slogdet(other.root)[1] - np.linalg.slogdet(own.root)[1]
     has_mass = line[-1] + min(wider, 0) > line[0] - _NEGLIGIBLE
-    if not (has_mass and dips(line)):
+    if not (has_mass and dips(line)) or is_lost_in_rounding(marginal, other.place[None])[0]:
         return None
     inner = rng.standard_normal((_DRAWS, target.dimension))
     inner[:, layer.drivers] = other.place + inner[:, layer.drivers] @ other.root.T

@@ -10,6 +10,7 @@ from stanvi.diagnose.ridges import Ridge
 from stanvi.diagnose.scene import Scene
 from stanvi.linalg.lbfgs import climb, evaluate
 from stanvi.linalg.lockstep import together
+from stanvi.optimize.start.rounding import is_lost_in_rounding, sound_length
 from stanvi.target import MeteredTarget
 
 _RISE, _LEFT = 1.5, 0.7  # in log density; and the share of the fall that may be left after it
@@ -42,7 +43,7 @@ def footholds(scene: Scene, draws: Array, ridges: Sequence[Ridge]) -> Array:
         paths += zip(log_densities[rises] - at_home, lines[rises], strict=True)
     line = _MULTIPLES[:, None] * center
     paths.append((target.log_density(line) - at_home, line))
-    found = [top for path in paths if (top := _top_of_rise(*path))]
+    found = [top for path in paths if (top := _sound_top(target, *path))]
     points = np.array([point for _, point in sorted(found, key=lambda top: -top[0])[:_MOST]])
     return _beyond_valleys(target, draws, points) if found else points
 
@@ -79,6 +80,17 @@ def _regressions(draws: Array, columns: list[int]) -> Array:
     standard = (draws - draws.mean(axis=0)) / spread
     correlations = np.nan_to_num(standard[:, columns].T @ standard / len(draws))
     return np.where(np.abs(correlations) > _CLEAR / np.sqrt(len(draws)), correlations * spread, 0)
+
+
+def _sound_top(
+    target: MeteredTarget, log_densities: Array, points: Array
+) -> tuple[float, Array] | None:
+    """Returns the height and place of a path's highest rise that is not mere rounding error."""
+    top = _top_of_rise(log_densities, points)
+    if top and is_lost_in_rounding(target, top[1][None])[0]:
+        length = sound_length(target, points)
+        return _top_of_rise(log_densities[:length], points[:length]) if length else None
+    return top
 
 
 def _top_of_rise(log_densities: Array, points: Array) -> tuple[float, Array] | None:

@@ -16,6 +16,7 @@ from stanvi.family.maps.curvature.layer import CurvatureLayer
 from stanvi.family.member import Member
 from stanvi.family.mixture import Distribution, mixture_of
 from stanvi.optimize.settings import Outcome, Start
+from stanvi.optimize.start.rounding import is_lost_in_rounding
 from stanvi.optimize.start.search import further_starts
 
 _MOST_FITS = 12
@@ -88,9 +89,9 @@ def explore(
         if target.expiry:
             break
         basin = basin_of(outcome)
-        if atlas.replace(
-            rough, basin if cell.contains(basin.draws).mean() > _INSIDE else None, others
-        ):
+        is_inside = cell.contains(basin.draws).mean() > _INSIDE
+        is_mode = is_inside and not is_lost_in_rounding(target, basin.draws[:1])[0]
+        if atlas.replace(rough, basin if is_mode else None, others):
             fitted[basin] = looked_around(basin, outcome)
     waiting = atlas.waiting(list(fitted))
     if len(fitted) > 1:
@@ -130,6 +131,10 @@ def _look_around(
     target, layer = scene.target, member.gaussian_layer
     with target.probing(basin.draws[:1]):
         if not target.expiry and len(points := footholds(scene, basin.draws, ridges)):
+            if not atlas.starts:  # a fit that went on from another has no start to compare with
+                atlas.starts += further_starts(
+                    target, [], basin.center[None], basin.spread, scene.rng
+                )
             known = atlas.starts or [basin.as_start()]
             atlas.add(further_starts(target, known, points, basin.spread, scene.rng))
     if isinstance(layer, CurvatureLayer) and atlas.is_single and not target.expiry:

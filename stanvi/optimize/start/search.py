@@ -9,6 +9,7 @@ from stanvi.linalg.lockstep import is_short_of_time, together
 from stanvi.optimize.settings import SMALL, Start
 from stanvi.optimize.start.laplace import laplace_start
 from stanvi.optimize.start.mean_field import mean_field_start
+from stanvi.optimize.start.rounding import is_lost_in_rounding, sound_length
 from stanvi.optimize.start.scans import crests
 from stanvi.target import MeteredTarget
 
@@ -115,7 +116,7 @@ def _add_starts(
         return
     climbs = [climb(target, first, _MAX_CLIMB) for first in firsts if first.log_density > -np.inf]
     irregular, summits, before = list[list[Waypoint]](), list[Start](), len(starts)
-    climbed = together(target, climbs)
+    climbed = [_short_of_rounding(target, waypoints) for waypoints in together(target, climbs)]
     for waypoints in climbed:
         summit = waypoints[-1]
         if any(start.is_near(summit.point) for start in starts + summits):
@@ -127,8 +128,18 @@ def _add_starts(
             summits.append(Start(summit.point, summit.scale, -np.inf))
     searches = [mean_field_start(target, waypoints, rng.spawn(1)[0]) for waypoints in irregular]
     for waypoints, start in zip(irregular, together(target, searches), strict=False):
+        if is_lost_in_rounding(target, start.location[None])[0]:
+            start = Start(waypoints[0].point, waypoints[0].scale, -np.inf)
         # The first climb's start keeps its place, as it is the one that `inits` chose.
         _add_if_new(start, starts, before if waypoints is climbed[0] else len(starts))
+
+
+def _short_of_rounding(target: MeteredTarget, waypoints: list[Waypoint]) -> list[Waypoint]:
+    """Returns a climb as far as its density means something, and at least its first point."""
+    path = np.array([waypoint.point for waypoint in waypoints])
+    if not is_lost_in_rounding(target, path[-1:])[0]:
+        return waypoints
+    return waypoints[: max(sound_length(target, path), 1)]
 
 
 def _add_if_new(found: Start, starts: list[Start], place: int) -> None:
