@@ -1,22 +1,17 @@
-"""A clock for tests of timeouts, which moves only when a test moves it."""
+"""A clock for tests of timeouts, which the speed of the machine doesn't move."""
 
-import sys
-import time
+_TICK = 1e-6  # seconds a reading, so that no span is empty and the shortest timeouts run out
 
 
 class Clock:
-    """It stands in for the `time` module in all of stanvi, and in no other package."""
+    """A test advances it, usually from a model's density, so that time is a count of calls."""
 
-    def __init__(self, monkeypatch):
-        self._now = 0.0
-        for name, module in list(sys.modules.items()):
-            if name.startswith("stanvi.") and getattr(module, "time", None) is time:
-                monkeypatch.setattr(module, "time", self)
+    def __init__(self):
+        self.now = 0.0
 
-    def monotonic(self):
-        return self._now
-
-    perf_counter = monotonic
+    def read(self):
+        self.advance(_TICK)
+        return self.now
 
     def advance(self, seconds):
-        self._now += seconds
+        self.now += seconds

@@ -1,9 +1,12 @@
+import gc
 import os
 import signal
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 import stanvi
@@ -12,6 +15,8 @@ from tests.clock import Clock
 from tests.support import REGRESSION, ROOT, regression_data
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that other tests want
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child process compiles stanvi again
 CMDSTAN = runs.installed_cmdstan()
 settings.register_profile(
     "quick",
@@ -24,20 +29,35 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_finish():
+    threadpoolctl.threadpool_limits(1, "blas")  # for any that was loaded before the setting above
+    gc.freeze()  # so that no collection of garbage goes through all the libraries again
+
+
 @pytest.fixture(autouse=True, scope="session")
 def cmdstan_is_hidden():
     """Or every run of NUTS would first compile its model. Parallel workers must see it first."""
     os.environ.pop("CMDSTAN", None)
 
 
-@pytest.fixture(autouse=True)
-def private_cache(tmp_path_factory, monkeypatch):
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """It is shared, so that child processes find the parser's tables made."""
+    os.environ["STANVI_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def empty_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("STANVI_CACHE", str(tmp_path_factory.mktemp("cache")))
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    return Clock(monkeypatch)
+    """It stands in for the machine's. Threads' and processes' own waits don't read it."""
+    fake = Clock()
+    for name in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(time, name, fake.read)
+    return fake
 
 
 @pytest.fixture
@@ -68,6 +88,11 @@ def schools_fit(schools):
 
 
 @pytest.fixture(scope="session")
+def schools_chains(schools_fit):
+    return schools_fit.refine(seed=1, exact=True)
+
+
+@pytest.fixture(scope="session")
 def regression():
     return stanvi.Model(code=REGRESSION, data=regression_data())
 
@@ -75,6 +100,11 @@ def regression():
 @pytest.fixture(scope="session")
 def regression_fit(regression):
     return stanvi.fit(regression, seed=1)
+
+
+@pytest.fixture(scope="session")
+def regression_chains(regression_fit):
+    return regression_fit.refine(seed=1, exact=True)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 import json
 import os
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 
 import stanvi
 from stanvi import StanVIError, StanVIWarning
+from stanvi.stan import threads
 from tests.support import REGRESSION, fit_quietly, regression_data
 
 MEAN = "data { real y; }\n#include body.stan"
@@ -26,8 +26,10 @@ def means(fits):
     return [round(fit.stan_variable("mu").mean()) for fit in fits]
 
 
-def test_draws_do_not_depend_on_the_number_of_threads():
-    model = stanvi.Model(code=REGRESSION, data=regression_data(size=20_000))
+def test_draws_do_not_depend_on_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(threads, "_CHEAP_CALL", 0)  # so they are used, however fast the machine
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1e-9)
+    model = stanvi.Model(code=REGRESSION, data=regression_data(size=500))
     one, three = (
         fit_quietly(model, threads=n, draws=200, variables=["beta", "y_rep"]) for n in (1, 3)
     )
@@ -35,9 +37,9 @@ def test_draws_do_not_depend_on_the_number_of_threads():
     np.testing.assert_array_equal(one.stan_variable("y_rep"), three.stan_variable("y_rep"))
 
 
-def test_starts_on_threads_of_their_own_give_the_same_fit():
+def test_starts_on_threads_of_their_own_give_the_same_fit(clock):
     def funnel(x):
-        time.sleep(5e-5)
+        clock.advance(1e-3)
         squares = x[1:] @ x[1:] * np.exp(-x[0])
         gradient = np.append(squares / 2 - x[0] - 30, -x[1:] * np.exp(-x[0]))
         return -(squares + x[0] ** 2) / 2 - 30 * x[0], gradient
@@ -48,14 +50,20 @@ def test_starts_on_threads_of_their_own_give_the_same_fit():
     np.testing.assert_array_equal(one.stan_variable("theta"), two.stan_variable("theta"))
 
 
-def test_slow_gradients_are_shared_out():
-    seen = set()
+def test_slow_gradients_are_shared_out(clock, monkeypatch):
+    seen, submit = set(), ThreadPoolExecutor.submit
+
+    def at_once(pool, work):
+        """Or a busy machine could leave the first thread to do it all."""
+        (job := submit(pool, work)).result()
+        return job
 
     def log_density(x):
         seen.add(threading.get_ident())
-        time.sleep(1e-4)
+        clock.advance(1e-3)
         return -x @ x, -2 * x
 
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", at_once)
     stanvi.fit(stanvi.Model.from_function(log_density, 2), seed=1, threads=2, draws=10)
     assert len(seen) == 2
 

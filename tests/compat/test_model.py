@@ -277,6 +277,6 @@ def test_errors_are_of_the_kinds_that_cmdstanpy_raises(model, call, message):
 
 @pytest.mark.filterwarnings("ignore::stanvi.StanVIWarning")
 @pytest.mark.parametrize("method", ["sample", "optimize", "variational"])
-def test_a_timeout_is_an_error(model, method):
+def test_a_timeout_is_an_error(model, method, clock):
     with pytest.raises(TimeoutError):
         getattr(model, method)(DATA, timeout=1e-9)

@@ -23,7 +23,7 @@ def total(diagnostics, cost):
         ({"rank": 2}, "Added 2 factors"),
     ],
 )
-def test_a_fits_stages_account_for_all_of_its_cost(schools, options, said):
+def test_a_fits_stages_account_for_all_of_its_cost(schools, options, said, clock):
     found = fit_quietly(schools, **options).diagnostics
     assert said in [stage.what for stage in found.stages]
     assert total(found, "gradients") == found.gradient_evaluations

@@ -1,8 +1,7 @@
 """Models and circumstances that go wrong, and what the user is told."""
 
-import _thread
 import itertools
-import time
+import signal
 
 import numpy as np
 import pytest
@@ -212,7 +211,7 @@ def test_a_wrong_option_lists_the_right_ones(schools, option, value, message):
 
 @pytest.mark.parametrize("optimizer", ["auto", "adadelta"])
 @pytest.mark.parametrize("limit", [{"max_steps": 1}, {"max_steps": 25}, {"timeout": 1e-9}], ids=str)
-def test_limits_keep_the_best_so_far(optimizer, limit):
+def test_limits_keep_the_best_so_far(optimizer, limit, clock):
     with pytest.warns(StanVIWarning, match=next(iter(limit))):
         fit = stanvi.fit(stanvi.Model(code=FUNNEL), seed=1, optimizer=optimizer, **limit)
     assert not fit.diagnostics.converged
@@ -227,8 +226,7 @@ def test_ctrl_c_keeps_the_best_so_far(call):
 
     def log_density(x):
         if next(calls) == call:
-            _thread.interrupt_main()
-            time.sleep(0.001)
+            signal.raise_signal(signal.SIGINT)
         return -0.5 * (x - 5) @ (x - 5), 5 - x
 
     with pytest.warns(StanVIWarning, match="interrupted"):

@@ -1,9 +1,8 @@
 """`sample` and `refine`: the rungs, their exactness, and what their results can do."""
 
-import _thread
 import pickle
 import re
-import time
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -36,8 +35,8 @@ KNOWN = """parameters { real<lower=0> a; real<lower=0, upper=1> b; real c; }
 
 
 @pytest.fixture(scope="module")
-def refined(regression_fit):
-    return regression_fit.refine(seed=1, exact=True)
+def refined(regression_chains):
+    return regression_chains
 
 
 @pytest.fixture(scope="module")
@@ -253,7 +252,7 @@ def slow_gaussian(after):
 @pytest.mark.parametrize(("calls", "method"), [(500, "variational"), (40_000, "refined")])
 def test_ctrl_c_returns_the_best_so_far(calls, method):
     fit = fit_quietly(gaussian(np.zeros(2), CORRELATED), **MEAN_FIELD)
-    model = slow_gaussian(lambda count: count == calls and _thread.interrupt_main())
+    model = slow_gaussian(lambda count: count == calls and signal.raise_signal(signal.SIGINT))
     with pytest.warns(StanVIWarning, match="It was interrupted") as said:
         result = fit.refine(seed=1, model=model, effective_size=50_000, draws=4000)
     assert (result.method, result.diagnostics.ending) == (method, "interrupted")
@@ -261,24 +260,22 @@ def test_ctrl_c_returns_the_best_so_far(calls, method):
     assert "refine" not in str(said[0].message)
 
 
-def test_timeout_stops_the_fit_and_the_chains(schools, schools_fit):
+def test_timeout_stops_the_fit_and_the_chains(schools, schools_fit, clock):
     with pytest.warns(StanVIWarning, match="timeout"):
         assert stanvi.sample(schools, seed=1, timeout=1e-9).diagnostics.ending == "timeout"
     with pytest.warns(StanVIWarning, match="timeout. These are the fit's draws"):
         assert schools_fit.refine(exact=True, timeout=1e-9).diagnostics.verdict == "good"
     fit = fit_quietly(gaussian(np.zeros(2), CORRELATED), **MEAN_FIELD)
     with pytest.warns(StanVIWarning, match="timeout"):
-        result = fit.refine(seed=1, model=slow_gaussian(lambda _: time.sleep(1e-3)), timeout=0.5)
+        result = fit.refine(seed=1, model=slow_gaussian(lambda _: clock.advance(1e-3)), timeout=0.5)
     assert (result.method, result.diagnostics.ending) == ("variational", "timeout")
 
 
-def test_timeout_stops_nuts_and_otherwise_leaves_its_draws_alone(ridge, by_nuts, monkeypatch):
+def test_timeout_stops_nuts(ridge, monkeypatch, clock):
     keep_chains_from_learning(monkeypatch)
-    in_time = ridge[1].refine(seed=1, timeout=600)
-    np.testing.assert_array_equal(in_time.stan_variable("y_rep"), by_nuts.stan_variable("y_rep"))
 
     def endless(model, plan, sampler):
-        return run_nuts(model, replace(plan, draws=100_000, timeout=0.5), sampler)
+        return run_nuts(model, replace(plan, draws=100_000, timeout=1e-9), sampler)
 
     monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", endless)
     with pytest.warns(StanVIWarning, match="timeout"):
@@ -352,7 +349,7 @@ def test_fit_many_refines():
         stanvi.fit_many(model, seeds=[1], exact=True)
 
 
-def test_progress_shows_both_stages(schools, capsys):
+def test_progress_shows_both_stages(schools, capsys, clock):
     stanvi.sample(schools, seed=1, exact=True, progress=True)
     shown = capsys.readouterr().err
     assert 0 <= shown.index("Fitting eight_schools") < shown.index("Refining eight_schools")

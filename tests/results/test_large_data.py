@@ -1,7 +1,6 @@
 """With large data, a fit does only the work that is asked for."""
 
 import pickle
-import time
 
 import numpy as np
 import pytest
@@ -115,21 +114,17 @@ def test_a_slice_keeps_what_its_variables_depend_on(wanted, kept):
     assert stanli.stan_to_mir(program.code)
 
 
-def test_the_timeout_covers_the_drawing_and_only_shortens_it(monkeypatch):
-    """On a clock that only evaluations move."""
-    now = [0.0]
-
+def test_the_timeout_covers_the_drawing_and_only_shortens_it(clock):
     def log_density(x):
-        now[0] += 0.01
+        clock.advance(0.01)
         return -x @ x / 2, -x
 
     model = stanvi.Model.from_function(log_density, 2)
     whole = stanvi.fit(model, seed=1)
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    began = now[0]
+    began = clock.now
     with pytest.warns(stanvi.StanVIWarning, match=r"Only \d+ of 4000 draws.*timeout"):
         short = stanvi.fit(model, seed=1, timeout=30)
-    assert 27 < now[0] - began < 31
+    assert 27 < clock.now - began < 31
     draws = short.stan_variable("theta")
     assert short.diagnostics.verdict == "good"
     np.testing.assert_array_equal(draws, whole.stan_variable("theta")[: len(draws)])

@@ -23,6 +23,8 @@ needs_compiler = pytest.mark.skipif(
     not (shutil.which("cc") and shutil.which("make")), reason="needs cc and make"
 )
 
+pytestmark = pytest.mark.usefixtures("empty_cache")
+
 
 @pytest.fixture
 def toolchain(tmp_path, monkeypatch):
