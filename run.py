@@ -1,7 +1,7 @@
 """Runs the example or the tests, in a virtual environment that it sets up when needed.
 
 python run.py example
-python run.py test [pytest's arguments]
+python run.py test [pytest's arguments; -m "" adds the long tests]
 """
 
 import hashlib
@@ -14,7 +14,10 @@ ROOT = Path(__file__).resolve().parent
 SCHOOLS = ["stan_models/eight_schools.stan", "--data", "stan_models/eight_schools.json"]
 TASKS = {
     "example": (".", ["stanvi", "fit", *SCHOOLS, "--seed", "1"]),
-    "test": (".[test]", ["pytest", "--numprocesses=auto", "--maxprocesses=4"]),
+    "test": (
+        ".[test]",
+        ["pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", "-m", "not long"],
+    ),
 }
 
 

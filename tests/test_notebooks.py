@@ -12,10 +12,16 @@ def outputs(notebook):
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
-def test_notebook_is_small_and_runs_without_the_papers_data(file, tmp_path, monkeypatch):
+def test_notebook_is_small_and_shows_a_plot(file):
     notebook = nbformat.read(file, as_version=4)
     assert file.stat().st_size < 400_000
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_notebook_runs_without_the_papers_data(file, tmp_path, monkeypatch):
+    notebook = nbformat.read(file, as_version=4)
     monkeypatch.setenv("STANVI_QUICK", "1")
     monkeypatch.setenv("STANVI_DATA", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND")

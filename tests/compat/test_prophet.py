@@ -45,6 +45,7 @@ def test_its_default_forecast_is_cmdstans_from_a_maximum_at_least_as_high():
     assert 0 <= ours.params["lp__"].item() - theirs.params["lp__"].item() + 1e-5 < 1
 
 
+@pytest.mark.long
 def test_its_forecast_by_mcmc_is_cmdstans():
     ours, theirs = both(mcmc_samples=600)
     assert ours.params["delta"].shape == theirs.params["delta"].shape

@@ -38,6 +38,7 @@ def test_a_generated_program_that_showed_a_fault_agrees(seed):
     assert comparison.outcome(**CASES[str(seed)]) == ("agrees", "")
 
 
+@pytest.mark.long
 def test_no_generated_program_differs_and_few_are_refused():
     seeds = [name for name in map(str, kept.SEEDS) if name in CASES]
     outcomes = {name: comparison.outcome(**CASES[name]) for name in seeds}
