@@ -57,7 +57,15 @@ def exact_regression(data):
 
 def error(draws, exact):
     """The Wasserstein distance from a SciPy distribution, in its standard deviations."""
-    return np.abs(np.quantile(draws, LEVELS) - exact.ppf(LEVELS)).mean() / exact.std()
+    assert not np.isnan(draws).any()
+    quantiles = np.interp(LEVELS, np.linspace(0, 1, np.size(draws)), np.sort(draws, axis=None))
+    return np.abs(quantiles - exact.ppf(LEVELS)).mean() / exact.std()
+
+
+def central_differences(function, point, width=1e-6):
+    nudges = width * np.eye(point.size).reshape(-1, *point.shape)
+    slopes = [(function(point + nudge) - function(point - nudge)) / (2 * width) for nudge in nudges]
+    return np.reshape(slopes, point.shape)
 
 
 def gaussian(mean, covariance):

@@ -11,8 +11,8 @@ from stanvi.applications.correlation import score_table
 from stanvi.applications.scores import normal_scores
 from stanvi.examples import model_path, read_inequality, read_polypharmacy
 from stanvi.stan.inputs.text_table import TextTable
-from tests.family.test_family import central_differences
 from tests.stan.test_data import ENCODINGS
+from tests.support import central_differences
 
 
 def omega(eta, size):

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -19,8 +20,13 @@ from tests.support import fit_quietly
 CASES = {case.name: case for case in tuned.cases()}
 
 
+@cache
+def exact_draws(make):
+    return make()
+
+
 def error_of(result, case):
-    table, exact = record_of(result).table, case.exact()
+    table, exact = record_of(result).table, exact_draws(case.exact)
     draws = table.values[:, [table.labels.index(label) for label in exact]]
     return worst_error(draws, np.column_stack(list(exact.values())))
 

@@ -20,7 +20,7 @@ from stanvi.optimize.settings import Outcome
 from stanvi.results.draws import record_of
 from stanvi.support.weights.bridge import bridge
 from stanvi.target import MeteredTarget
-from tests.diagnose.test_beyond import CASES, error_of
+from tests.diagnose.test_beyond import CASES, error_of, exact_draws
 from tests.support import fit_quietly
 
 TWO = normal_mixture("two", [0.3, 0.7], [-5, 7], [1, 0.5], 2)
@@ -62,7 +62,9 @@ def test_far_apart_modes_get_their_masses(masses, means, others, seed):
 def test_modes_of_other_shapes_are_weighed(name):
     fit, (label, valleys) = stanvi.fit(CASES[name].model(), seed=2), CASES[name].valleys
     below = fit.modes["mass"][fit.modes[label] < valleys[0]].item()
-    assert below == pytest.approx((CASES[name].exact()[label] < valleys[0]).mean(), abs=0.015)
+    assert below == pytest.approx(
+        (exact_draws(CASES[name].exact)[label] < valleys[0]).mean(), abs=0.015
+    )
 
 
 def test_the_best_of_many_periods_is_found():

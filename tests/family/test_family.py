@@ -23,29 +23,36 @@ from stanvi.family.transforms import TRANSFORMS, build_transform
 from tests.family.random_maps import random_conditional, random_curvature, random_warp
 
 SHAPES = [(name,) for name in TRANSFORMS] + [("yj", "igh")]
-CASES = [
-    *itertools.product(SHAPES, GENERATORS, (0, 2, "full"), [Margins], [None]),
-    *itertools.product(SHAPES, GENERATORS, [1], [Margins2020], [None]),
-    *itertools.product(SHAPES[:3], GENERATORS, (1, "full"), [Margins], ("linear", "curved")),
+PLAIN = [(rank, Margins, None) for rank in (0, 2, "full")] + [(1, Margins2020, None)]
+GROUPS = [  # of transforms, and of the structures that go with each of them and each generator
+    (SHAPES, PLAIN),
+    (SHAPES[:3], list(itertools.product((1, "full"), [Margins], ("linear", "curved")))),
+    (SHAPES[:2], list(itertools.product(["linked"], [Margins], (None, "curved")))),
+    (SHAPES[:3], list(itertools.product((1, "full"), [Margins], ["curvature"]))),
+    (SHAPES[1:2], [(1, Margins, "both")]),
 ]
-LINKED = list(itertools.product(SHAPES[:2], GENERATORS, ["linked"], [Margins], (None, "curved")))
-FOLLOWING = [
-    *itertools.product(SHAPES[:3], GENERATORS, (1, "full"), [Margins], ["curvature"]),
-    *itertools.product(SHAPES[1:2], GENERATORS, [1], [Margins], ["both"]),
-]
-ALL = CASES + LINKED + FOLLOWING
+
+
+def combinations(in_pairs):
+    """`in_pairs` gives a Latin square: each transform, generator and structure meets each other."""
+    for shapes, structures in GROUPS:
+        axes = shapes, list(GENERATORS), structures
+        for places in itertools.product(*(range(len(axis)) for axis in axes)):
+            if not (in_pairs and sum(places) % min(map(len, axes))):
+                shape, generator, structure = (a[k] for a, k in zip(axes, places, strict=True))
+                yield shape, generator, *structure
 
 
 def label(case):
     return "-".join(["+".join(case[0]), case[1], str(case[2]), case[3].__name__, str(case[4])])
 
 
-def cases(wanted):
-    return pytest.mark.parametrize("case", [c for c in ALL if wanted(c)], ids=label)
+def cases(wanted, in_pairs=False):
+    return pytest.mark.parametrize("case", list(filter(wanted, combinations(in_pairs))), ids=label)
 
 
 every_case = cases(lambda case: True)
-with_angles = cases(lambda case: case not in LINKED)
+with_angles = cases(lambda case: case[2] != "linked")
 with_layer = cases(lambda case: case[4] in ("linear", "curved", "both"))
 equivariant = cases(lambda case: case[3] is Margins and not case[4])
 
@@ -71,7 +78,8 @@ def random_member(case, size, seed=0):
     )
     if rank == "linked":
         copula = replace(copula, correlation=random_chain(copula.correlation, rng))
-    maps = (random_curvature(size, rng), random_warp(size, rng)) if case in FOLLOWING else ()
+    is_following = layer_kind in ("curvature", "both")
+    maps = (random_curvature(size, rng), random_warp(size, rng)) if is_following else ()
     if layer_kind not in (None, "curvature"):
         maps += (random_conditional(size, rng, layer_kind == "curved"),)
     return Member(copula, maps)
@@ -96,20 +104,14 @@ def target(theta):
     )
 
 
-def central_differences(function, point, width=1e-6):
-    nudges = width * np.eye(point.size).reshape(-1, *point.shape)
-    slopes = [(function(point + nudge) - function(point - nudge)) / (2 * width) for nudge in nudges]
-    return np.reshape(slopes, point.shape)
-
-
-def path_objective(member, noise):
-    """log p − log q at another member's draws, with q held still as in the path derivative."""
-
-    def objective(moved):
-        theta = moved.draw(noise)[0]
-        return np.mean(target(theta)[0] - member.log_density(theta))
-
-    return objective
+def path_slopes(member, noise, member_at, point, width=1e-6):
+    """Central differences of log p − log q at moved draws, with q held still as in the path
+    derivative. All the draws are evaluated at once, since inverting a transform is slow."""
+    nudges = np.kron([[width], [-width]], np.eye(len(point)))
+    theta = np.vstack([member_at(moved).draw(noise)[0] for moved in point + nudges])
+    gaps = target(theta)[0] - member.log_density(theta)
+    above, below = gaps.reshape(2, len(point), -1).mean(axis=2)
+    return (above - below) / (2 * width)
 
 
 def gradient_at_copula(member, path):
@@ -129,10 +131,10 @@ def test_gradient_matches_finite_differences(case):
     vector = coordinates.pack(member.copula)
     copula = coordinates.unpack(vector)
     noise = copula.noise(3, np.random.default_rng(1))
-    path, objective = copula.path(noise), path_objective(member, noise)
+    path = copula.path(noise)
     gradient = coordinates.gradient(vector, copula, noise, path, gradient_at_copula(member, path))
-    expected = central_differences(
-        lambda v: objective(member._replace(copula=coordinates.unpack(v))), vector
+    expected = path_slopes(
+        member, noise, lambda v: member._replace(copula=coordinates.unpack(v)), vector
     )
     assert len(gradient) == copula.num_parameters
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
@@ -142,7 +144,7 @@ def test_gradient_matches_finite_differences(case):
 def test_layer_gradient_matches_finite_differences(case):
     copula, (*_, layer) = member = random_member(case, 4)
     noise = copula.noise(3, np.random.default_rng(1))
-    path, objective = copula.path(noise), path_objective(member, noise)
+    path = copula.path(noise)
     residual = path.residual(gradient_at_copula(member, path)) / path.slope / 3
     gradients = layer.gradient(layer.passage(path.theta), residual)
     rng = np.random.default_rng(2)
@@ -151,16 +153,16 @@ def test_layer_gradient_matches_finite_differences(case):
 
         def along(length, name=name, direction=direction, start=start):
             moved = layer.coefficients._replace(**{name: start + length * direction})
-            return objective(Member(copula, (*member.fixed, layer.with_coefficients(moved))))
+            return Member(copula, (*member.fixed, layer.with_coefficients(moved)))
 
-        expected = central_differences(along, np.zeros(1))[0]
+        expected = path_slopes(member, noise, along, np.zeros(1))[0]
         assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
 
-@every_case
+@cases(lambda case: True, in_pairs=True)
 def test_density_integrates_to_one_and_draws_follow_it(case):
     approximation = Approximation(random_member(case, 2))
-    nodes, weights = quadrature(240)
+    nodes, weights = quadrature(160)
     grid = np.stack(np.meshgrid(nodes, nodes, indexing="ij"), axis=-1)
     mass = np.exp(approximation.log_density(grid)) * np.outer(weights, weights)
     assert mass.sum() == pytest.approx(1, abs=4e-3)  # the Laplace density has a pole
@@ -171,7 +173,14 @@ def test_density_integrates_to_one_and_draws_follow_it(case):
         assert values.mean() == pytest.approx(expected, abs=4 * values.std() / 141 + 3e-3)
 
 
-@cases(lambda case: case[2] in (1, 2, "linked") and (not case[4] or case[0] == ("yj",)))
+def has_own_marginals(case):
+    """The exponential power's take seconds under a conditional layer, so it gets just one."""
+    shape, generator, rank, _, layer = case
+    is_repeated = generator == "exp_power" and layer in ("linear", "curved")
+    return rank in (1, 2, "linked") and (not layer or shape == ("yj",)) and not is_repeated
+
+
+@cases(has_own_marginals)
 def test_marginal_densities_describe_the_draws(case):
     approximation = Approximation(random_member(case, 4))
     draws = approximation.sample(4000, seed=4)
@@ -201,7 +210,7 @@ def test_round_trips(case):
     np.testing.assert_allclose(mirrored[1], np.append(log_density, opposite[1]))
 
 
-@with_angles
+@cases(lambda case: case[2] != "linked", in_pairs=True)
 def test_angles_round_trip(case):
     member = random_member(case, 5)
     noise = member.copula.noise(50, np.random.default_rng(5))

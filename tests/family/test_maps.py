@@ -13,8 +13,8 @@ from stanvi.family.maps.kinds import MAPS
 from stanvi.family.member import Member
 from stanvi.results.draws import record_of
 from tests.family.random_maps import EXAMPLES
-from tests.family.test_family import central_differences, quadrature, target
-from tests.support import error, fit_quietly, gaussian
+from tests.family.test_family import quadrature, target
+from tests.support import central_differences, error, fit_quietly, gaussian
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import stanvi
 from stanvi.family.maps.warp import Warp
@@ -10,8 +10,8 @@ from stanvi.optimize.structure.drivers import find_drivers
 from stanvi.support.weights.margins import margin_errors
 from stanvi.target import MeteredTarget
 from tests.family.random_maps import random_curvature
-from tests.family.test_family import central_differences, target
-from tests.support import LEVELS, fit_quietly
+from tests.family.test_family import target
+from tests.support import LEVELS, central_differences, fit_quietly
 
 NOISE = 0.7
 # y ~ normal(b + Z·effects, NOISE), where the effects' covariance depends on `scales` or on `rho`.
@@ -84,7 +84,8 @@ def exact_marginals(data, covariance, axes, log_prior):
     heights = np.empty(grid.shape[:-1])
     for place in np.ndindex(heights.shape):
         whole = 4 + design @ covariance(grid[place]) @ design.T + NOISE**2 * np.eye(len(y))
-        misfit = y @ np.linalg.solve(whole, y) + np.linalg.slogdet(whole)[1]
+        root = np.linalg.cholesky(whole)
+        misfit = np.sum(linalg.blas.dtrsv(root, y, lower=True) ** 2 + 2 * np.log(root.diagonal()))
         heights[place] = log_prior(grid[place]) - misfit / 2
     mass = np.exp(heights - heights.max())
     for place, axis in enumerate(axes):

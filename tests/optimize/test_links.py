@@ -1,7 +1,7 @@
 """Large posteriors with no drivers, whose dependence is sparse."""
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 import stanvi
 from tests.support import RANDOM_WALK, ROOT, error, fit_quietly, gaussian
@@ -53,11 +53,12 @@ def test_a_fit_continues_with_its_links_only_where_the_options_allow_them():
 def test_a_lattice_is_held_whole():
     line = 2 * np.eye(36) - np.eye(36, k=1) - np.eye(36, k=-1)
     precision = np.kron(line, np.eye(36)) + np.kron(np.eye(36), line)
-    model = stanvi.Model.from_function(lambda x: (-x @ (g := precision @ x) / 2, -g), 36**2)
+    matrix, covariance = sparse.csr_array(precision), np.linalg.inv(precision)
+    model = stanvi.Model.from_function(lambda x: (-x @ (g := matrix @ x) / 2, -g), 36**2)
     fit = stanvi.fit(model, seed=1)
-    exact = np.sqrt(np.linalg.inv(precision).diagonal())
+    exact = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(fit.stan_variable("theta").std(axis=0), exact, rtol=0.06)
-    evidence = np.linalg.slogdet(2 * np.pi * np.linalg.inv(precision))[1] / 2
+    evidence = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
     assert abs(fit.diagnostics.elbo - evidence) < 0.01
 
 

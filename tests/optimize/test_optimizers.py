@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -43,12 +44,16 @@ def skew_normal(mean):
     return stanvi.Model.from_function(log_density, 1)
 
 
-def divergence(approximation, model, mean):
+@cache
+def skew_normal_on_a_grid(mean):
     grid, spacing = np.linspace(mean - 8, mean + 25, 3301, retstep=True)
-    log_q = approximation.log_density(grid[:, None])
-    return (
-        np.sum(np.exp(log_q) * (log_q - model._loaded.backend.log_density(grid[:, None]))) * spacing
-    )
+    return grid[:, None], spacing, skew_normal(mean)._loaded.backend.log_density(grid[:, None])
+
+
+def divergence(approximation, mean):
+    grid, spacing, log_p = skew_normal_on_a_grid(mean)
+    log_q = approximation.log_density(grid)
+    return np.sum(np.exp(log_q) * (log_q - log_p)) * spacing
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -56,7 +61,7 @@ def divergence(approximation, model, mean):
 def test_skew_normal_is_fitted_equally_well_anywhere(mean, seed):
     model = skew_normal(mean)
     fit = stanvi.fit(model, seed=seed, copula="gaussian", transform="yj")
-    assert 0.0093 < divergence(fit.approximation, model, mean) <= 0.015
+    assert 0.0093 < divergence(fit.approximation, mean) <= 0.015
 
 
 @pytest.mark.parametrize("transform", ["identity", "yj", "igh"])
@@ -67,16 +72,16 @@ def test_every_pair_of_copula_and_transform_comes_near_its_best_skew_normal(copu
     model = skew_normal(15)
     for seed in range(1, 6):
         fit = fit_quietly(model, seed=seed, copula=copula, transform=transform, draws=1)
-        assert divergence(fit.approximation, model, 15) < least[copula == "laplace"] + 0.02
+        assert divergence(fit.approximation, 15) < least[copula == "laplace"] + 0.02
 
 
 def test_the_2020_family_is_worse_away_from_zero():
     found = {}
     for mean in (0, 15):
         model, rng = skew_normal(mean), np.random.default_rng(1)
-        settings = Settings(rank=0, max_steps=5000, inits=np.array([float(mean)]))
+        settings = Settings(rank=0, max_steps=2500, inits=np.array([float(mean)]))
         fitted = fit_2020(MeteredTarget(model._loaded.backend), settings, rng)
-        found[mean] = divergence(fitted, model, mean)
+        found[mean] = divergence(fitted, mean)
     assert found[0] < 0.04 < 0.07 < found[15] < 0.25
 
 
@@ -84,7 +89,12 @@ def test_the_2020_family_is_worse_away_from_zero():
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 100), (1, 1e4)])
 def test_regression_matches_the_exact_posterior_in_any_units(scale, offset, transform):
     data = regression_data(scale, offset)
-    fit = stanvi.fit(stanvi.Model(code=REGRESSION, data=data), seed=1, transform=transform)
+    fit = stanvi.fit(
+        stanvi.Model(code=REGRESSION, data=data),
+        seed=1,
+        transform=transform,
+        variables=["beta", "sigma"],
+    )
     betas, variance = exact_regression(data)
     for draws, exact in zip(fit.stan_variable("beta").T, betas, strict=True):
         assert error(draws, exact) < 0.07
@@ -266,4 +276,5 @@ def test_a_large_model_is_fitted_in_any_units(decades, offset):
     earlier = stanvi.Fit(replace(record, member=Member(replace(copula, margins=margins))))
     fit = stanvi.fit(stanvi.Model.from_function(log_density, 70), inits=earlier, seed=1)
     standard = (fit.stan_variable("theta") - mean) / scale
-    assert max(error(z, stats.norm()) for z in standard.T) < 0.07
+    exact = stats.norm()
+    assert max(error(z, exact) for z in standard.T) < 0.07

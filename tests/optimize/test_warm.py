@@ -55,10 +55,11 @@ def check_is_exact(fit, chosen):
     ids=["more rows", "new groups", "fewer groups", "a group's first rows"],
 )
 def test_a_refit_reuses_what_it_can_and_is_exact(before, after, most, calls, tmp_path):
-    stanvi.fit(stanvi.Model(code=GROUPS.code, data=rows(before)), seed=1).save(tmp_path / "old.nc")
+    model = stanvi.Model(code=GROUPS.code, data=rows(before))
+    stanvi.fit(model, seed=1, draws=10).save(tmp_path / "old.nc")
     old = stanvi.load(tmp_path / "old.nc")
     calls.clear()
-    new = stanvi.fit(old, rows(after), seed=2)
+    new = stanvi.fit(old, rows(after), seed=2, draws=10)
     assert calls == ["measured"]
     check_is_exact(new, after)
     share = new.diagnostics.gradient_evaluations / old.diagnostics.gradient_evaluations

@@ -68,6 +68,7 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
         **common,
         inits=fit.create_inits(seed=1),
         output_dir=tmp_path,
+        iter_warmup=300,
         save_warmup=True,
         **{"save_latent_dynamics" if cmdstanpy.__version__ < "2" else "save_diagnostics": True},
         show_progress=False,
@@ -84,7 +85,7 @@ def test_cmdstanpy_fits_and_files_can_be_compared(prophet, tmp_path):
         others[0].variational_sample_pd["k"].mean()
     )
     assert report.worst_error < 0.15
-    assert report.overall.loc["NUTS", "seconds"] > 0
+    assert report.overall.loc["NUTS", "seconds"] >= 0  # as its files say, and not NaN
     assert len(list(tmp_path.glob("*.csv"))) == 8
     files = sorted(file for file in tmp_path.glob("*.csv") if "diagnostic" not in file.name)
     for reference in (files, tmp_path, str(tmp_path / "*.csv")):

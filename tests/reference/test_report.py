@@ -74,6 +74,13 @@ def test_the_moments_plot_neither_overprints_nor_clips(size):
     plt.close(figure)
 
 
+@pytest.fixture
+def blank_panels(monkeypatch):
+    """For tests of a page's text, since rendering its pictures takes nearly all the time."""
+    monkeypatch.setattr(plt.Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.mark.usefixtures("blank_panels")
 @pytest.mark.parametrize(
     ("shift", "word"), [(0.0, "good"), (0.35, "approximate"), (1.0, "unreliable")]
 )
@@ -89,6 +96,7 @@ def test_the_banner_yields_to_what_the_comparison_shows(regression_fit, shift, w
         assert ("did not see" in page) == (word != "good")
 
 
+@pytest.mark.usefixtures("blank_panels")
 def test_the_panels_show_coefficients_and_scales_and_real_errors_but_not_noise(tmp_path):
     code = """parameters { vector[200] z; vector[3] b; real<lower=0> tau; }
     model { z ~ std_normal(); b ~ std_normal(); tau ~ lognormal(0, 0.2); }"""

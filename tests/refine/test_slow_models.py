@@ -12,7 +12,7 @@ from stanvi.optimize.settings import Start
 from stanvi.refine.chains import Sampler
 from stanvi.results.draws import record_of
 from tests.refine.binary_groups import BinaryGroups
-from tests.support import error, fit_quietly
+from tests.support import error, fit_quietly, regression_data
 
 GROUPS = BinaryGroups(400, trials=3, scale=3)
 
@@ -51,10 +51,9 @@ def test_a_saved_result_is_run_on_and_keeps_its_draws(result, truth, tmp_path):
     assert found.gradient_evaluations > before.gradient_evaluations
 
 
-def test_a_result_that_is_long_enough_stands_for_its_model(schools):
-    first = stanvi.sample(schools, seed=1, exact=True)
-    again = stanvi.sample(first, seed=2, exact=True)
-    assert not np.isin(again.stan_variable("mu"), first.stan_variable("mu")).any()
+def test_a_result_that_is_long_enough_stands_for_its_model(schools_chains):
+    again = stanvi.sample(schools_chains, seed=2, exact=True)
+    assert not np.isin(again.stan_variable("mu"), schools_chains.stan_variable("mu")).any()
 
 
 def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
@@ -64,10 +63,10 @@ def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
     assert longer.diagnostics.effective_size >= 4000
 
 
-def test_recomputed_draws_are_not_run_on(result):
-    other = result.generate_quantities(GROUPS.data | {"y": GROUPS.data["y"][::-1]})
+def test_recomputed_draws_are_not_run_on(regression_chains):
+    other = regression_chains.generate_quantities(regression_data(offset=1))
     with pytest.raises(StanVIError, match="refine the original"):
-        stanvi.sample(other, effective_size=5000)
+        stanvi.sample(other, effective_size=50_000)
 
 
 @pytest.mark.parametrize(("other", "modes"), [(2.1, 1), (-2.0, 2)])

@@ -6,8 +6,6 @@ import arviz as az
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import stanvi
 from stanvi import StanVIError
@@ -18,6 +16,14 @@ from tests.support import FUNNEL, RANDOM_WALK, ROOT, fit_quietly, gaussian, pyth
 
 NAMES = ["draw", "chain", "draw_", "a_dim_0", "log_lik", "log_p", "record"]
 TYPES = ["real", "vector[0]", "vector[1]", "matrix[2, 3]", "array[2] vector[2]"]
+CHOICES = {
+    "copula": list(GENERATORS),
+    "transform": [*([name] for name in TRANSFORMS), ["yj", "igh"], ["igh", "igh"]],
+    "rank": [0, 1, "full", "auto", "auto"],
+    "conditional": [False, ["s"], ["s", "a[1]"]],
+    "seed": [0, 1, 2**32, 2**63, 2**80],
+    "draws": [1, 2, 3, 9],
+}
 
 
 def assert_same(one, other):
@@ -33,17 +39,11 @@ def assert_same(one, other):
     )
 
 
-@settings(max_examples=25)
-@given(
-    copula=st.sampled_from(list(GENERATORS)),
-    transform=st.lists(st.sampled_from(list(TRANSFORMS)), min_size=1, max_size=2),
-    rank=st.sampled_from([0, 1, "full", "auto"]),
-    conditional=st.sampled_from([False, ["s"], ["s", "a[1]"]]),
-    outputs=st.dictionaries(st.sampled_from(NAMES), st.sampled_from(TYPES), max_size=3),
-    seed=st.integers(0, 2**80),
-    draws=st.integers(1, 9),
-)
-def test_any_fit_comes_back_whole(tmp_path, outputs, **options):
+@pytest.mark.parametrize("turn", range(max(map(len, [*CHOICES.values(), TYPES]))))
+def test_any_fit_comes_back_whole(tmp_path, turn):
+    """The turns take every value of every option, and give every name every type."""
+    options = {name: values[turn % len(values)] for name, values in CHOICES.items()}
+    outputs = {name: TYPES[(turn + k) % len(TYPES)] for k, name in enumerate(NAMES)}
     declared = " ".join(f"{kind} {name};" for name, kind in outputs.items())
     code = f"""parameters {{ real<lower=0> s; vector[2] a; }}
         model {{ s ~ lognormal(0, 0.3); a ~ normal(0, s); }}

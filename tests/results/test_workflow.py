@@ -14,10 +14,8 @@ NEW = {"N": 2, "K": 2, "X": [[1, 0], [1, 10]], "y": [0, 0]}
 
 
 @pytest.fixture(scope="module", params=["fit", "sample", "nuts"])
-def result(request, regression_fit, regression_nuts):
-    if request.param == "sample":
-        return regression_fit.refine(seed=1, exact=True)
-    return regression_fit if request.param == "fit" else regression_nuts
+def result(request, regression_fit, regression_chains, regression_nuts):
+    return dict(fit=regression_fit, sample=regression_chains, nuts=regression_nuts)[request.param]
 
 
 def test_predictions_for_new_data_keep_the_parameters(result, tmp_path):
