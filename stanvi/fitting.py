@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import bridgestan
 
 from stanvi.errors import warn
+from stanvi.methods.concluding import CUT_SHORT
 from stanvi.methods.options import Options, less_time_since
 from stanvi.methods.variational import run_fit
 from stanvi.posteriors import Fit, fit_behind
-from stanvi.results.draws import source_of
+from stanvi.results.draws import record_of, source_of
 from stanvi.results.inits import InitsLike
 from stanvi.stan.inputs.values import DataLike
 from stanvi.stan.model import Model, opened
@@ -29,6 +30,7 @@ def fit(
     optimizer: str = "auto",
     inits: InitsLike = None,
     variables: str | Sequence[str] | None = None,
+    focus: str | Sequence[str] | None = None,
     max_steps: int | None = None,
     timeout: float | None = None,
     threads: int | None = None,
@@ -68,6 +70,9 @@ def fit(
         the fit starts from the one where the density is highest.
     variables
         The variables whose draws to keep. All, by default. Other generated quantities are skipped.
+    focus
+        The variables or elements that alone are judged. By default, those are the parameters, the
+        log density (``"lp__"``), and all else that is kept and isn't random.
     max_steps, timeout
         Limits, in steps and in seconds. The time includes the drawing, so it may mean fewer draws.
     threads
@@ -79,14 +84,19 @@ def fit(
         As for `Model`.
     """
     began = time.monotonic()
+    earlier = model if isinstance(model, Fit) and data is None and inits is None else None
+    focus = (earlier.diagnostics.focus or None) if earlier and focus is None else focus
     if inits is None and (isinstance(model, Fit) or data is not None):
         inits = fit_behind(model)
     loaded = opened(source_of(model, variables), data, engine, variables)
     options = Options(
         seed, draws, copula, transform, rank, conditional, optimizer, inits, variables,
-        max_steps, less_time_since(began, timeout), threads, progress,
+        max_steps, less_time_since(began, timeout), threads, progress, focus,
     )  # fmt: skip
     record, notes = run_fit(loaded, options)
+    cause = CUT_SHORT.get(record.diagnostics.ending)
+    if cause and earlier and earlier.diagnostics.converged and not options.shapes_the_fit:
+        record, notes = record_of(earlier), [f"{cause} This is the earlier fit."]
     for note in notes + record.warnings():
         warn(note)
     return Fit(record)

@@ -98,7 +98,8 @@ class Posterior(Result[PosteriorRecord]):
         The variational `Fit` that it began with.
     diagnostics
         The ``verdict`` on these draws and its ``message``; ``effective_size``, ``r_hat``,
-        ``divergences`` and ``stuck_chains``; the ``fit_error``; and the ``ending``,
+        ``divergences`` and ``stuck_chains``; what was ``judged``, and the ``focus``; the
+        ``fit_error``; and the ``ending``,
         ``gradient_evaluations``, ``density_evaluations``, ``seconds`` and ``stages`` of the whole.
     seed
         That of the chains.

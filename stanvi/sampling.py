@@ -8,7 +8,8 @@ from typing import Any, cast
 import bridgestan
 
 from stanvi.methods.options import Options, less_time_since
-from stanvi.methods.refining import EFFECTIVE_SIZE, falls_short, request_for, run_on, run_sample
+from stanvi.methods.refining import EFFECTIVE_SIZE, request_for, run_sample, variables_needed
+from stanvi.methods.running_on import run_on
 from stanvi.methods.simulating import simulated
 from stanvi.nuts_fit import simulation
 from stanvi.posteriors import Fit, Posterior, fit_behind, posterior_from
@@ -34,6 +35,7 @@ def sample(
     optimizer: str = "auto",
     inits: InitsLike = None,
     variables: str | Sequence[str] | None = None,
+    focus: str | Sequence[str] | None = None,
     max_steps: int | None = None,
     timeout: float | None = None,
     threads: int | None = None,
@@ -53,12 +55,12 @@ def sample(
     model
         As for `fit`. An earlier fit is taken as it is, unless `data` or an option asks for another.
         With `data`, an earlier result is a warm start.
-        An earlier result whose chains have less than `effective_size` is run on.
+        Without, its draws are kept, and new ones are added if it has too few.
     draws
         How many to return, rounded up to the same number from each chain. By default 4,000, or
-        as many as an earlier fit has, and at least twice `effective_size`.
+        as many as an earlier result has, and at least twice `effective_size`.
     effective_size
-        The chains run until every parameter has so many effective draws.
+        The chains run until all that is judged has so many effective draws, in its bulk and tails.
     exact
         Whether to run chains even where the fit is good.
     timeout
@@ -69,18 +71,17 @@ def sample(
     began, earlier = time.monotonic(), model if isinstance(model, Fit) else None
     options = Options(
         seed, 0, copula, transform, rank, conditional, optimizer, inits, variables,
-        max_steps, timeout, threads, progress,
+        max_steps, timeout, threads, progress, focus,
     )  # fmt: skip
     further: dict[str, Any] = {"draws": draws, "effective_size": effective_size, "exact": exact}
     if earlier and data is None:
         return earlier.refine(engine=engine, **vars(options) | further)
     if isinstance(model, Posterior) and data is None:
         record = record_of(model)
-        if falls_short(record, options, effective_size):
-            kept = list(record.table.variables) if variables is None else variables
-            loaded = opened(record.origin.model(variables=kept), None, engine)
-            options = replace(options, variables=kept, timeout=less_time_since(began, timeout))
-            return posterior_from(*run_on(record, loaded, options, further), model.fit)
+        needed = variables_needed(record, options)
+        loaded = opened(record.origin.model(variables=needed), None, engine)
+        options = replace(options, timeout=less_time_since(began, timeout))
+        return posterior_from(*run_on(record, loaded, options, further), model.fit)
     loaded = opened(source_of(model, variables), data, engine, variables)
     if loaded.dimension == 0:
         own = request_for(options, **further)

@@ -1,4 +1,5 @@
-"""The `stanvi` command. It exits with 0, with 2 on a user's error, and with 130 after Ctrl-C."""
+"""The `stanvi` command. It exits with 0, with 2 on a user's error, and with 130 after Ctrl-C or
+SIGTERM."""
 
 import contextlib
 import json
@@ -10,8 +11,10 @@ from typing import Any
 
 from stanvi.cli.arguments import build_parser
 from stanvi.errors import StanVIError
+from stanvi.support.runtime import terminating_as_interrupt
 
 
+@terminating_as_interrupt()
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     # A name that the terminal can't show is no reason to fail.

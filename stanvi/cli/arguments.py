@@ -74,6 +74,7 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
         help="initial values of some or all parameters, a saved fit, or a radius such as 0",
     )  # fmt: skip
     add("--variables", nargs="+", metavar="NAME", help="the variables to keep")
+    add("--focus", nargs="+", metavar="NAME", help="the only variables to judge")
     add(*_names("max_steps"), type=_whole, help="stop after this many steps")
     add("--timeout", type=float, metavar="SECONDS", help="stop after this long")
     add("--threads", type=_whole, help="threads to share the model's evaluations (all cores)")

@@ -25,9 +25,11 @@ from stanvi.stan.inputs.values import read_values
 from stanvi.stan.loaded import load
 from stanvi.stan.model import Model, wrapped
 from stanvi.stan.recipe import Recipe, read_source
+from stanvi.support.runtime import is_interrupted, on_first_interrupt
 
 _PRINTED_ROWS = 100
 _OTHER_FORMATS = ".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".parquet", ".rds", ".gz"
+_LISTS = "transform", "variables", "focus", "conditional"  # options that take several names
 _Result = TypeVar("_Result", Fit, Posterior)
 
 
@@ -39,14 +41,23 @@ class Output(NamedTuple):
 
 def fit(options: Namespace) -> Output:
     _check_outputs(options, "output")
-    return _finished(_run(stanvi.fit, options, _open(options)), options)
+    opened = _open(options)
+    if isinstance(opened, Posterior) and record_of(opened).has_chains and _is_in_place(options):
+        raise StanVIError(
+            f"{options.model} holds chains, which a fit's draws would replace. "
+            "Go on with `stanvi sample`, or give another --output"
+        )
+    with on_first_interrupt():
+        start = _fit_of(opened) if isinstance(opened, Posterior) else opened
+        return _finished(_run(stanvi.fit, options, start), options)
 
 
 def sample(options: Namespace) -> Output:
     _check_outputs(options, "output")
     size = {} if options.effective_size is None else {"effective_size": options.effective_size}
-    result = _run(stanvi.sample, options, _open(options), exact=options.exact, **size)
-    return _finished(result, options)
+    opened = _open(options)
+    with on_first_interrupt():  # the saving is covered too
+        return _finished(_run(stanvi.sample, options, opened, exact=options.exact, **size), options)
 
 
 def summary(options: Namespace) -> Output:
@@ -101,6 +112,11 @@ def _open(options: Namespace) -> Model | Fit | Posterior:
     return wrapped(load(recipe, read_values(options.data, "the data"), _split(options.variables)))
 
 
+def _is_in_place(options: Namespace) -> bool:
+    """Returns whether the output is to replace the saved result that is read."""
+    return bool(options.output) and Path(options.output).resolve() == Path(options.model).resolve()
+
+
 def _fit_of(result: Fit | Posterior) -> Fit:
     return result.fit if isinstance(result, Posterior) else result
 
@@ -112,13 +128,13 @@ def _run(
     **further: Any,
 ) -> _Result:
     given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Options)}
-    given |= {name: _split(given[name]) for name in ("transform", "variables", "conditional")}
+    given |= {name: _split(given[name]) for name in _LISTS}
     if given["conditional"] and len(given["conditional"]) == 1:
         word = given["conditional"][0]
         given["conditional"] = False if word.lower() == "false" else word
     if given["inits"] and len(given["inits"]) == 1:
         (given["inits"],) = given["inits"]
-    start = (opened, None) if isinstance(opened, Model) else (_fit_of(opened), options.data)
+    start = (opened, None) if isinstance(opened, Model) else (opened, options.data)
     result = method(*start, **{k: v for k, v in given.items() if v is not None}, **further)
     if options.output:
         _save(result, options.output)
@@ -175,7 +191,7 @@ def _is_csv(path: str) -> bool:
 
 
 def _interrupted(result: Fit | Posterior | NutsFit) -> bool:
-    return result.diagnostics.ending == "interrupted"
+    return is_interrupted() or result.diagnostics.ending == "interrupted"
 
 
 def _split(words: list[str] | None) -> list[str] | None:

@@ -1,6 +1,7 @@
 """What is measured of every fit."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,10 +10,11 @@ from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.jumps import PAIRS, find_jump
 from stanvi.diagnose.modes.masses import SLIGHT_MASS, count_modes
 from stanvi.diagnose.modes.search import Explored
+from stanvi.diagnose.quantities import Quantities, about_focus
 from stanvi.diagnose.reweighted import reweighted
 from stanvi.diagnose.scene import Scene
 from stanvi.diagnose.shortfall import Shortfall, estimate_shortfall
-from stanvi.diagnose.tails import Tail, missed_tails, tail_error
+from stanvi.diagnose.tails import Tail, bulk_of, missed_tails, tail_error
 from stanvi.diagnose.verdict import GOOD, Evidence, judge
 from stanvi.support.html import Judged
 from stanvi.support.stages import Stage
@@ -45,7 +47,7 @@ class Drawn(Protocol):
 
     def points(self, rows: AnyArray) -> Array: ...
 
-    def parameters(self) -> tuple[Array, list[str]] | None: ...
+    def judged(self, quantities: Quantities) -> tuple[Array, list[str]] | None: ...
 
 
 class Doubts(NamedTuple):
@@ -79,6 +81,9 @@ class Diagnostics(Judged):
         The cost.
     stages
         What was done and decided. Each has `what`, `gradients`, `densities` and `seconds`.
+    judged, focus
+        The variables that the verdict covers, with ``"lp__"`` for the log density; and the same
+        again if they were chosen by `focus`, or else none.
     """
 
     verdict: str
@@ -98,14 +103,21 @@ class Diagnostics(Judged):
     seconds: float = field(compare=False)
     elbo_trace: Array = field(repr=False, compare=False)
     stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)
+    judged: tuple[str, ...] = field(default=(), repr=False)
+    focus: tuple[str, ...] = field(default=(), repr=False)
 
 
 def diagnose(
-    scene: Scene, explored: Explored, drawn: Drawn, names: list[str], restricted: bool
+    scene: Scene,
+    explored: Explored,
+    drawn: Drawn,
+    quantities: Quantities,
+    names: list[str],
+    restricted: bool,
 ) -> tuple[Diagnostics, Doubts]:
     """`names` are those of the coordinates, as the user declared them."""
     target, spread = scene.target, _spread(drawn.log_weights)
-    evidence = _evidence(scene, explored, drawn, names, restricted)
+    evidence = _evidence(scene, explored, drawn, quantities, names, restricted)
     verdict = judge(evidence)
     is_given_up = target.expiry or evidence.ending == "handed_over"
     if verdict.is_open and spread < _HOPELESS_SPREAD and not is_given_up:
@@ -121,14 +133,15 @@ def diagnose(
         is_thorough = verdict.is_open and may_lift
         # No expectation moves by more sds than the weights' own sd.
         may_move = count and relative_variance(log_weights) > GOOD**2
-        if (is_thorough or may_move) and not target.expiry:
-            found = reweighted(drawn.log_weights, drawn.parameters, is_thorough)
+        if (is_thorough or may_move) and evidence.ending == "converged":
+            found = reweighted(drawn.log_weights, partial(drawn.judged, quantities), is_thorough)
             evidence = evidence._replace(reweighted=found)
     verdict, trace = judge(evidence), explored.parts[0].outcome.trace
     target.note(f"Made the draws, and judged the fit {verdict.word}", drawn.evaluations)
+    reason = f"{verdict.reason} {about_focus(quantities.focus)}".strip()
     diagnostics = Diagnostics(
         verdict=verdict.word,
-        message=f"{verdict.reason} {verdict.advice}".strip(),
+        message=f"{reason} {verdict.advice}".strip(),
         estimated_error=verdict.estimated_error,
         ending=evidence.ending,
         converged=evidence.ending == "converged",
@@ -144,13 +157,20 @@ def diagnose(
         seconds=0.0,
         elbo_trace=np.array(trace),
         stages=target.ledger.stages,
+        judged=quantities.names,
+        focus=quantities.focus,
     )
     jump = None if evidence.jump is None else names[evidence.jump]
-    return diagnostics, Doubts(verdict.reason, verdict.doubted, jump)
+    return diagnostics, Doubts(reason, verdict.doubted, jump)
 
 
 def _evidence(
-    scene: Scene, explored: Explored, drawn: Drawn, names: list[str], restricted: bool
+    scene: Scene,
+    explored: Explored,
+    drawn: Drawn,
+    quantities: Quantities,
+    names: list[str],
+    restricted: bool,
 ) -> Evidence:
     """That of each mode's fit, in proportion to its mass."""
     target, masses = scene.target, explored.masses
@@ -162,13 +182,15 @@ def _evidence(
         )
         is_rough = outcome.ending == "handed_over" or mass < SLIGHT_MASS
         with target.confined(mode.cell if mode else None):
-            shortfalls.append(estimate_shortfall(target, member, spread, scene.rng, is_rough))
-            if not target.expiry:
-                found = missed_tails(scene, member, ridges)
+            shortfalls.append(
+                estimate_shortfall(target, member, quantities, spread, scene.rng, is_rough)
+            )
+            if ridges:  # even when time is up, or a fit could pass by not being checked
+                found = missed_tails(scene, member, quantities, ridges)
                 tails += [tail._replace(masses=mass * tail.masses) for tail in found]
     outcomes = [part.outcome for part in explored.parts[: max((masses >= SLIGHT_MASS).sum(), 1)]]
     worst = next((own for own in outcomes if own.ending != "converged"), outcomes[0])
-    bulk = scene.parameters(scene.few_draws(explored.distribution)) if tails else np.zeros((0, 0))
+    bulk = bulk_of(scene, explored.distribution, quantities) if tails else np.zeros((0, 0))
     return Evidence(
         worst.ending,
         worst.moving_most,
@@ -176,17 +198,17 @@ def _evidence(
         explored.unweighed,
         drawn.rejected_share,
         Shortfall(*(masses @ np.array(each) for each in zip(*shortfalls, strict=True))),
-        names,
+        names + quantities.further_labels,
         restricted,
         tail_error(tails, bulk),
-        _jump(target, drawn),
+        None if target.expiry and worst.ending != "converged" else _jump(target, drawn),
         max(own.pilot_error for own in outcomes),
     )
 
 
 def _jump(target: MeteredTarget, drawn: Drawn) -> int | None:
     log_weights = drawn.log_weights
-    if len(log_weights) < 2 * PAIRS or log_weights.std() < _EVEN or target.expiry:
+    if len(log_weights) < 2 * PAIRS or log_weights.std() < _EVEN:
         return None
     order = np.argsort(log_weights[:_MOST_ORDERED])
     return find_jump(target, *np.split(drawn.points(np.append(order[:PAIRS], order[-PAIRS:])), 2))

@@ -23,7 +23,7 @@ def find_jump(target: MeteredTarget, low: Array, high: Array) -> int | None:
     for _ in range(_HALVINGS):
         mismatch = _mismatch(first, last)
         chords = np.argsort(-mismatch)[:_MOST_CHORDS]
-        if target.expiry or not len(chords := chords[mismatch[chords] > _LEAST]):
+        if not len(chords := chords[mismatch[chords] > _LEAST]):
             return None
         first, last = first[chords], last[chords]
         middle = _scored(target, (first[:, 0] + last[:, 0]) / 2)

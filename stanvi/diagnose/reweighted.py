@@ -1,7 +1,7 @@
 """The worst marginal's error, as importance weights show it where enough of them count.
 
 Gradients raise an alarm at any wall that q's tail runs into, however little mass is there. Weights
-measure the error itself, and on the scale on which the parameters were declared.
+measure the error itself, and on the scale on which each quantity was declared.
 """
 
 from collections.abc import Callable
@@ -28,17 +28,17 @@ class Reweighted(NamedTuple):
 
 def reweighted(
     log_weights: Array,
-    parameters: Callable[[], tuple[Array, list[str]] | None],
+    judged: Callable[[], tuple[Array, list[str]] | None],
     is_thorough: bool = True,
 ) -> Reweighted | None:
     """Unless it `is_thorough`, `error` is left infinite."""
-    if smooth(log_weights).effective_size < _FEWEST_EFFECTIVE or not (found := parameters()):
+    if smooth(log_weights).effective_size < _FEWEST_EFFECTIVE or not (found := judged()):
         return None
     values, names = found
     smoothed, varying = smooth(log_weights[: len(values)]), varying_columns(values)
     if smoothed.effective_size < _FEWEST_EFFECTIVE:
         return None
-    if not (len(varying) and np.isfinite(values).all()):
+    if not len(varying := varying[np.isfinite(values.sum(axis=0))[varying]]):
         return None
     # Smoothing takes away much of what a few large weights show, so the least error does without.
     raw = np.exp(log_weights[: len(values)] - np.logaddexp.reduce(log_weights[: len(values)]))

@@ -7,9 +7,11 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.latent import Fitted
+from stanvi.diagnose.quantities import LOG_DENSITY, Quantities
 from stanvi.diagnose.ridges import FARTHEST, Ridge, remeasured
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
+from stanvi.family.mixture import Distribution
 from stanvi.optimize.start.rounding import sound_length
 from stanvi.support.arrays import TINY
 
@@ -23,16 +25,24 @@ _UNDERVISITED = 5  # times fewer draws than there should be; the masses are too 
 class Tail(NamedTuple):
     coordinate: int
     points: Array  # from the inside out
-    values: Array  # the same, as the user declared the parameters
+    values: Array  # the judged quantities there
     start: Array  # the values where the ridge leaves q's centre
     masses: Array  # about each point, beyond q's own and as a multiple of all of q's
     distance: float  # of that mass on average, in q's sds
     is_endless: bool  # its mass was still growing where the search ended
 
 
-def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[Tail]:
-    """The heaviest few."""
-    if not ridges:
+def bulk_of(scene: Scene, distribution: Distribution, quantities: Quantities) -> Array:
+    """Returns the judged values of a few draws, against which a tail's weight is measured."""
+    points = scene.few_draws(distribution)
+    return quantities.values(points, scene.parameters(points))
+
+
+def missed_tails(
+    scene: Scene, member: Member, quantities: Quantities, ridges: Sequence[Ridge]
+) -> list[Tail]:
+    """Returns the heaviest few of the tails along these ridges."""
+    if not ridges or quantities.names == (LOG_DENSITY,):
         return []
     fitted, generator, rng = Fitted(scene.target, member), member.copula.generator, scene.rng
     of_q = generator.marginal_log_density(_KNOTS**2, 1)
@@ -66,7 +76,8 @@ def missed_tails(scene: Scene, member: Member, ridges: Sequence[Ridge]) -> list[
             is_endless = bool(ridge.distances[-1] >= FARTHEST and totals[-1] >= totals[-2] > 0)
             kept = (totals > 0) & np.isfinite(points).all(axis=1)
             if kept.any():
-                values = scene.parameters(np.vstack([ridge.points[0], points[kept]]))
+                path = np.vstack([ridge.points[0], points[kept]])
+                values = quantities.values(path, scene.parameters(path))
                 values = np.nan_to_num(values).clip(-_HUGE, _HUGE)
                 places = points[kept], values[1:], values[0]
                 reach = float(np.average(grid, weights=masses)), is_endless

@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
     unweighed: int  # further modes
     rejected_share: float
     shortfall: Shortfall
-    names: list[str]  # of the coordinates, as the user declared them
+    names: list[str]  # of the coordinates as the user declared them, and of the further quantities
     restricted: bool  # by the user's choice of rank, drivers or optimiser
     tail: tuple[float, Tail | None]  # the error that the worst makes
     jump: int | None  # a coordinate

@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from stanvi.diagnose.quantities import Quantities
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import run_nuts
-from stanvi.refine.continuing import end_to_end
 from stanvi.refine.health import DIVERGENT_SHARE, FEWEST_EFFECTIVE, Health, examine
+from stanvi.refine.rows import end_to_end
 from stanvi.results.records import NutsRecord
 from stanvi.stan.backend import unconstrained
 from stanvi.stan.loaded import Loaded
@@ -22,7 +23,11 @@ _RETUNING = 50  # iterations; under 150, Stan tunes the step size and leaves the
 
 
 def stretches(
-    model: Loaded, plan: Plan, effective_size: int, seconds_left: Callable[[], float | None]
+    model: Loaded,
+    plan: Plan,
+    quantities: Quantities,
+    effective_size: int,
+    seconds_left: Callable[[], float | None],
 ) -> Iterator[tuple[NutsRecord, Health]]:
     """All the draws so far after each stretch, and the gradients of that stretch alone.
 
@@ -36,7 +41,8 @@ def stretches(
         run = run_nuts(model, replace(plan, timeout=seconds_left()), sampler)
         run = _joined(earlier, run) if earlier else run
         parameters = run.table.values[:, : backend.parameter_count]
-        health = examine(parameters, run.statistics, plan.chains)
+        derived = run.table.values[:, quantities.derived.positions].view
+        health = examine(parameters, derived, run.statistics, plan.chains, quantities)
         yield run, health
         length, share = health.draws // plan.chains, health.divergences / health.draws
         wanted = min(max(length * health.growth_needed(effective_size), fewest), most)

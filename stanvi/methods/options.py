@@ -3,7 +3,7 @@
 import math
 import secrets
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
@@ -23,6 +23,7 @@ from stanvi.stan.loaded import Loaded
 from stanvi.stan.recipe import Recipe
 from stanvi.support.memory import check_memory
 
+Focus = tuple[str, ...]  # the names that alone are judged; none, if the user has not chosen
 OPTIMIZERS = ("auto", "adadelta")
 _MOST_THREADS, _LEAST_SHARE = 1024, 0.05
 _WORKING_COPIES = 12  # of the correlation's parameters, that an optimiser holds at once
@@ -45,12 +46,18 @@ class Options:
     timeout: float | None = None
     threads: int | None = None
     progress: bool | None = None
+    focus: str | Sequence[str] | None = None
 
     @property
     def shapes_the_fit(self) -> bool:
         """Whether anything is asked of the family or the optimiser."""
         names = "copula", "transform", "rank", "conditional", "optimizer", "max_steps"
         return any(getattr(self, name) != getattr(Options, name) for name in names)
+
+    @property
+    def asks_for_another_fit(self) -> bool:
+        """Returns whether an earlier fit can't be taken as it is."""
+        return self.inits is not None or self.shapes_the_fit
 
 
 def options_from(given: Mapping[str, Any]) -> Options:
@@ -145,6 +152,16 @@ def _check_rank(rank: Any, dimension: int) -> Rank:
 
 def check_seed(seed: Any) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+
+
+def check_focus(focus: Any) -> Focus:
+    """Returns the names in focus, each once. Whether the model has them is checked later."""
+    if focus is None:
+        return ()
+    names = list(focus) if isinstance(focus, Iterable) and not isinstance(focus, str) else [focus]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise StanVIError(f"focus must be a variable's name or a list of names, not {focus!r}")
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 def check_threads(threads: Any) -> int | None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stanvi.diagnose.quantities import Quantities
 from stanvi.diagnose.scene import Scene
 from stanvi.family.member import Member
 from stanvi.optimize.anchored import Pilot, fitted_beneath
@@ -16,7 +17,9 @@ _EFFECTIVE_SIZE, _LENGTH = 150, 80  # the second is of each chain, after thinnin
 _NOISE = 0.3  # a worst error that so few draws can show by chance
 
 
-def piloted(scene: Scene, rough: Outcome, settings: Settings) -> Outcome | None:
+def piloted(
+    scene: Scene, rough: Outcome, settings: Settings, quantities: Quantities
+) -> Outcome | None:
     """From a fit that has handed over. None if the chains fall short too."""
     target, before = scene.target, scene.target.gradient_evaluations
     goal = Goal(_LENGTH, _EFFECTIVE_SIZE, GRADIENTS_A_DRAW * _EFFECTIVE_SIZE, True, R_HAT[1])
@@ -24,7 +27,9 @@ def piloted(scene: Scene, rough: Outcome, settings: Settings) -> Outcome | None:
     def report(*_: object) -> None:
         settings.report(len(rough.trace), rough.trace[-1])
 
-    sampler = Sampler(target, (), scene.layout, scene.parameters, goal, report, scene.rng, before)
+    sampler = Sampler(
+        target, (), scene.layout, scene.parameters, quantities, goal, report, scene.rng, before
+    )
     chains = sampler.from_fit(rough.member, is_near=False)
     size = chains.health.effective_size if chains else 0
     target.note(f"Ran pilot chains, to an effective size of {size:,.0f}")
@@ -33,16 +38,17 @@ def piloted(scene: Scene, rough: Outcome, settings: Settings) -> Outcome | None:
     if not (chains and chains.health.is_good(_EFFECTIVE_SIZE, goal.r_hat)):
         return None
     try:
-        layer = sampler.lesson(sampler.scored(chains), chains.points[:1], size).layer
+        layer = sampler.lesson(sampler.scored(chains.points), chains.points[:1], size).layer
     except np.linalg.LinAlgError:
         return None
     if not np.isfinite(layer.inverse(chains.points[:1])).all():
         return None
     target.note("Learned a layer from their draws")
 
+    of_pilot = quantities.values(chains.points, chains.parameters)
+
     def error_of(member: Member) -> float:
-        chunks = member.chunks(len(chains.points), scene.rng)
-        draws = np.vstack([scene.parameters(theta) for theta, _ in chunks])
-        return worst_error(draws, chains.parameters)
+        points = np.vstack([theta for theta, _ in member.chunks(len(chains.points), scene.rng)])
+        return worst_error(quantities.values(points, scene.parameters(points)), of_pilot)
 
     return fitted_beneath(target, layer, Pilot(error_of, _NOISE), rough, settings, scene.rng)

@@ -1,4 +1,4 @@
-"""Other draws from the same fit: fresh ones, or its own chosen by weight."""
+"""Other draws from the same fit: fresh ones, more or fewer, or its own chosen by weight."""
 
 from dataclasses import replace
 
@@ -35,6 +35,26 @@ def redrawn(
         info=replace(fit.info, resampled=False),
     )
     return again, sample.notes
+
+
+def resized(
+    fit: FitRecord, whole: Loaded, count: int, variables: list[str], rng: np.random.Generator
+) -> tuple[FitRecord, list[str]]:
+    """Returns the fit with so many draws of these variables, and its own first if it has them."""
+    held, has_all = len(fit.table.values), set(variables) <= set(fit.table.variables)
+    if (held, set(variables)) == (count, set(fit.table.variables)):
+        return fit, []
+    if not has_all or (fit.info.resampled and count > held):
+        return redrawn(fit, whole, count, variables, rng)
+    table, statistics, notes = fit.table.select(variables), dict(fit.statistics), list[str]()
+    if count > held:
+        more, notes = redrawn(fit, whole, count - held, variables, rng)
+        table = replace(table, values=np.vstack([table.values, more.table.values]))
+        statistics = {k: np.append(values, more.statistics[k]) for k, values in statistics.items()}
+    table = replace(table, values=table.values[:count])
+    return replace(
+        fit, table=table, statistics={k: v[:count] for k, v in statistics.items()}
+    ), notes
 
 
 @explaining_lack_of_memory()

@@ -14,14 +14,22 @@ from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.maps.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
 from stanvi.methods.exploring import explored_from, scene_of
-from stanvi.methods.options import Options, check_seed, check_threads, check_timeout, settings_for
+from stanvi.methods.focusing import focused_columns, quantities_of
+from stanvi.methods.options import (
+    Options,
+    check_focus,
+    check_seed,
+    check_threads,
+    check_timeout,
+    settings_for,
+)
 from stanvi.methods.piloting import piloted
 from stanvi.optimize import auto
 from stanvi.optimize.settings import SMALL, Outcome, Settings, Start
 from stanvi.optimize.start.search import ATTEMPTS, NoValidStartError
 from stanvi.results.drawing.constraining import plan_table, seconds_to_constrain
 from stanvi.results.drawing.densities import Densities
-from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, densities_needed, draw
+from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS, LEAST_SECONDS, densities_needed, draw
 from stanvi.results.inits import Inits, Radius, read_inits
 from stanvi.results.origin import Origin
 from stanvi.results.records import FitInfo, FitRecord, Record
@@ -36,10 +44,10 @@ from stanvi.support.runtime import on_first_interrupt
 from stanvi.target import MeteredTarget
 
 _LOG_OF_ABSURD, _MOST_ABSURD = 69.0, 20  # 1e30; and how many such coordinates are looked at
-_LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
 _VERDICT_GRADIENTS, _VERDICT_SHARE = 500, 0.1  # the time kept back for it, at most that share
 
 
+@on_first_interrupt()
 @explaining_lack_of_memory()
 def run_fit(
     whole: Loaded,
@@ -60,6 +68,7 @@ def run_fit(
     start_rng, fit_rng, draw_rng, check_rng = np.random.default_rng(seed).spawn(4)
     model = whole.keeping(options.variables)
     table, backend = plan_table(model, count, options.variables), model.backend
+    focused_columns(model, table, focus := check_focus(options.focus))  # before any work is done
     with session(backend, check_threads(options.threads)) as threaded:
         inits = read_inits(options.inits)
         weighs = weighs or not _chooses_a_mode(inits)
@@ -78,8 +87,9 @@ def run_fit(
                     replace(settings, hands_over=hands_over or may_pilot, is_patient=may_pilot)
                 )
                 scene = scene_of(backend, target, check_rng)
+                quantities = quantities_of(model, threaded, table, focus, outcome.member)
                 if outcome.ending == "handed_over" and may_pilot:
-                    outcome = piloted(scene, outcome, settings) or optimize(settings)
+                    outcome = piloted(scene, outcome, settings, quantities) or optimize(settings)
                 earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
                 explored = explored_from(
                     scene, outcome, earlier, fit_from if weighs else None, known
@@ -97,11 +107,11 @@ def run_fit(
                 table,
                 count,
                 draw_rng,
-                max(target.deadline - kept, started + _LEAST_SECONDS),
+                max(target.deadline - kept, started + LEAST_SECONDS),
             )
             restricted = settings.rank not in ("auto", "full") or settings.drivers is not None
             names = as_declared(backend.coordinates, backend.columns[: backend.parameter_count])
-            diagnostics, doubts = diagnose(scene, explored, sample, names, restricted)
+            diagnostics, doubts = diagnose(scene, explored, sample, quantities, names, restricted)
     origin = Origin.of(whole)
     fit = FitRecord(
         table=sample.table,

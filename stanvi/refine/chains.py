@@ -7,6 +7,7 @@ run to the end, and only its draws are kept.
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Fitted, Latent, Position
 from stanvi.diagnose.layout import Layout
+from stanvi.diagnose.quantities import Quantities
 from stanvi.family.maps.base import Maps, inverse
 from stanvi.family.member import Member
 from stanvi.refine.hamiltonian import STAGES
@@ -104,6 +106,7 @@ class Sampler(NamedTuple):
     fixed: Maps  # the fit's, beneath which the chains learn
     layout: Layout
     parameters: Callable[[Array], Array]
+    quantities: Quantities  # for which the chains wait
     goal: Goal
     report: Callable[[int, Forecast | None], None]
     rng: np.random.Generator
@@ -127,15 +130,15 @@ class Sampler(NamedTuple):
         learned = self._learned(seen, seen.points[:CHAINS], _FIRST_STEP_SIZE, 1)
         return self._rounds(learned or walk, _FIRST_ROUND)
 
-    def from_chains(self, earlier: Chains) -> Chains | None:
-        """From where they ended, under maps that are learned from their draws."""
-        seen = self.scored(earlier)
-        ends = earlier.points.reshape(CHAINS, -1, self.target.dimension)[:, -1]
-        walk = self._learned(seen, ends, _FIRST_STEP_SIZE, earlier.health.effective_size)
+    def from_draws(self, points: Array, effective_size: float) -> Chains | None:
+        """Returns chains that begin among earlier draws, under maps that are learned from those."""
+        ends = points[::-1][evenly(len(points), CHAINS)][::-1]
+        walk = self._learned(self.scored(points), ends, _FIRST_STEP_SIZE, effective_size)
         return self._rounds(walk, _JUDGED) if walk else None
 
-    def scored(self, chains: Chains) -> Scored:
-        some = chains.points[evenly(len(chains.points), CHAINS * LESSONS)]
+    def scored(self, points: Array) -> Scored:
+        """Returns as many of these draws as maps are learned from, with their gradients."""
+        some = points[evenly(len(points), CHAINS * LESSONS)]
         return Scored(some, self.target.log_density_gradient(some)[1])
 
     def lesson(self, seen: Scored, near: Array, effective_size: float) -> Lesson:
@@ -197,7 +200,11 @@ class Sampler(NamedTuple):
             statistics = walk.draws.stacked()
             points = statistics.pop("theta")
             values = self.parameters(points)
-            health = examine(values, statistics, CHAINS, goal.effective_size)
+            is_long_enough = len(walk.draws) >= goal.length and not self.target.expiry
+            derived = partial(self.quantities.derive, points) if is_long_enough else None
+            health = examine(
+                values, derived, statistics, CHAINS, self.quantities, goal.effective_size
+            )
             growth = health.growth_needed(goal.effective_size, goal.r_hat)
             growth = max(growth, goal.length / len(walk.draws))
             cost = (growth - 1) * walk.steps * CHAINS * STAGES

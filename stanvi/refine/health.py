@@ -1,11 +1,13 @@
 """Whether chains can be trusted, be they our own or those of Stan's NUTS."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.quantities import LOG_DENSITY, Quantities
 from stanvi.refine.mixing import mixing, rough_effective_sizes
 from stanvi.support.arrays import varying_columns
 
@@ -14,14 +16,16 @@ R_HAT, DIVERGENT_SHARE = (1.05, 1.1), (0.005, 0.05)
 FEWEST_EFFECTIVE = 100
 _STUCK, _SHORTEST_STUCK = 0.25, 25  # a share of a chain without a move, and a number of draws
 _SURPLUS = 1.06  # beyond an estimated length, which is noisy
-_EXAMINED_FIRST, _FAR_BETTER = 64, 2.5
+_EXAMINED_FIRST = 64  # columns
+_FAR_BETTER = 2.5  # times the effective size, by a rough estimate of it
+_HUGE = 1e300  # stands in for infinity, and leaves room for a difference
 
 
 class Health(NamedTuple):
-    effective_size: float  # the least of any parameter
-    slowest: int  # that parameter's column
+    effective_size: float  # the least of any quantity, in its bulk or a tail
+    slowest: str  # that quantity's label
     r_hat: float  # the largest
-    least_mixed: int
+    least_mixed: str
     divergences: int
     stuck_chains: int
     draws: int
@@ -36,6 +40,33 @@ class Health(NamedTuple):
         """For a choice between two runs: the effective size, less a tenfold for rough steps."""
         return self.effective_size * (1 if self.is_smooth else 0.1)
 
+    def covering(
+        self, values: Array, labels: Sequence[str], chains: int, wanted: float = 0.0
+    ) -> "Health":
+        """Returns this health once it covers the mixing of these columns too.
+
+        A column that falls short of the `wanted` effective size, or of a good R-hat, may hide
+        another that is worse. A value that is missing counts as zero.
+        """
+        if not np.isfinite(values.sum()):
+            values = np.nan_to_num(values, posinf=_HUGE, neginf=-_HUGE)
+        columns, r_hat, sizes = _mixing_of_worst(values, chains, wanted)
+        r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)
+        health = self
+        if len(columns) and sizes.min() < self.effective_size:
+            slowest = labels[columns[sizes.argmin()]]
+            health = health._replace(effective_size=float(sizes.min()), slowest=slowest)
+        if len(columns) and r_hat.max() > self.r_hat:
+            least_mixed = labels[columns[r_hat.argmax()]]
+            health = health._replace(r_hat=float(r_hat.max()), least_mixed=least_mixed)
+        return health
+
+    def settled(self) -> "Health":
+        """Returns this health, with the figures of independent draws if all was constant."""
+        if self.r_hat:
+            return self
+        return self._replace(effective_size=min(self.effective_size, self.draws), r_hat=1.0)
+
     def is_good(self, effective_size: int, r_hat: float = R_HAT[0]) -> bool:
         return self.is_smooth and self.effective_size >= effective_size and self.r_hat <= r_hat
 
@@ -47,40 +78,60 @@ class Health(NamedTuple):
         return _SURPLUS * shortfall if shortfall > 1 else 1.0
 
 
-def examine(
-    parameters: Array, statistics: Mapping[str, AnyArray], chains: int, wanted: float = 0.0
-) -> Health:
-    """The chains follow each other down the rows.
-
-    A parameter that falls short of the `wanted` effective size, or of a good R-hat, may hide
-    another that is worse.
-    """
-    varying = varying_columns(parameters)
-    varying = varying if len(varying) else np.zeros(1, dtype=int)
-    if len(varying) <= _EXAMINED_FIRST:
-        r_hat, sizes = mixing(parameters[:, varying], chains)
-    else:  # ranks are dear, so they are spared the parameters that plainly mix far better
-        rough = rough_effective_sizes(parameters, chains)[varying]
-        varying, rough = varying[order := np.argsort(rough)], rough[order]
-        r_hat, sizes = mixing(parameters[:, varying[:_EXAMINED_FIRST]], chains)
-        while sizes.min() >= wanted and not (wanted and r_hat.max() > R_HAT[0]):
-            is_doubted = rough < _FAR_BETTER * (wanted or sizes.min())
-            last = min(int(is_doubted.sum()), 2 * len(sizes))
-            if not len(more := varying[len(sizes) : last]):
-                break
-            r_hat, sizes = np.hstack([[r_hat, sizes], mixing(parameters[:, more], chains)])
-    r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)
+def steps_of(parameters: Array, statistics: Mapping[str, AnyArray], chains: int) -> Health:
+    """Returns the health of some chains' steps, before any quantity's mixing is looked at."""
     by_chain = parameters.reshape(chains, -1, parameters.shape[1])
-    longest = max(_STUCK * by_chain.shape[1], _SHORTEST_STUCK)
+    stays = np.array([_longest_stay(chain) for chain in by_chain])
     return Health(
-        effective_size=float(sizes.min()),
-        slowest=int(varying[sizes.argmin()]),
-        r_hat=float(r_hat.max()),
-        least_mixed=int(varying[r_hat.argmax()]),
+        effective_size=math.inf if stays.min() < by_chain.shape[1] else 0.0,
+        slowest="every parameter",
+        r_hat=0.0,
+        least_mixed="every parameter",
         divergences=int(statistics["diverging"].sum()),
-        stuck_chains=sum(_longest_stay(chain) >= longest for chain in by_chain),
+        stuck_chains=int((stays >= max(_STUCK * by_chain.shape[1], _SHORTEST_STUCK)).sum()),
         draws=len(parameters),
     )
+
+
+def examine(
+    parameters: Array,
+    derived: Callable[[], Array] | None,
+    statistics: Mapping[str, AnyArray],
+    chains: int,
+    quantities: Quantities,
+    wanted: float = 0.0,
+) -> Health:
+    """Returns the health of chains that follow each other down the rows.
+
+    Derived quantities are dear, so they are left out while the rest lack the `wanted` effective
+    size, and always without a function that gives them.
+    """
+    health = steps_of(parameters, statistics, chains)
+    judged = quantities.of_parameters(parameters)
+    health = health.covering(judged, quantities.parameters.labels, chains, wanted)
+    if quantities.has_log_density:
+        health = health.covering(statistics["lp"][:, None], [LOG_DENSITY], chains, wanted)
+    if derived and quantities.derived.labels and health.effective_size >= wanted:
+        health = health.covering(derived(), quantities.derived.labels, chains, wanted)
+    return health.settled()
+
+
+def _mixing_of_worst(values: Array, chains: int, wanted: float) -> tuple[AnyArray, Array, Array]:
+    """Returns the columns that may mix worst, with their R-hats and effective sizes."""
+    varying = varying_columns(values)
+    if len(varying) <= _EXAMINED_FIRST:
+        return varying, *mixing(values[:, varying], chains, with_tails=True)
+    # Ranks are dear, so they are spared the columns that plainly mix far better.
+    rough = rough_effective_sizes(values, chains)[varying]
+    varying, rough = varying[order := np.argsort(rough)], rough[order]
+    r_hat, sizes = mixing(values[:, varying[:_EXAMINED_FIRST]], chains, with_tails=True)
+    while sizes.min() >= wanted and not (wanted and r_hat.max() > R_HAT[0]):
+        is_doubted = rough < _FAR_BETTER * (wanted or sizes.min())
+        last = min(int(is_doubted.sum()), 2 * len(sizes))
+        if not len(more := varying[len(sizes) : last]):
+            break
+        r_hat, sizes = np.hstack([[r_hat, sizes], mixing(values[:, more], chains, with_tails=True)])
+    return varying, r_hat, sizes
 
 
 def _longest_stay(chain: Array) -> int:

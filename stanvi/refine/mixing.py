@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective size (Vehtari et al. 2021).
+"""Rank-normalised split R-hat and effective sizes (Vehtari et al. 2021).
 
 ArviZ's take seconds to import and work a column at a time, and differ by version.
 """
@@ -8,13 +8,16 @@ import numpy as np
 from stanvi._typing import Array
 
 _VALUES_AT_ONCE = 2**17
-_BATCHES, _FOR_QUARTILES = 8, 100  # in a chain; draws
+_BATCHES = 8  # in a chain
+_FOR_QUANTILES = 100  # draws
+_TAIL_SCORE = 1.645  # the normal score beyond which 5% of the draws lie
 
 
-def mixing(values: Array, chains: int) -> tuple[Array, Array]:
-    """Each column's R-hat and effective size; NaN for a constant, or for chains under 8 draws.
+def mixing(values: Array, chains: int, with_tails: bool = False) -> tuple[Array, Array]:
+    """Returns each column's R-hat and effective size; NaN for a constant, or under 8 draws a chain.
 
-    The chains follow each other down the rows.
+    The chains follow each other down the rows. The size is the bulk's or, `with_tails`, the least
+    of that and those of the 5% and 95% points.
     """
     length, width = len(values) // chains, values.shape[1]
     r_hat, size = np.full(width, np.nan), np.full(width, np.nan)
@@ -31,23 +34,31 @@ def mixing(values: Array, chains: int) -> tuple[Array, Array]:
             folded = _normal_scores(np.abs(halves - median[:, None, None]), scores_by_rank)[0]
             r_hat[columns] = np.fmax(_r_hat(scores), _r_hat(folded))
             size[columns] = effective_size_of(scores)
+            for side in (-1, 1) if with_tails else ():
+                is_in_tail = side * scores > _TAIL_SCORE
+                size[columns] = np.fmin(size[columns], effective_size_of(is_in_tail.astype("f4")))
     return r_hat, size
 
 
 def rough_effective_sizes(values: Array, chains: int) -> Array:
-    """By batch means: the least for two indicators, of the upper half and of the tails."""
+    """Returns the least size, by batch means, for the upper half, the outer half and the tails."""
     length = len(values) // chains
     batches = min(_BATCHES, length)
-    own = values.reshape(chains, length, -1)[:, : length - length % batches]
-    some = values[:: max(1, len(values) // _FOR_QUARTILES)]
-    low, middle, high = np.sort(some, axis=0)[len(some) * np.arange(1, 4) // 4]
+    by_chain = values.reshape(chains, length, -1)[:, : length - length % batches]
+    some = values[:: max(1, len(values) // _FOR_QUANTILES)]
+    places = len(some) * np.array([1, 5, 10, 15, 19]) // 20
+    lowest, low, middle, high, highest = np.sort(some, axis=0)[places]
     sizes = []
-    for indicator in (own > middle, (own < low) | (own > high)):
+    for indicator in (
+        by_chain > middle,
+        (by_chain < low) | (by_chain > high),
+        (by_chain < lowest) | (by_chain > highest),
+    ):
         counts = indicator.reshape(chains * batches, -1, values.shape[1]).sum(axis=1, dtype="i4")
         shares = counts / (length // batches)
         with np.errstate(all="ignore"):
             sizes.append(len(shares) * shares.mean(0) * (1 - shares.mean(0)) / shares.var(0))
-    return np.nan_to_num(np.minimum(*sizes))
+    return np.nan_to_num(np.fmin.reduce(sizes))
 
 
 def _scores_by_rank(count: int) -> Array:

@@ -1,7 +1,5 @@
 """One word for some chains, and a sentence on why and what to do next."""
 
-from collections.abc import Sequence
-
 from stanvi.refine.health import DIVERGENT_SHARE, FEWEST_EFFECTIVE, R_HAT, Health
 
 _REWRITE = (
@@ -9,12 +7,12 @@ _REWRITE = (
 )
 
 
-def judge_chains(health: Health, effective_size: int, names: Sequence[str]) -> tuple[str, str]:
-    """`names` are those of the parameters' columns."""
+def judge_chains(health: Health, effective_size: int) -> tuple[str, str]:
+    """Returns the verdict on chains that should have this effective size, and its message."""
     share = health.divergences / health.draws
     diverged = f"{share:.1%} of the transitions diverged"
-    disagree = f"The chains disagree about {names[health.least_mixed]} (R-hat {health.r_hat:.2f})"
-    slow = f"The effective size of {names[health.slowest]} is only {health.effective_size:.0f}"
+    disagree = f"The chains disagree about {health.least_mixed} (R-hat {health.r_hat:.2f})"
+    slow = f"The effective size of {health.slowest} is only {health.effective_size:.0f}"
     if health.stuck_chains:
         return "unreliable", f"{health.stuck_chains} of the chains stuck. {_REWRITE}"
     if share > DIVERGENT_SHARE[1]:
@@ -28,4 +26,4 @@ def judge_chains(health: Health, effective_size: int, names: Sequence[str]) -> t
     if not health.is_good(effective_size):
         problem = disagree if health.r_hat > R_HAT[0] else slow
         return "approximate", f"{problem}. That will do for exploring."
-    return "good", "The chains agree, and every parameter has enough effective draws."
+    return "good", "The chains agree, and have enough effective draws."

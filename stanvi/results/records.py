@@ -9,11 +9,12 @@ from typing import NamedTuple
 from stanvi._typing import AnyArray
 from stanvi.diagnose.diagnostics import Diagnostics, Doubts
 from stanvi.diagnose.modes.masses import Mode, count_modes
+from stanvi.diagnose.quantities import LOG_DENSITY
 from stanvi.diagnose.verdict import about_modes
 from stanvi.errors import listing
 from stanvi.family.mixture import Distribution
 from stanvi.optimize.settings import Start
-from stanvi.refine.health import R_HAT, examine
+from stanvi.refine.health import R_HAT, steps_of
 from stanvi.refine.verdict import judge_chains
 from stanvi.results.origin import Origin
 from stanvi.results.table import Table
@@ -63,13 +64,15 @@ class PosteriorDiagnostics(Judged):
     message: str  # why, and what to do next
     ending: str  # "finished", "timeout" or "interrupted"
     fit_error: float | None  # the fit's worst error against these draws; None if they are its own
-    effective_size: float  # of the slowest parameter
+    effective_size: float  # the least of anything that is judged, in its bulk or a tail
     r_hat: float | None  # the largest; None without chains
     divergences: int
     stuck_chains: int
     gradient_evaluations: int
     seconds: float = field(compare=False)
     stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)  # the fit's come first
+    judged: tuple[str, ...] = field(default=(), repr=False)  # the variables that are covered
+    focus: tuple[str, ...] = field(default=(), repr=False)  # the same, if the user chose them
 
     @property
     def density_evaluations(self) -> int:
@@ -162,7 +165,8 @@ class FitRecord(Record):
         found["drivers"] = ", ".join(self.info.drivers)
         found["transform"] = "+".join(self.info.transform)
         found |= {"method": "variational", "seed": str(self.info.seed)}
-        del found["elbo_trace"], found["seconds"], found["stages"]
+        found["judged"] = ", ".join(self.diagnostics.judged)
+        del found["elbo_trace"], found["seconds"], found["stages"], found["focus"]
         return {
             key: int(value) if isinstance(value, bool) else value for key, value in found.items()
         }
@@ -186,6 +190,7 @@ class FitRecord(Record):
             f"ELBO {found.elbo:.2f} +/- {found.elbo_se:.2f}, "
             f"{ending} after {found.gradient_evaluations:,} gradients and "
             f"{found.density_evaluations:,} densities",
+            f"Judged: {listing(found.judged)}",
         ]
         return Account(lines, found.verdict, found.message)
 
@@ -207,7 +212,8 @@ class PosteriorRecord(Record):
 
     def attributes(self) -> Attributes:
         found = {k: v for k, v in dataclasses.asdict(self.diagnostics).items() if v is not None}
-        del found["stages"]
+        found["judged"] = ", ".join(self.diagnostics.judged)
+        del found["stages"], found["focus"]
         return found | {"model": self.fit.info.model, "method": self.method, "seed": str(self.seed)}
 
     def _account(self) -> Account:
@@ -223,8 +229,10 @@ class PosteriorRecord(Record):
                 f"Effective size at least {found.effective_size:,.0f}, R-hat at most "
                 f"{found.r_hat:.3f}, {found.divergences} divergent"
             )
-        if found.fit_error is not None:
+        # A fit that was abandoned early says nothing of how near a finished one would be.
+        if found.fit_error is not None and self.fit.diagnostics.converged:
             lines.append(f"The variational fit was up to {found.fit_error:.2f} sd from these draws")
+        lines.append(f"Judged: {listing(found.judged)}")
         return Account(lines, found.verdict, found.message)
 
 
@@ -248,14 +256,16 @@ class NutsRecord(Record):
     @cached_property
     def diagnostics(self) -> PosteriorDiagnostics:
         """By the rules for any chains, with Stan's own bar for the effective size."""
-        table = self.table.only_parameters()
-        health = examine(table.values, self.statistics, table.chains)
-        word, message = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains, table.labels)
+        table, log_densities = self.table, self.statistics["lp"][:, None]
+        health = steps_of(table.only_parameters().values, self.statistics, table.chains)
+        health = health.covering(table.values, table.labels, table.chains)
+        health = health.covering(log_densities, [LOG_DENSITY], table.chains).settled()
+        word, message = judge_chains(health, _EFFECTIVE_A_CHAIN * table.chains)
         if self.ending != "finished":
             word, message = _of_part(word, message, self.ending)
         mixing = health.effective_size, health.r_hat, health.divergences, health.stuck_chains
-        costs = self.gradient_evaluations, self.seconds
-        return PosteriorDiagnostics(word, message, self.ending, None, *mixing, *costs)
+        costs, judged = (self.gradient_evaluations, self.seconds), (*table.variables, LOG_DENSITY)
+        return PosteriorDiagnostics(word, message, self.ending, None, *mixing, *costs, (), judged)
 
     def attributes(self) -> Attributes:
         costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}

@@ -64,6 +64,12 @@ class Table:
             )
         return sorted({position for name in names for position in self.variables[name]})
 
+    def places_of(self, labels: Sequence[str]) -> tuple[AnyArray, AnyArray]:
+        """Returns the columns of those labels that the table has, and whether it has each."""
+        place = {label: position for position, label in enumerate(self.labels)}
+        places = np.array([place.get(label, -1) for label in labels], dtype=int)
+        return places[places >= 0], places >= 0
+
     def only_parameters(self) -> "Table":
         """Or all of it, if it has kept none of them."""
         kept = [name for name in self.parameters or () if name in self.variables]

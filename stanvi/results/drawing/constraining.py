@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from contextvars import copy_context
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +14,10 @@ from stanvi.stan.backend import Backend
 from stanvi.stan.loaded import Loaded, Variables
 from stanvi.stan.threads import ThreadedTarget
 from stanvi.support.memory import check_memory, write_once_table
+from stanvi.support.runtime import interrupt_deadline
 
 _SECONDS_A_VALUE = 2e-7
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples give an order of which any beginning is evenly spread
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**17  # a block's generated quantities share a random stream
 
 
@@ -54,6 +58,27 @@ class Constrainer:
         self._fill(values, points)
         return replace(self._table, values=values)
 
+    def chains_in_time(self, points: Array, chains: int, deadline: float) -> tuple[Table, AnyArray]:
+        """Returns the table of some chains' points, and the points' numbers that are in it.
+
+        Each block has steps from all along the chains. So if the deadline passes, or that of a
+        Ctrl-C does, the chains are only thinned.
+        """
+        numbers = np.arange(len(points)).reshape(chains, -1)
+        count = min(self._count_blocks(len(points)), numbers.shape[1])
+        offsets = np.argsort(np.arange(count) * _GOLDEN % 1).tolist()
+        blocks = [numbers[:, offset::count].ravel() for offset in offsets]
+        values = write_once_table(len(points), len(self._table.columns))
+        context = copy_context()  # which knows of a Ctrl-C, as other threads do not
+
+        def soonest() -> float:
+            return min(deadline, context.copy().run(interrupt_deadline))
+
+        made = self._fill_blocks(values, points, blocks, soonest)
+        rows = np.sort(np.concatenate([b for b, m in zip(blocks, made, strict=True) if len(m)]))
+        values = values if len(rows) == len(points) else values[rows]
+        return replace(self._table, values=values, chains=chains), rows
+
     def fill_with_finite(self, out: Array, points: Array) -> AnyArray:
         """Fills the first rows from the points whose parameters are finite, and says which."""
         finite = self._fill(out[: len(points)], points)
@@ -70,19 +95,33 @@ class Constrainer:
         ]
 
     def _fill(self, out: Array, points: Array) -> AnyArray:
-        """In an even number of blocks with a seed each, whatever the number of threads."""
-        backend = self._backend
-        rows = min(_BLOCK_ROWS, max(4, _BLOCK_VALUES // max(len(backend.columns), 1)))
-        count = max(min(len(points), 2 * math.ceil(len(points) / (2 * rows))), 1)
+        """Fills `out`, and returns whether each point's parameters are finite."""
+        blocks = np.array_split(np.arange(len(points)), self._count_blocks(len(points)))
+        return np.concatenate(self._fill_blocks(out, points, blocks, lambda: math.inf))
 
-        def fill(job: tuple[Array, Array, int]) -> tuple[AnyArray, list[str]]:
-            block, destination, seed = job
-            rows, said = backend.constrain(block, seed)
-            destination[:] = rows[:, self._kept]
+    def _count_blocks(self, rows: int) -> int:
+        """Returns a number of blocks that is even, and that owes nothing to the threads."""
+        each = min(_BLOCK_ROWS, max(4, _BLOCK_VALUES // max(len(self._backend.columns), 1)))
+        return max(min(rows, 2 * math.ceil(rows / (2 * each))), 1)
+
+    def _fill_blocks(
+        self, out: Array, points: Array, blocks: list[AnyArray], deadline: Callable[[], float]
+    ) -> list[AnyArray]:
+        """Fills blocks of rows, with a seed each, and returns which rows have finite parameters.
+
+        That array is empty for a block that was left out, as all but the first may be for time.
+        """
+        backend = self._backend
+
+        def fill(job: tuple[AnyArray, int]) -> tuple[AnyArray, list[str]]:
+            block, seed = job
+            if block is not blocks[0] and time.monotonic() > deadline():
+                return np.zeros(0, dtype=bool), []
+            rows, said = backend.constrain(points[block], seed)
+            out[block] = rows[:, self._kept]
             return np.asarray(np.isfinite(rows[:, : backend.parameter_count]).all(axis=1)), said
 
-        seeds = self._rng.integers(2**32, size=count).tolist()
-        jobs = zip(np.array_split(points, count), np.array_split(out, count), seeds, strict=True)
-        parts = self._target.map(fill, list(jobs))
+        seeds = self._rng.integers(2**32, size=len(blocks)).tolist()
+        parts = self._target.map(fill, list(zip(blocks, seeds, strict=True)))
         self._failures += [message for _, said in parts for message in said]
-        return np.concatenate([finite for finite, _ in parts])
+        return [finite for finite, _ in parts]

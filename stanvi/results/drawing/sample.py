@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
+from stanvi.diagnose.quantities import Quantities
 from stanvi.family.mixture import Distribution
 from stanvi.results.drawing.constraining import Constrainer
 from stanvi.results.table import Table
-from stanvi.stan.language.names import bracketed
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.rejections import rejection_notes
 from stanvi.stan.threads import ThreadedTarget
 from stanvi.support.memory import write_once_table
+from stanvi.support.runtime import interrupt_deadline, is_interrupted
 from stanvi.target import Target
 
 DIAGNOSTIC_DRAWS = 1000
-NO_TIME = "there was no time for more within the timeout"
+LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
 _FIRST_CHUNK, _FIRST_CHECKED = 3, 192  # chunks double, so the seventh ends at the second figure
 _LARGE_DATA = 10_000  # numbers: with fewer, the densities of all the draws cost next to nothing
 _REJECTIONS_READ = 200
@@ -106,16 +107,21 @@ class Sample:
     def points(self, rows: AnyArray) -> Array:
         return self.replay.rows(rows)
 
-    def parameters(self) -> tuple[Array, list[str]] | None:
-        """Of the first draws, with their names. None if too few would fit in the room allowed."""
-        backend = self.model.backend
-        count = min(len(self.log_p), _WEIGHED_DRAWS, _WEIGHED_VALUES // backend.dimension)
+    def judged(self, quantities: Quantities) -> tuple[Array, list[str]] | None:
+        """Returns the judged values of the first draws, with their labels, if there is room."""
+        backend, labels = self.model.backend, quantities.parameters.labels
+        labels = labels + quantities.further_labels
+        room = _WEIGHED_VALUES // max(len(quantities.parameters.labels), 1)
+        count = min(len(self.log_p), _WEIGHED_DRAWS, room)
         if count < DIAGNOSTIC_DRAWS:
             return None
-        values = self.table.parameter_values(backend, count)
-        if values is None:
-            values = np.vstack([backend.parameters(each) for each in self.replay.points(0, count)])
-        return values, [bracketed(name) for name in backend.columns[: backend.parameter_count]]
+        places, is_kept = self.table.places_of(labels[: len(labels) - quantities.has_log_density])
+        if is_kept.all() and self.size >= count:
+            parts = [self.table.values[:count, places]]
+        else:
+            chunks = self.replay.points(0, count)
+            parts = [np.vstack([quantities.values(c, backend.parameters(c)) for c in chunks])]
+        return np.hstack(parts + [self.log_p[:count, None]] * quantities.has_log_density), labels
 
 
 def densities_needed(model: Loaded, draws: int) -> int:
@@ -168,7 +174,7 @@ def draw(
             filled, tried = filled + len(valid), tried + int(used)
             evaluations += int(used) * is_checked
             if pace.is_cut:
-                cause = NO_TIME
+                cause = why_cut_short()
                 break
     except KeyboardInterrupt:
         cause = "drawing was interrupted"
@@ -181,6 +187,13 @@ def draw(
         np.concatenate(log_q)[:filled] - np.log(accepted or 1),
     )
     return Sample(model, target, table, replay, *densities, float(1 - accepted), evaluations, notes)
+
+
+def why_cut_short() -> str:
+    """Returns the cause, for a note, of drawing that stopped at its deadline."""
+    if is_interrupted():
+        return "drawing was interrupted"
+    return "there was no time for more within the timeout"
 
 
 def _users_code(model: Loaded) -> str:
@@ -196,6 +209,7 @@ class _Pace:
     def affordable(self, rows: int) -> int:
         now, allowed = time.monotonic(), float(rows)
         if self._rows:
-            allowed = self._rows * (self._deadline - now) / max(now - self._began, 1e-9)
+            left = min(self._deadline, interrupt_deadline()) - now
+            allowed = self._rows * left / max(now - self._began, 1e-9)
         self._began, self._rows, self.is_cut = now, rows, allowed < rows
         return max(int(allowed), 1) if self.is_cut else rows

@@ -35,7 +35,7 @@ from stanvi.stan.recipe import Recipe
 from stanvi.support.stages import Stage
 from stanvi.support.text import PathLike
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _TABLE_FIELDS = "columns", "parameters", "integers", "empty"
 _Groups = dict[str, xr.Dataset]
 _Named = dict[str, Any]
@@ -157,7 +157,7 @@ def _rebuilt(groups: _Groups) -> Record:
     fit = _fit(arrays, facts, **own)
     if (result := facts.get("result")) is None:
         return fit
-    diagnostics = PosteriorDiagnostics(**_with_stages(result["diagnostics"]))
+    diagnostics = PosteriorDiagnostics(**_diagnostics(result))
     method, modes = result["method"], _modes(result, "result_mode", arrays)
     return PosteriorRecord(
         **shared, modes=modes, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
@@ -192,7 +192,7 @@ def _table(groups: _Groups, facts: _Named) -> Table:
 def _fit(arrays: _Named, facts: _Named, **shared: Any) -> FitRecord:
     sequences = {key: tuple(facts["info"][key]) for key in ("transform", "drivers")}
     info = FitInfo(**(facts["info"] | sequences))
-    diagnostics = Diagnostics(**_with_stages(facts["diagnostics"]), elbo_trace=arrays["elbo_trace"])
+    diagnostics = Diagnostics(**_diagnostics(facts), elbo_trace=arrays["elbo_trace"])
     modes = _modes(facts, "mode", arrays)
     members = [from_arrays(own, info.copula, info.transform, k) for own, k in _parts(arrays, facts)]
     member = mixture_of(members, [mode.mass for mode in modes])
@@ -215,8 +215,14 @@ def _parts(arrays: _Named, facts: _Named) -> list[tuple[_Named, list[str]]]:
     return [with_numbered_maps(own(place), curved) for place, curved in enumerate(each_curved)]
 
 
-def _with_stages(diagnostics: _Named) -> _Named:
-    return diagnostics | {"stages": tuple(Stage(**own) for own in diagnostics.get("stages", ()))}
+def _diagnostics(facts: _Named) -> _Named:
+    """Returns the diagnostics' fields. Before format 8, only the parameters block was judged."""
+    found = facts["diagnostics"]
+    return found | {
+        "stages": tuple(Stage(**stage) for stage in found.get("stages", ())),
+        "judged": tuple(found.get("judged", facts["parameters"] or ())),
+        "focus": tuple(found.get("focus", ())),
+    }
 
 
 def _modes(facts: _Named, prefix: str, arrays: _Named) -> tuple[Mode, ...]:
