@@ -3,9 +3,7 @@
 import ctypes
 import subprocess
 import tempfile
-from collections.abc import Callable
 from ctypes import c_double, c_int, c_uint32, c_void_p
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -84,25 +82,7 @@ def cmdstan_seconds(model: stanvi.Model, seed: int, installation: str) -> float:
 
 
 def nutpie_seconds(model: stanvi.Model, seed: int, low_rank: bool) -> float:
-    """Returns nutpie's CPU time for four chains of 1,000 + 1,000."""
-    return timed(partial(_nutpie(model, seed, low_rank), draws=1000, tune=1000))[1]
-
-
-def nutpie_points(
-    model: stanvi.Model, seed: int, low_rank: bool, **settings: float
-) -> tuple[np.ndarray, int]:
-    """Returns nutpie's unconstrained draws, chain after chain, and how many diverged."""
-    trace = _nutpie(model, seed, low_rank)(store_unconstrained=True, **settings)
-    points, divergences = [], 0
-    for statistics in trace.get_arrow_trace()[1]:
-        is_kept = ~statistics.column("tuning").to_numpy()
-        points.append(np.array(statistics.column("unconstrained_draw").to_pylist())[is_kept])
-        divergences += int(statistics.column("diverging").to_numpy()[is_kept].sum())
-    return np.vstack(points), divergences
-
-
-def _nutpie(model: stanvi.Model, seed: int, low_rank: bool) -> Callable[..., Any]:
-    """Returns nutpie's sampler of four chains, on the library and data that BridgeStan has."""
+    """Four chains of 1,000 + 1,000, through the library and data that BridgeStan was given."""
     import nutpie
     from nutpie import _lib
     from nutpie.compile_stan import CompiledStanModel
@@ -114,9 +94,13 @@ def _nutpie(model: stanvi.Model, seed: int, low_rank: bool) -> Callable[..., Any
     compiled = CompiledStanModel(
         dims={}, _coords={}, code="", data=None, library=library, model=inner, model_name=model.name
     )
-    settings = {"chains": 4, "cores": 1, "seed": seed, "low_rank_modified_mass_matrix": low_rank}
-    quiet = {"progress_bar": False, "save_warmup": False, "return_raw_trace": True}
-    return partial(nutpie.sample, compiled, **settings, **quiet)
+    settings = {"draws": 1000, "tune": 1000, "chains": 4, "cores": 1, "seed": seed}
+    settings["low_rank_modified_mass_matrix"] = low_rank
+    return timed(
+        lambda: nutpie.sample(
+            compiled, **settings, progress_bar=False, save_warmup=False, return_raw_trace=True
+        )
+    )[1]
 
 
 def _stanli_model(model: stanvi.Model) -> stanli.Model:

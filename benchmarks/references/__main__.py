@@ -24,9 +24,7 @@ def row_of(problem: problems.Problem, options: argparse.Namespace) -> list[objec
     reference, absence = current(problem), "missing or stale"
     if not options.list and (options.again or not reference):
         print(f"Making {problem.key}", flush=True)
-        settings = making.Settings(
-            options.draws, options.warmup, options.adapt_delta, options.sampler
-        )
+        settings = making.Settings(options.draws, options.warmup, options.adapt_delta)
         record = harness.isolated(partial(making.make, problem, settings, KEPT), _LIMIT)
         reference, absence = (None, record["failure"]) if record else (current(problem), "")
     if not reference:
@@ -46,7 +44,6 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=usual.draws, help="for each of four chains")
     parser.add_argument("--warmup", type=int, default=usual.warmup)
     parser.add_argument("--adapt-delta", type=float, default=usual.adapt_delta)
-    parser.add_argument("--sampler", choices=making.SAMPLERS, default=usual.sampler)
     options = parser.parse_args()
     rows = [row_of(problem, options) for problem in problems.select(options) if not problem.exact]
     print(harness.markdown(_HEADER, rows))

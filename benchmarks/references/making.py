@@ -8,21 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 import stanvi
-from benchmarks import peers
 from benchmarks.harness import Record, isolated
 from benchmarks.problems import Problem
 from benchmarks.references import quantities
 from benchmarks.references.margins import Margins, varying
 from benchmarks.references.reference import Reference, Soundness, file_of, fingerprint, stored
 from stanvi.refine.mixing import mixing
-from stanvi.stan.language.names import bracketed
-from stanvi.stan.model import opened
 
-SAMPLERS = ("NUTS", "nutpie", "nutpie_low_rank")  # Stan's, and one that is often quicker
 _CHAINS = 4
 _TAILS = (0.05, 0.95)  # the quantiles whose effective size is the tails', as in Stan
-
-_Run = tuple[list[str], np.ndarray, np.ndarray, int]  # labels, draws, log densities, divergences
 
 
 class Settings(NamedTuple):
@@ -31,7 +25,6 @@ class Settings(NamedTuple):
     draws: int = 2500
     warmup: int = 1000
     adapt_delta: float = 0.95
-    sampler: str = "NUTS"
 
 
 class Chains(NamedTuple):
@@ -71,7 +64,7 @@ def available_or_made(problem: Problem, results: Path, limit: float) -> Referenc
 
 def make(problem: Problem, settings: Settings, folder: Path) -> Record:
     """Saves a new reference in a folder, and returns an empty record for `isolated`."""
-    chains = _published(problem) if problem.published else sampled(problem, settings)
+    chains = _published(problem) if problem.published else _sampled(problem, settings)
     summarised(problem, chains).save(file_of(problem, folder))
     return {}
 
@@ -100,33 +93,21 @@ def described(problem: Problem, settings: Settings) -> str:
     """Returns the words that record how NUTS was run for a problem."""
     form = f", on {problem.reference_file.name}" if problem.reference_file else ""
     lengths = f"{_CHAINS} × ({settings.warmup:,} + {settings.draws:,})"
-    return f"{settings.sampler}, {lengths} at {settings.adapt_delta:g}{form}"
+    return f"NUTS, {lengths} at {settings.adapt_delta:g}{form}"
 
 
-def sampled(problem: Problem, settings: Settings) -> Chains:
+def _sampled(problem: Problem, settings: Settings) -> Chains:
     """Returns the chains of a run of NUTS, in whichever form of the posterior suits it."""
     easier = problem.reference_file
     model = stanvi.Model(easier, problem.inputs[1]) if easier else problem.model()
-    run = _stans_nuts if settings.sampler == "NUTS" else _nutpie
-    labels, values, densities, divergences = run(model, settings)
+    run = stanvi.nuts(
+        model, seed=1, chains=_CHAINS, sampler="embedded", threads=1, **settings._asdict()
+    )
+    labels, values = run._record.table.labels, run._record.table.values
     if not easier:  # whose log density is of other coordinates
-        labels, values = [*labels, quantities.LOG_DENSITY], np.column_stack([values, densities])
-    return Chains(labels, values, _CHAINS, divergences, described(problem, settings))
-
-
-def _stans_nuts(model: stanvi.Model, settings: Settings) -> _Run:
-    options = settings._asdict() | {"sampler": "embedded"}
-    run = stanvi.nuts(model, seed=1, chains=_CHAINS, threads=1, **options)
-    table = run._record.table
-    return table.labels, table.values, run.sample_stats["lp"].ravel(), run.divergences
-
-
-def _nutpie(model: stanvi.Model, settings: Settings) -> _Run:
-    options = dict(draws=settings.draws, tune=settings.warmup, target_accept=settings.adapt_delta)
-    is_low_rank, backend = settings.sampler == "nutpie_low_rank", opened(model).backend
-    points, divergences = peers.nutpie_points(model, 1, is_low_rank, **options)
-    labels = [bracketed(column) for column in backend.columns]
-    return labels, backend.constrain(points, 0)[0], backend.log_density(points), divergences
+        labels = [*labels, quantities.LOG_DENSITY]
+        values = np.column_stack([values, run.sample_stats["lp"].ravel()])
+    return Chains(labels, values, _CHAINS, run.divergences, described(problem, settings))
 
 
 def _published(problem: Problem) -> Chains:
