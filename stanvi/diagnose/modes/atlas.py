@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from stanvi._typing import Array
 from stanvi.diagnose.modes.cells import Cell, cell_of
+from stanvi.diagnose.modes.relabellings import Relabellings
 from stanvi.diagnose.modes.symmetry import Symmetry, symmetry_between
 from stanvi.diagnose.modes.valleys import is_divided
 from stanvi.diagnose.scene import Scene
@@ -15,12 +17,18 @@ from stanvi.optimize.settings import Start
 NEGLIGIBLE = 8.0  # in log mass; even 1 part in 1,000 moves a mean, if it lies far enough away
 
 
+def slack_of(start: Start) -> float:
+    """How far its log mass may be above its ELBO: with independent coordinates, further as the
+    dimension grows."""
+    return 0.0 if start.root is not None else float(np.sqrt(len(start.scale))) / 2
+
+
 @dataclass(eq=False)
 class Basin:
     """A mode, as some draws from it show it, be they a start's, a fit's or those of chains."""
 
     draws: Array
-    start: Start | None  # from which it was reached
+    start: Start | None = None  # from which it was reached
     drivers: Sequence[int] = ()
     copies: list["Basin"] = field(default_factory=list)
 
@@ -36,7 +44,8 @@ class Atlas:
 
     def __init__(self, scene: Scene, first: Basin, others: Sequence[Start]) -> None:
         self._scene, self._target = scene, scene.target
-        self._basins, self._symmetries = [first], list[Symmetry]()
+        self._basins = [first]
+        self._symmetries = list[Symmetry]()  # that were found, and are not among the relabellings
         self.starts = [first.start] if first.start else []
         self.add(others)
 
@@ -57,6 +66,16 @@ class Atlas:
         """Of one that is known to be apart from the rest."""
         if not self._is_copy(basin, self._basins):
             self._basins.append(basin)
+
+    def relabel(self, basin: Basin) -> Array:
+        """Files the copies that are next to a fitted mode, and returns points that may lead to
+        modes which are nearly copies. Nothing is tried until a second mode has been seen."""
+        if self.is_single:
+            return basin.draws[:0]
+        for image in map(Basin, self._relabellings.neighbours(basin.draws)):
+            if not any(copy.as_start().is_near(image.center) for copy in basin.copies):
+                basin.copies.append(image)
+        return self._relabellings.near_copies(basin.draws)
 
     def waiting(self, fitted: Sequence[Basin]) -> list[Basin]:
         """The others that still matter, with the likeliest first."""
@@ -84,19 +103,26 @@ class Atlas:
         return True
 
     def copies(self, basin: Basin) -> int:
-        """With itself. Not all are found, but modes that every symmetry moves have equally many."""
-        is_moved = not any(s.leaves_alone(basin.center, basin.spread) for s in self._symmetries)
-        return 1 + max(len(other.copies) for other in (self._basins if is_moved else [basin]))
+        """With itself. Of a symmetry that is no relabelling, only those that were found count, but
+        modes that every such symmetry moves have equally many."""
+        counted = 1 if self.is_single else self._relabellings.copies(basin.draws)
+        if counted > 1 and not self._symmetries:
+            return counted
+        stays = [s.leaves_alone(basin.center, basin.spread) for s in self._symmetries]
+        alike = self._basins if stays and not any(stays) else [basin]
+        return max(counted, 1 + max(len(other.copies) for other in alike))
 
     def cell(self, basin: Basin, among: Sequence[Basin], least_share: float = 0.0) -> Cell:
         others = [own for other in among for own in (other, *other.copies) if own is not basin]
         return cell_of(basin.draws, [other.draws for other in others], least_share)
 
+    @cached_property
+    def _relabellings(self) -> Relabellings:
+        return Relabellings(self._scene, self._basins[0].draws)
+
     def _matters(self, start: Start) -> bool:
-        # A start with independent coordinates misjudges its mass more as the dimension grows.
-        slack = 0 if start.root is not None else np.sqrt(len(start.scale)) / 2
         best = max((own.elbo for own in self.starts), default=-np.inf)
-        return bool(start.elbo >= best - NEGLIGIBLE - slack)
+        return bool(start.elbo >= best - NEGLIGIBLE - slack_of(start))
 
     def _is_new(self, start: Start, among: Sequence[Basin]) -> bool:
         for basin in (own for other in among for own in (other, *other.copies)):
@@ -112,6 +138,9 @@ class Atlas:
     def _is_copy(self, basin: Basin, among: Sequence[Basin]) -> bool:
         """It is then filed with its original."""
         for known in among:
+            if self._relabellings.are_copies(basin.draws, known.draws):
+                known.copies.append(basin)
+                return True
             peaks = [
                 own.start for own in (known, basin) if own.start and own.start.root is not None
             ]
@@ -123,7 +152,9 @@ class Atlas:
                 0, 1
             )
             if found := symmetry_between(self._scene, places, spreads, may_hold):
+                if (holds := self._relabellings.learn(found.summits)) is False:
+                    continue  # the two are alike by chance
                 known.copies.append(basin)
-                self._symmetries.append(found)
+                self._symmetries += [found] * (holds is None)
                 return True
         return False

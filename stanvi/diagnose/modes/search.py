@@ -130,17 +130,24 @@ def _look_around(
 ) -> None:
     target, layer = scene.target, member.gaussian_layer
     with target.probing(basin.draws[:1]):
-        if not target.expiry and len(points := footholds(scene, basin.draws, ridges)):
-            if not atlas.starts:  # a fit that went on from another has no start to compare with
-                atlas.starts += further_starts(
-                    target, [], basin.center[None], basin.spread, scene.rng
-                )
-            known = atlas.starts or [basin.as_start()]
-            atlas.add(further_starts(target, known, points, basin.spread, scene.rng))
+        if not target.expiry:
+            _climb_from(scene, atlas, basin, footholds(scene, basin.draws, ridges))
+        if not target.expiry:
+            _climb_from(scene, atlas, basin, atlas.relabel(basin))
     if isinstance(layer, CurvatureLayer) and atlas.is_single and not target.expiry:
         draws = second_mode_draws(target, layer, basin.draws, scene.rng)
         if draws is not None:
             atlas.place(Basin(draws, Start(draws.mean(axis=0), draws.std(axis=0), np.inf)))
+
+
+def _climb_from(scene: Scene, atlas: Atlas, basin: Basin, points: Array) -> None:
+    """Adds to the atlas whatever modes these points around the basin lead to."""
+    if not len(points):
+        return
+    target, spread, rng = scene.target, basin.spread, scene.rng
+    if not atlas.starts:  # a fit that went on from another has no start to compare with
+        atlas.starts += further_starts(target, [], basin.center[None], spread, rng)
+    atlas.add(further_starts(target, atlas.starts or [basin.as_start()], points, spread, rng))
 
 
 def _with_masses(

@@ -15,7 +15,8 @@ from stanvi.linalg.lockstep import together
 from stanvi.target import MeteredTarget
 
 _ITERATIONS, _SMALL_GAIN = 500, 1e-7
-_SAME_LOG_DENSITY, _SAME_FALL, _SAME_SIZE = 3e-3, 0.05, 0.02  # the last two are relative
+SAME_LOG_DENSITY = 3e-3  # as nearly as two climbs reach their summits
+_SAME_FALL, _SAME_SIZE = 0.05, 0.02  # both are relative
 _AGREEING = 3.0  # standard deviations
 _FLOOR = 0.1  # of a standard deviation, within which two summits count as at one place
 
@@ -26,6 +27,7 @@ class Symmetry(NamedTuple):
     moved: AnyArray
     sources: AnyArray
     signs: Array
+    summits: Array  # between which it was found
 
     def leaves_alone(self, point: Array, spread: Array) -> bool:
         change = self.signs * point[self.sources] - point[self.moved]
@@ -51,7 +53,7 @@ def symmetry_between(
         if len(tops := together(target, climbs)) < 2 or target.expiry:
             return None
         summits = np.array([top.point for top in tops])
-        if not abs(tops[0].log_density - tops[1].log_density) < _SAME_LOG_DENSITY:
+        if not abs(tops[0].log_density - tops[1].log_density) < SAME_LOG_DENSITY:
             continue
         moved = np.flatnonzero(np.abs(summits[0] - summits[1]) > _FLOOR * spreads.min(axis=0))
         if len(moved) and _fall_alike(target, summits, spreads, moved):
@@ -67,7 +69,7 @@ def _fall_alike(target: MeteredTarget, summits: Array, spreads: Array, moved: An
     points = np.vstack([summits, summits + outwards, summits - outwards])
     log_densities = target.log_density(points).reshape(3, 2)
     falls = log_densities[0] - log_densities[1:]
-    return np.allclose(falls[:, 0], falls[:, 1], rtol=_SAME_FALL, atol=_SAME_LOG_DENSITY)
+    return np.allclose(falls[:, 0], falls[:, 1], rtol=_SAME_FALL, atol=SAME_LOG_DENSITY)
 
 
 def _trade_values(summits: Array) -> bool:
@@ -76,15 +78,16 @@ def _trade_values(summits: Array) -> bool:
     if not len(own := np.abs(summits[:, gaps > 2 * _SAME_SIZE])[0]):
         return False
     theirs = np.abs(summits[1, gaps > 2 * _SAME_SIZE])
-    return bool(np.isclose(own, theirs[_nearest(own, theirs)], rtol=_SAME_SIZE, atol=0).any())
+    return bool(np.isclose(own, theirs[nearest(own, theirs)], rtol=_SAME_SIZE, atol=0).any())
 
 
 def _matched(summits: Array, moved: AnyArray) -> Symmetry:
     before, after = summits[:, moved]
-    sources = _nearest(np.abs(after), np.abs(before))
-    return Symmetry(moved, moved[sources], np.sign(after * before[sources]))
+    sources = nearest(np.abs(after), np.abs(before))
+    return Symmetry(moved, moved[sources], np.sign(after * before[sources]), summits)
 
 
-def _nearest(values: Array, among: Array) -> AnyArray:
+def nearest(values: Array, among: Array) -> AnyArray:
+    """For each of the values, the place of the one that is nearest to it among the others."""
     order = np.argsort(among)
     return order[np.searchsorted((among[order][1:] + among[order][:-1]) / 2, values)]

@@ -12,7 +12,7 @@ from stanvi.target import MeteredTarget
 
 VALLEY = 2.0  # in log density
 FRACTIONS = np.linspace(0, 1, 11)[:, None]  # of a path
-_FAR = 4.0  # standard deviations
+FAR = 4.0  # standard deviations
 _BENDING_STEPS, _PROFILE_STEPS, _HALVINGS = 4, 100, 4
 
 
@@ -27,7 +27,7 @@ def is_divided(
     """From a `known` point of a mode that has this `spread` and these `drivers`."""
     gaps = np.abs(start.location - known) / spread
     # Small gaps in many coordinates add up, but a rough start in a funnel always has some.
-    if (gaps.max() if drivers and start.root is None else np.linalg.norm(gaps)) < _FAR:
+    if (gaps.max() if drivers and start.root is None else np.linalg.norm(gaps)) < FAR:
         return False
     line = known + FRACTIONS * (start.location - known)
     if not dips(target.log_density(line)):
