@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from stanvi.diagnose.modes.search import Explored, Part, explore
 from stanvi.diagnose.scene import Scene
 from stanvi.family.mixture import members_of
 from stanvi.optimize.settings import Outcome, Start
-from stanvi.optimize.start.search import find_starts, further_starts
+from stanvi.optimize.start.search import NoValidStartError, find_starts, further_starts
 from stanvi.results.records import FitRecord
 from stanvi.stan.backend import Backend
 from stanvi.stan.language.names import bracketed, coordinates_by_variable
@@ -48,6 +49,16 @@ def explored_from(
         # Nothing vouches for a fit whose search was cut short.
         heaviest = heaviest._replace(outcome=replace(heaviest.outcome, ending=ending))
     return explored._replace(parts=[heaviest, *others])
+
+
+def cold_starts(scene: Scene) -> list[Start]:
+    """The starts that a cold fit would have had, for one that was warm.
+
+    A mode that the earlier data made slight may be the largest now, however far away it is.
+    """
+    with suppress(NoValidStartError):  # the earlier fit may be all that finds the support
+        return [] if scene.target.expiry else find_starts(scene.target, scene.rng)
+    return []
 
 
 def _starts_of(scene: Scene, fit: FitRecord) -> Sequence[Start]:

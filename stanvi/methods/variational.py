@@ -13,7 +13,7 @@ from stanvi.errors import StanVIError, whole_number
 from stanvi.family.correlations.factors import FactorCorrelation
 from stanvi.family.maps.interpolation.layer import InterpolatedLayer
 from stanvi.family.member import Member
-from stanvi.methods.exploring import explored_from, scene_of
+from stanvi.methods.exploring import cold_starts, explored_from, scene_of
 from stanvi.methods.focusing import focused_columns, quantities_of
 from stanvi.methods.options import (
     Options,
@@ -90,6 +90,8 @@ def run_fit(
                 quantities = quantities_of(model, threaded, table, focus, outcome.member)
                 if outcome.ending == "handed_over" and may_pilot:
                     outcome = piloted(scene, outcome, settings, quantities) or optimize(settings)
+                if weighs and settings.earlier and isinstance(inits, FitRecord):
+                    known = [*known, *cold_starts(scene)]
                 earlier = inits if isinstance(inits, FitRecord) and settings.resume else None
                 explored = explored_from(
                     scene, outcome, earlier, fit_from if weighs else None, known

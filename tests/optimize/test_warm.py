@@ -91,3 +91,12 @@ def test_a_refit_that_is_cut_short_says_so_and_is_no_start_for_another(calls):
     assert (short.diagnostics.ending, short.diagnostics.steps) == ("max_steps", 3)
     stanvi.fit(short, regression_data(size=62), seed=1)
     assert calls == ["find_starts"] * 2
+
+
+def test_a_warm_sample_finds_a_far_mode_that_has_become_the_largest():
+    code = """data { int N; vector[N] y; } parameters { real m; }
+    model { m ~ normal(0, 20); y ~ student_t(3, m, 0.3); }"""
+    y = np.array([-0.3, 0.1, 0.2, -0.1, 0.4, 0.0, -0.2, 38.1, 37.8, 38.3, 37.9, 38.0])
+    old = stanvi.sample(stanvi.Model(code=code, data={"N": 12, "y": y}), seed=1)
+    new = stanvi.sample(old, {"N": 9, "y": y[3:]}, seed=1)
+    assert [each.stan_variable("m").mean().round() for each in (old, new)] == [0, 38]
