@@ -1,5 +1,7 @@
 """Independent jobs, on the user's executor or on a process for each core."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
@@ -10,13 +12,39 @@ from stanvi.support.runtime import exit_after
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
+_TIMED_OUT = "it reached its timeout"
 
 
 class Interrupted(StanVIError):
-    """Stands for the result of a job that Ctrl-C left undone."""
+    """Stands for the result of a job that Ctrl-C or a timeout left undone."""
 
     def __init__(self, message: str = "it was interrupted") -> None:
         super().__init__(message)
+
+
+def deadline_after(seconds: float | None) -> float:
+    """The time by the calendar's clock, which other processes and machines share."""
+    return math.inf if seconds is None else time.time() + seconds
+
+
+def seconds_until(deadline: float) -> float | None:
+    """What is left, as a timeout. It raises `Interrupted` if nothing is."""
+    if (left := deadline - time.time()) <= 0:
+        raise Interrupted(_TIMED_OUT)
+    return left if left < math.inf else None
+
+
+def stop_if_cut_short(ending: str | None) -> None:
+    """Raises what ends a job, if a part of it had such an ending."""
+    if ending == "interrupted":
+        raise KeyboardInterrupt
+    if ending == "timeout":
+        raise Interrupted(_TIMED_OUT)
+
+
+def as_interrupted(error: BaseException) -> Interrupted:
+    """What stands for a job that was ended by Ctrl-C or by its timeout."""
+    return error if isinstance(error, Interrupted) else Interrupted()
 
 
 def check_executor(executor: Any) -> None:
@@ -29,40 +57,62 @@ def run_all(
     jobs: Sequence[_Job | BaseException],
     executor: Any,
     tick: Callable[[], object] = lambda: None,
+    deadline: float = math.inf,
 ) -> list[_Result | BaseException]:
-    """In order, with its exception in place of a job that fails. `tick` is called for each."""
+    """The jobs' results in order, with its exception in place of one that fails or is left undone.
+
+    `tick` is called for each.
+    """
     if executor is None:
-        return _run_locally(work, jobs, tick)
+        return _run_locally(work, jobs, tick, deadline)
     futures: list[Any] = []
-    for job in jobs:
-        try:
-            futures.append(job if isinstance(job, BaseException) else executor.submit(work, job))
-        except Exception as error:  # such as a pool that an earlier job broke
-            futures.append(error)
     results: list[_Result | BaseException] = []
     try:
-        for future in futures:
+        for job in jobs:
             try:
-                results.append(future if isinstance(future, BaseException) else future.result())
-            except Exception as error:
-                results.append(error)
+                futures.append(
+                    job if isinstance(job, BaseException) else executor.submit(work, job)
+                )
+            except Exception as error:  # such as a pool that an earlier job broke
+                futures.append(error)
+        for future in futures:
+            results.append(_awaited(future, deadline))
             tick()
-    except KeyboardInterrupt:
-        for future in futures[len(results) :]:
-            if isinstance(future, BaseException):
-                results.append(future)
-            elif future.done() and not future.cancelled() and future.exception() is None:
-                results.append(future.result())
-            else:
-                future.cancel()
-                results.append(Interrupted())
+    except (KeyboardInterrupt, Interrupted) as error:
+        undone = as_interrupted(error)
+        results += [_salvaged(future, undone) for future in futures[len(results) :]]
+        results += [undone] * (len(jobs) - len(results))
     return results
+
+
+def _awaited(future: Any, deadline: float) -> Any:
+    """A job's result or its exception. It raises `Interrupted` at the deadline."""
+    if isinstance(future, BaseException):
+        return future
+    left = seconds_until(deadline)
+    try:
+        return future.result() if left is None else future.result(left)
+    except Exception as error:
+        if left is not None and not future.done():
+            raise Interrupted(_TIMED_OUT) from None
+        return error
+
+
+def _salvaged(future: Any, undone: Interrupted) -> Any:
+    """A job's result if it has one already. Otherwise it is cancelled."""
+    if isinstance(future, BaseException):
+        return future
+    if future.done() and not future.cancelled() and future.exception() is None:
+        return future.result()
+    future.cancel()
+    return undone
 
 
 def _run_locally(
     work: Callable[[_Job], _Result],
     jobs: Sequence[_Job | BaseException],
-    tick: Callable[[], object] = lambda: None,
+    tick: Callable[[], object],
+    deadline: float,
     alone: bool = False,
 ) -> list[_Result | BaseException]:
     """Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script."""
@@ -74,13 +124,16 @@ def _run_locally(
     with theirs, ours:
         pool = loky.ProcessPoolExecutor(workers, initializer=exit_after, initargs=(theirs.recv,))
         try:
-            results = run_all(work, jobs, pool, tick)
+            results = run_all(work, jobs, pool, tick, deadline)
         finally:
             pool.shutdown(kill_workers=True)
     # A worker that dies takes every unfinished job with it. Alone, only the culprit fails again.
-    return [
-        _run_locally(work, [job], alone=True)[0]
-        if isinstance(result, BrokenExecutor) and not alone
-        else result
-        for job, result in zip(jobs, results, strict=True)
-    ]
+    for place, job in enumerate(jobs):
+        if isinstance(results[place], BrokenExecutor) and not alone:
+            undone = [result for result in results if isinstance(result, Interrupted)]
+            results[place] = (
+                undone[0]
+                if undone
+                else _run_locally(work, [job], lambda: None, deadline, alone=True)[0]
+            )
+    return results
