@@ -33,6 +33,7 @@ class Result(Draws[_Record]):
         log_likelihood: str = "log_lik",
         max_refits: int = 100,
         executor: Any = None,
+        timeout: float | None = None,
         progress: bool | None = None,
     ) -> "Score":
         """Leave-one-out cross-validation: by PSIS, and by a refit wherever its weights fail.
@@ -42,7 +43,7 @@ class Result(Draws[_Record]):
         from stanvi.checking.validation import run_loo
 
         check_executor(executor)
-        subject = Subject(self._record, generator_for(seed))
+        subject = Subject(self._record, generator_for(seed), timeout)
         return _told("score", run_loo(subject, log_likelihood, max_refits, executor, progress))
 
     @explaining_lack_of_memory()
@@ -53,6 +54,7 @@ class Result(Draws[_Record]):
         seed: int | None = None,
         log_likelihood: str = "log_lik",
         executor: Any = None,
+        timeout: float | None = None,
         progress: bool | None = None,
     ) -> "Score":
         """Cross-validation by a refit for each fold, on the program as it is.
@@ -68,11 +70,14 @@ class Result(Draws[_Record]):
             The variable that has each observation's term of the likelihood.
         executor
             As for `fit_many`. By default, a process for each core where that pays.
+        timeout
+            In seconds. Then, as at Ctrl-C, the refits that have finished are kept, and the other
+            observations are scored by importance sampling. The verdict says so.
         """
         from stanvi.checking.validation import run_kfold
 
         check_executor(executor)
-        subject = Subject(self._record, generator_for(seed))
+        subject = Subject(self._record, generator_for(seed), timeout)
         return _told("score", run_kfold(subject, folds, log_likelihood, executor, progress))
 
     @explaining_lack_of_memory()

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, listing
-from stanvi.methods.options import Options
+from stanvi.methods.executing import deadline_after, seconds_until, stop_if_cut_short
+from stanvi.methods.options import Options, check_timeout
 from stanvi.methods.variational import run_fit
 from stanvi.results.quantities import points_of, recomputed
 from stanvi.results.records import FitRecord, Record
@@ -16,7 +18,7 @@ from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.loaded import Loaded, load
 from stanvi.support.weights import psis
 from stanvi.terms.holding_out import computing
-from stanvi.terms.likelihood import mismatch
+from stanvi.terms.likelihood import Match, match
 from stanvi.terms.rewriting import program_of, recipe_for
 
 _FEWEST_DRAWS, _CHECKED_DRAWS = 100, 200
@@ -24,7 +26,8 @@ _FEWEST_EFFECTIVE = 100
 
 
 class Subject:
-    def __init__(self, record: Record, rng: np.random.Generator) -> None:
+    def __init__(self, record: Record, rng: np.random.Generator, timeout: Any = None) -> None:
+        self.deadline = deadline_after(check_timeout(timeout))
         if record.predictor:
             raise StanVIError(
                 "these draws were recomputed for other data or another program; check the original"
@@ -44,7 +47,11 @@ class Subject:
     def fit(self) -> FitRecord:
         """Its own, or for a run of NUTS one that begins at a draw."""
         options = Options(self.seed(), 1, inits=self.record, progress=False)
-        return self.record.variational or run_fit(self.model, options)[0]
+        if self.record.variational:
+            return self.record.variational
+        fit = run_fit(self.model, replace(options, timeout=seconds_until(self.deadline)))[0]
+        stop_if_cut_short(fit.diagnostics.ending)
+        return fit
 
     def points(self, most: int | None = None) -> Array:
         """The unconstrained draws, or so many of them, evenly spaced."""
@@ -75,10 +82,11 @@ class Subject:
             )
         return values
 
-    def mismatch(self, name: str) -> str:
+    def match(self, name: str) -> Match:
+        """How the log likelihood of this name matches the model block."""
         values = self.log_likelihood(name, _CHECKED_DRAWS)
         totals = values.reshape(len(values), -1).sum(axis=1)
-        return mismatch(self.model, name, self.points(_CHECKED_DRAWS), totals)
+        return match(self.model, name, self.points(_CHECKED_DRAWS), totals)
 
     def _thinned(self, most: int | None) -> Table:
         table = self.record.table

@@ -1,6 +1,7 @@
 """Whether a program's pointwise log likelihood is the one that its model block uses."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,13 @@ _SPARE_POINTS = 12  # beyond one for each term
 _MATCH, _ROUNDING = 1e-5, 1e-10  # shares of the log likelihood's sd, and of its size
 
 
-def mismatch(model: Loaded, name: str, points: Array, totals: Array) -> str:
-    """What is wrong, if anything. `totals` are the sums of `name` at these posterior draws.
+class Match(NamedTuple):
+    problem: str = ""
+    places: list[int] | None = None  # of the target's terms that make up the log likelihood
+
+
+def match(model: Loaded, name: str, points: Array, totals: Array) -> Match:
+    """How `name` matches the model block. `totals` are its sums at these posterior draws.
 
     They must be the sum of some of the target's terms, but for a constant. Where a term may hold
     priors too, it is enough that other outcomes change the target just as they change the sums.
@@ -30,8 +36,8 @@ def mismatch(model: Loaded, name: str, points: Array, totals: Array) -> str:
         terms = Terms(model)
     except StanVIError as error:
         if _moves_with_outcomes(model, name, points[:_SPARE_POINTS]):
-            return ""
-        return f"{name} could not be checked against the model block: {error}"
+            return Match()
+        return Match(f"{name} could not be checked against the model block: {error}")
     count = len(terms.terms) + _SPARE_POINTS
     values, totals = terms.values(points[:count])[1], totals[:count]
     values, wanted = values - values.mean(axis=0), totals - totals.mean()
@@ -42,17 +48,20 @@ def mismatch(model: Loaded, name: str, points: Array, totals: Array) -> str:
         abs(w - round(w)) < 0.01 and abs(w) < 1.5 for w in weights[values.std(0) > allowed]
     )
     if is_whole and (wanted - values @ weights).std() <= allowed:
-        return ""
+        # A term of the data that is level, as a uniform density may be, can still have a wall.
+        is_level = (values.std(0) <= allowed) & np.array([e.is_of_data for e in terms.terms], bool)
+        is_added = (np.abs(weights) > 0.5) & (values.std(0) > allowed)
+        return Match(places=np.flatnonzero(is_added | is_level).tolist())
     own = {function.name for function in terms.tree.functions}
     calls = t.found_in(t.Call, *(term.expression for term in terms.terms))
     is_opaque = any(normalised(call.name) in own or "reduce_sum" in call.name for call in calls)
     is_opaque |= any(not term.densities and term.varies for term in terms.terms)
     if is_opaque and _moves_with_outcomes(model, name, points[:_SPARE_POINTS]):
-        return ""
+        return Match()
     nearest = [term.line for term, w in zip(terms.terms, weights, strict=True) if abs(w) > 0.3]
     lines = [term.line for term in terms.terms if term.is_of_data] or nearest
     where = listing(dict.fromkeys(map(program.place, lines)), 3)
-    return (
+    return Match(
         f"{name} is not the likelihood that the model was fitted with: over the draws, its sum "
         f"doesn't move as the target's terms do{f' (see {where})' * bool(where)}. Look for another "
         "distribution or predictor, or for a weight, a truncation or rows that only one of them has"

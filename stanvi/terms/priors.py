@@ -1,7 +1,9 @@
 """Which of the target's terms are priors, and whether they integrate to one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +35,15 @@ _ON_THE_TYPE = {
 }
 _PLAIN, _ORDERED = ("real", "vector", "row_vector", "matrix"), ("ordered", "positive_ordered")
 _SLIGHT = 0.005  # in the log evidence
+_SURE = 3.0  # standard errors, within which a constant is taken to make up for a rejected share
+
+
+class Rejected(NamedTuple):
+    """The part of its priors that a program rejects. The numbers are NaN if they are unknown."""
+
+    share: float
+    se: float
+    said: str
 
 
 class Priors:
@@ -58,15 +69,24 @@ class Priors:
         }
         return [name for name, own in given.items() if not any(map(self._terms.may_vary, own))]
 
-    def faults(self, points: Array) -> list[str]:
-        """Why the priors may not integrate to one. `points` are a few draws of the posterior."""
-        return [*self._missing(points), *self._cut_off(points), *self._of_functions()]
+    def faults(
+        self, points: Array, rejected_of: Callable[[list[int]], Rejected | None]
+    ) -> list[str]:
+        """Why the priors may not integrate to one. `points` are a few draws of the posterior.
+
+        `rejected_of` samples the terms at some places, and so is asked only of proper priors.
+        """
+        sizes = self._sizes_at(points)
+        missing, places = list(self._missing(sizes)), [p for each in self.of.values() for p in each]
+        rejected = None if missing else rejected_of(places)
+        return [*missing, *self._cut_off(points, sizes, rejected), *self._of_functions()]
 
     def _density(self, place: int) -> t.Call:
         return self._terms.terms[place].densities[0]
 
-    def _missing(self, points: Array) -> Iterator[str]:
-        flat, unclear, counts = list[str](), list[str](), self._counts(points)
+    def _missing(self, sizes: dict[int, float]) -> Iterator[str]:
+        flat, unclear = list[str](), list[str]()
+        counts = {name: round(sum(map(sizes.__getitem__, at))) for name, at in self.of.items()}
         terms, functions = self._terms.terms, {own.name for own in self._terms.tree.functions}
         calls = t.found_in(t.Call, self._terms.tree)
         hidden = t.names_in(*(own for own in calls if own.name in functions and "_lp" in own.name))
@@ -89,8 +109,8 @@ class Priors:
                 "only if what the program adds instead is a normalised prior, with its Jacobian."
             )
 
-    def _counts(self, points: Array) -> dict[str, float]:
-        """How many of each parameter's elements have a density, over all loops and branches."""
+    def _sizes_at(self, points: Array) -> dict[int, float]:
+        """For each prior's place, how many elements it is of, over all loops and branches."""
         instead = {
             place: self._size_of(self._density(place).arguments[0])
             for places in self.of.values()
@@ -98,8 +118,8 @@ class Priors:
         }
         with suppress(StanVIError):
             found = Terms(self._terms.model, instead).values(points[:1])[1][0]
-            return {name: round(np.abs(found[places]).sum()) for name, places in self.of.items()}
-        return {name: self._sizes[name] * bool(places) for name, places in self.of.items()}
+            return {place: abs(found[place]) for place in instead}
+        return {p: self._sizes[name] / len(at) for name, at in self.of.items() for p in at}
 
     def _size_of(self, variate: t.Expression) -> t.Expression:
         return b.call("num_elements", variate) if self._terms.kinds.of(variate).rank else b.ONE
@@ -111,33 +131,53 @@ class Priors:
             return float(upper or "") - float(lower or "") == 1
         return False
 
-    def _cut_off(self, points: Array) -> Iterator[str]:
+    def _cut_off(
+        self, points: Array, sizes: dict[int, float], rejected: Rejected | None
+    ) -> Iterator[str]:
         cut = {p: name for name, places in self.of.items() for p in places if self._is_cut(p, name)}
-        values = self._terms.values(points)[1]
-        cut = {place: name for place, name in cut.items() if values[:, place].any()}  # is reached
-        if not cut:
+        cut = {place: name for place, name in cut.items() if sizes[place]}  # and so is reached
+        if not (cut or rejected):
             return
+        share, error, said = rejected or Rejected(0.0, 0.0, "")
+        amount, logs = "", self._log_masses(cut, points)
+        if logs is not None and share < 1:
+            lost = logs.sum(axis=1) + np.log1p(-share)
+            families = {_family(self._density(place)) for place in (sizes if rejected else cut)}
+            mends = [self._may_mend(term, families) for term in self._terms.terms]
+            left = lost + self._terms.values(points)[1][:, mends].sum(axis=1)
+            noise = _SURE * error / (1 - share)
+            if np.abs(lost).max() < _SLIGHT or np.abs(left).max() < _SLIGHT + noise < -lost.min():
+                return
+            matters = np.abs(logs).max(axis=0, initial=0) * len(cut) > _SLIGHT
+            cut = {place: cut[place] for place in compress(cut, matters)}
+            if np.ptp(left) < _SLIGHT:
+                size = f"about {abs(left[0]):.2g}" if rejected else f"{abs(left[0]):.2f}"
+                side = "low" if left[0] < 0 else "high"
+                amount = f", which leaves the log evidence {size} too {side}"
+        if cut:
+            yield (
+                f"The prior on {listing(dict.fromkeys(cut.values()))} is cut off by the declared "
+                f"constraints and isn't normalised{amount}. For a bound, add a truncation such as "
+                "T[0, ]."
+            )
+        if rejected and not (cut and share < _SLIGHT):
+            part = f"rejects about {share:.0%}" if share >= 0 else "may reject a part"
+            yield (
+                f"The model {part} of the prior, which is cut off there and isn't "
+                f"normalised{amount * (not cut)}. Subtract the log of the share that is left from "
+                f"the target. {said}"
+            )
+
+    def _log_masses(self, cut: dict[int, str], points: Array) -> Array | None:
+        """A column for each of these priors, with its log mass within the declared constraints.
+        None unless all are known."""
+        if not cut:
+            return np.zeros((len(points), 0))
         masses = {place: self._log_mass(place, name) for place, name in cut.items()}
-        amount, known = "", {place: mass for place, mass in masses.items() if mass}
-        if len(known) == len(cut):
+        if len(known := {place: mass for place, mass in masses.items() if mass}) == len(cut):
             with suppress(StanVIError):
-                logs = Terms(self._terms.model, known).values(points)[1]
-                lost = logs[:, list(cut)].sum(axis=1)
-                families = {_family(self._density(place)) for place in cut}
-                mends = [self._may_mend(term, families) for term in self._terms.terms]
-                left = lost + values[:, mends].sum(axis=1)
-                if min(np.abs(lost).max(), np.abs(left).max()) < _SLIGHT:
-                    return
-                matters = np.abs(logs).max(axis=0) > _SLIGHT / len(cut)
-                cut = {place: name for place, name in cut.items() if matters[place]}
-                if np.ptp(left) < _SLIGHT:
-                    side = "low" if left[0] < 0 else "high"
-                    amount = f", which leaves the log evidence {abs(left[0]):.2f} too {side}"
-        yield (
-            f"The prior on {listing(dict.fromkeys(cut.values()))} is cut off by the declared "
-            f"constraints and isn't normalised{amount}. For a bound, add a truncation such as "
-            "T[0, ]."
-        )
+                return Terms(self._terms.model, known).values(points)[1][:, list(cut)]
+        return None
 
     def _may_mend(self, term: Term, families: set[str]) -> bool:
         """Whether it may be there to normalise a prior: a number, or a tail of such a prior."""

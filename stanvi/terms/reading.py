@@ -32,6 +32,7 @@ _DISCRETE = re.compile(
 class Term(NamedTuple):
     expression: t.Expression
     line: int
+    source: t.Node  # the statement or the summand that adds it, in the tree of `Terms`
     truncation: t.Range | None = None
     varies: bool = True  # with the parameters
     is_of_data: bool = False  # it is a density or a tail probability of data
@@ -83,7 +84,7 @@ class Terms:
     def _weighted(self, node: t.Node) -> t.Node:
         match node:
             case t.Tilde(truncation=bounds) if not bounds or len(self.terms) in self._instead:
-                term = self._term(self._density(node), node.line)
+                term = self._term(self._density(node), node.line, node)
                 return t.Assign(t.Name("target"), "+=", term, line=node.line)
             case t.Tilde(truncation=truncation):  # which Stan is left to work out
                 density = self._density(node)
@@ -92,21 +93,23 @@ class Terms:
                 )
                 added = t.Assign(t.Name("target"), "+=", constants)
                 return self._measured(
-                    Term(density, node.line, truncation), self._singly(node), added
+                    Term(density, node.line, node, truncation), self._singly(node), added
                 )
             case t.Assign(t.Name("target"), _, value) if self.kinds.of(value).array_rank:
-                return self._measured(Term(value, node.line), node)
+                return self._measured(Term(value, node.line, node), node)
             case t.Assign(t.Name(name), _, value) | t.Declare(_, name, value) if value:
                 if name in ("target", *self._sums):
                     each = _for_summands(value, partial(self._term, line=node.line))
                     return replace(node, value=each)
         return node
 
-    def _term(self, expression: t.Expression, line: int) -> t.Expression:
+    def _term(
+        self, expression: t.Expression, line: int, tilde: t.Tilde | None = None
+    ) -> t.Expression:
         if isinstance(expression, t.Name) and expression.name in self._sums:
             return expression
         shown = self._instead.get(len(self.terms), expression)
-        return t.Binary(self._weight_for(Term(expression, line)), "*", shown)
+        return t.Binary(self._weight_for(Term(expression, line, tilde or expression)), "*", shown)
 
     def _measured(self, term: Term, *adding: t.Statement) -> t.Block:
         """By how far the statements move the target."""

@@ -1,9 +1,17 @@
 from functools import cache
 
+import numpy as np
 import pytest
 
 import stanvi
 from benchmarks.checking.linear import MODELS
+from stanvi.checking import refits
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    """Whether refits go to other processes would otherwise turn on how busy the machine is."""
+    monkeypatch.setattr(refits, "_WORKERS_PAY", np.inf)
 
 
 @pytest.fixture(scope="session")

@@ -121,3 +121,48 @@ def test_a_bounded_prior_that_is_normalised_passes(priors, mean):
 def test_a_prior_that_may_not_integrate_to_one_is_named(parameters, priors, words):
     with pytest.warns(StanVIWarning, match=f"unreliable.*{words}"):
         evidence_of(parameters, priors)
+
+
+def test_a_flat_prior_that_a_bound_cuts_off_is_named():
+    code = (
+        "parameters { real<lower=0.5, upper=1> p; } model { p ~ beta(1, 1); 14 ~ binomial(20, p); }"
+    )
+    with pytest.warns(StanVIWarning, match="prior on p is cut off.*0.69 too low"):
+        fit_quietly(stanvi.Model(code=code), draws=200).log_evidence(seed=1, draws=500)
+
+
+def ordered_by(transformed="", statement=""):
+    """The data put a so far above b that the posterior never comes near their order."""
+    code = f"""functions {{ real gap(real d) {{ if (d < 0) reject("no gap"); return d; }} }}
+    parameters {{ real a, b; }} transformed parameters {{ {transformed} }}
+    model {{ a ~ normal(0, 1); b ~ normal(0, 1); 5 ~ normal(a - b, 0.1); {statement} }}"""
+    return fit_quietly(stanvi.Model(code=code), draws=200).log_evidence(seed=1, draws=500)
+
+
+@pytest.mark.parametrize(
+    ("transformed", "statement", "said"),
+    [
+        ("real<lower=0> d = a - b;", "", "d is -"),
+        ("", 'if (a < b) reject("a is under b");', "a is under b"),
+        ("", "if (a < b) target += negative_infinity();", "negative_infinity"),
+        ("", "5 ~ normal(gap(a - b), 1);", "no gap"),
+        ("", "5 ~ normal(0, a - b);", "Scale parameter is -"),
+    ],
+)
+def test_a_prior_of_which_half_is_rejected_is_named(transformed, statement, said):
+    words = rf"unreliable.*rejects about (4[89]|5[012])% of the prior.*0\.[67]\d? too low.*{said}"
+    with pytest.warns(StanVIWarning, match=words):
+        ordered_by(transformed, statement)
+
+
+@pytest.mark.parametrize(
+    ("transformed", "statement", "share"),
+    [
+        ("real<lower=0> d = exp(a - b);", "", 1),
+        ("real<lower=0> d = a - b;", "target += log(2);", 0.5),
+    ],
+    ids=["never reached", "normalised"],
+)
+def test_a_bound_that_leaves_the_prior_whole_passes(transformed, statement, share):
+    exact = stats.norm.logpdf(5, 0, np.sqrt(2.01)) - np.log(share)
+    assert ordered_by(transformed, statement).value == pytest.approx(exact, abs=1e-3)

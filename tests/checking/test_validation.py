@@ -152,10 +152,10 @@ def test_a_saved_result_without_its_log_likelihood_is_scored_alike(linear, tmp_p
     assert abs(score.elpd - truth.pointwise(np.arange(40)).sum()) < 3 * score.mcse
 
 
-@pytest.mark.parametrize("check", ["loo", "kfold"])
-def test_scores_go_into_arviz(linear, check):
+@pytest.mark.parametrize(("check", "given"), [("loo", ()), ("kfold", (2,))], ids=["loo", "kfold"])
+def test_scores_go_into_arviz(linear, check, given):
     results = {name: linear(name, method)[1] for name, method in CASES[:2]}
-    scores = {name: getattr(result, check)(seed=1) for name, result in results.items()}
+    scores = {name: getattr(result, check)(*given, seed=1) for name, result in results.items()}
     exactly = {} if arviz.__version__.startswith("0.") else {"round_to": "none"}
     table = arviz.compare({name: score.to_arviz() for name, score in scores.items()}, **exactly)
     best, other = (scores[name] for name in table.index)
