@@ -14,7 +14,7 @@ from stanvi.checking.predictive import Predictive, efficiency_of, predictive
 from stanvi.checking.subject import correction
 from stanvi.checking.verdicts import worst_of
 from stanvi.checking.walls import PROBES, Walls, walls_near
-from stanvi.methods.executing import seconds_until, stop_if_cut_short
+from stanvi.methods.executing import seconds_until, seen_through
 from stanvi.methods.options import Options
 from stanvi.methods.redrawing import redrawn
 from stanvi.methods.refining import go_on_from
@@ -37,6 +37,7 @@ _CHAINS = {"draws": 4000, "effective_size": 400, "exact": True}
 _WANTED_NOISE, _MOST_NOISE, _NOISE_OF_EACH = 0.1, 0.5, 0.02
 # An observation whose density has this error rests on some 15 draws. So many get a fit each.
 _SURPRISING, _MOST_SURPRISES = 0.25, 3
+_ATTEMPTS = 3  # on some seeds an ascent slides through a wall, which gradients don't show
 _MENDABLE = 0.35  # a fit's estimated error, beyond which it may miss what weights can't show
 
 
@@ -162,11 +163,11 @@ class _Fold:
 
     def _from_chains(self) -> _Drawn | None:
         """The draws of chains that go on from the fit; None if none could start."""
-        result = go_on_from(self.fit, self.model, self._effort(self._seed).now(), _CHAINS)[0]
-        stop_if_cut_short((found := result.diagnostics).ending)
+        options = self._effort(self._seed).now()
+        result = seen_through(go_on_from, self.fit, self.model, options, _CHAINS)
         if not result.has_chains:
             return None
-        terms, self._ratios = self._terms_of(result), {}
+        terms, found, self._ratios = self._terms_of(result), result.diagnostics, {}
         efficiency = efficiency_of(terms, result.table.chains)
         return _Drawn(result, terms, None, efficiency, result.method, found.verdict, found.message)
 
@@ -245,9 +246,14 @@ class _Fold:
         warm = self._whole.warm and replace(self._whole.warm, is_rough=is_rough)
         # Only a fit that is seen through can weigh several modes.
         hands_over = self._whole.may_sample and not peaks
-        options = replace(self._effort(seed).now(), inits=warm)
-        fit = run_fit(model, options, hands_over=hands_over, weighs=True, known=peaks)[0]
-        stop_if_cut_short(fit.diagnostics.ending)
+        for _ in range(_ATTEMPTS):
+            options = replace(self._effort(seed).now(), inits=warm)
+            fit = seen_through(
+                run_fit, model, options, hands_over=hands_over, weighs=True, known=peaks
+            )
+            if fit.diagnostics.ending != "unstable":
+                break
+            seed = int(self.rng.integers(2**32))
         return fit
 
     @cached_property

@@ -10,7 +10,7 @@ from stanvi.checking.subject import correction, doubt_of
 from stanvi.diagnose.modes.relabellings import Relabellings
 from stanvi.errors import StanVIError
 from stanvi.family.mixture import members_of
-from stanvi.methods.executing import seconds_until, stop_if_cut_short
+from stanvi.methods.executing import seconds_until, seen_through
 from stanvi.methods.exploring import scene_of
 from stanvi.methods.options import Options
 from stanvi.methods.refining import EFFECTIVE_SIZE, go_on_from
@@ -58,8 +58,7 @@ def integral(
     """The integral over all the modes of a `fit`, with their copies. `record` may have chains."""
     count = effort.draws
     if fit.diagnostics.ending == "handed_over":  # and so is no proposal yet
-        fit = run_fit(model, replace(effort.now(), draws=1, inits=record))[0]
-        stop_if_cut_short(fit.diagnostics.ending)
+        fit = seen_through(run_fit, model, replace(effort.now(), draws=1, inits=record))
     if wider := _with_relabellings(model, fit, effort, rng.spawn(1)[0]):
         record = record if record.has_chains and len(wider.modes) <= 1 else wider
         fit = wider
@@ -70,8 +69,7 @@ def integral(
     if effort.may_sample and not (record.has_chains or is_enough or fit.unweighed):
         further = {"draws": 4000, "effective_size": EFFECTIVE_SIZE, "exact": True}
         options = replace(effort.now(), variables=record.table.parameters)
-        record = chains = go_on_from(fit, model, options, further)[0]
-        stop_if_cut_short(chains.diagnostics.ending)
+        record = seen_through(go_on_from, fit, model, options, further)
     doubts = [doubt_of(record)]
     if record.has_chains:
         method, (value, se) = "bridge", _bridged(model, fit, record, of_proposal)
@@ -110,9 +108,7 @@ def _with_relabellings(
             return None
         points = np.array([np.median(draws, axis=0), *leads])
         known = further_starts(target, [], points, draws.std(axis=0), rng)
-    wider = run_fit(model, replace(effort.now(), inits=fit), weighs=True, known=known)[0]
-    stop_if_cut_short(wider.diagnostics.ending)
-    return wider
+    return seen_through(run_fit, model, replace(effort.now(), inits=fit), weighs=True, known=known)
 
 
 def _proposed(

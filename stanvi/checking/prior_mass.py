@@ -6,6 +6,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
+from stanvi.methods.executing import seen_through
 from stanvi.methods.options import Options
 from stanvi.methods.variational import run_fit
 from stanvi.stan.backend import Backend
@@ -46,7 +47,7 @@ def rejected_part(
     try:
         prior = load(recipe_for(model, free))
         options = Options(int(rng.integers(2**32)), 1, max_steps=_STEPS, threads=1, progress=False)
-        member = run_fit(prior, options)[0].member
+        member = seen_through(run_fit, prior, options).member
         checker = checked and load(recipe_for(model, checked)).backend
     except StanVIError as error:
         return Rejected(np.nan, np.nan, f"The priors could not be sampled by themselves: {error}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, listing
-from stanvi.methods.executing import deadline_after, seconds_until, stop_if_cut_short
+from stanvi.methods.executing import deadline_after, seconds_until, seen_through
 from stanvi.methods.options import Options, check_timeout
 from stanvi.methods.variational import run_fit
 from stanvi.results.quantities import points_of, recomputed
@@ -49,9 +49,8 @@ class Subject:
         options = Options(self.seed(), 1, inits=self.record, progress=False)
         if self.record.variational:
             return self.record.variational
-        fit = run_fit(self.model, replace(options, timeout=seconds_until(self.deadline)))[0]
-        stop_if_cut_short(fit.diagnostics.ending)
-        return fit
+        options = replace(options, timeout=seconds_until(self.deadline))
+        return seen_through(run_fit, self.model, options)
 
     def points(self, most: int | None = None) -> Array:
         """The unconstrained draws, or so many of them, evenly spaced."""

@@ -122,14 +122,16 @@ def _beyond_walls(model: Loaded, draws: Array) -> Array:
         heights = target.log_density(outer)
         is_open = np.isfinite(heights)
         inner, outer = draws[~is_open], outer[~is_open]
+        starts = inner.copy()
         if not len(inner):
             return outer
         for _ in range(_HALVINGS):
             is_inside = np.isfinite(target.log_density(middle := (inner + outer) / 2))
             inner[is_inside], outer[~is_inside] = middle[is_inside], middle[~is_inside]
-        # A density that overflows has plunged long before.
+        # A density that overflows has plunged long before. One may fade just before a wall, too.
+        halfway = target.log_density((starts + inner) / 2)
         floor = np.quantile(heights[is_open], 0.1) - NEGLIGIBLE if is_open.any() else -np.inf
-        return outer[target.log_density(inner) > floor]
+        return outer[halfway > floor]
 
 
 def _is_likelihoods(prior: Loaded | None, beyond: Array) -> bool:

@@ -4,14 +4,17 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from stanvi.errors import StanVIError
+from stanvi.results.records import FitRecord, PosteriorRecord
 from stanvi.stan.threads import usable_cores
-from stanvi.support.runtime import exit_after
+from stanvi.support.runtime import exit_after, is_interrupted, on_first_interrupt
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
+_Given = ParamSpec("_Given")
+_Record = TypeVar("_Record", FitRecord, PosteriorRecord)
 _TIMED_OUT = "it reached its timeout"
 
 
@@ -40,6 +43,17 @@ def stop_if_cut_short(ending: str | None) -> None:
         raise KeyboardInterrupt
     if ending == "timeout":
         raise Interrupted(_TIMED_OUT)
+
+
+def seen_through(
+    work: Callable[_Given, tuple[_Record, list[str]]], *given: _Given.args, **named: _Given.kwargs
+) -> _Record:
+    """Returns the record that a fit or its chains make, for a job that has no use for a part of
+    one. It raises at Ctrl-C, however late that comes, and at a timeout."""
+    with on_first_interrupt():
+        record = work(*given, **named)[0]
+        stop_if_cut_short("interrupted" if is_interrupted() else record.diagnostics.ending)
+    return record
 
 
 def as_interrupted(error: BaseException) -> Interrupted:

@@ -73,8 +73,9 @@ class Atlas:
         if self.is_single:
             return basin.draws[:0]
         for image in map(Basin, self._relabellings.neighbours(basin.draws)):
-            if not any(copy.as_start().is_near(image.center) for copy in basin.copies):
-                basin.copies.append(image)
+            # Only an exact image puts the plane between the two where the symmetry has it.
+            others = [copy for copy in basin.copies if not image.as_start().is_near(copy.center)]
+            basin.copies = [*others, image]
         return self._relabellings.near_copies(basin.draws)
 
     def waiting(self, fitted: Sequence[Basin]) -> list[Basin]:
