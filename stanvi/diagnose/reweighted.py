@@ -17,6 +17,7 @@ from stanvi.support.weights.psis import smooth
 _FEWEST_EFFECTIVE = 50
 _COLUMNS_AT_ONCE, _FEWEST_COLUMNS, _MOST_COLUMNS = 64, 4, 256
 _SURE = 3.0  # times the noise
+_LARGEST = 20  # weights, which are the tip of any mass that the draws barely touch
 
 
 class Reweighted(NamedTuple):
@@ -24,6 +25,7 @@ class Reweighted(NamedTuple):
     name: str
     least_error: float  # beyond what their noise could explain
     surest: str
+    tip: float = 0.0  # the most that the few largest weights alone move a mean
 
 
 def reweighted(
@@ -54,7 +56,17 @@ def reweighted(
         axis=0
     )
     worst = int(np.nan_to_num(upper, nan=np.inf).argmax())
-    return Reweighted(float(upper[worst]), names[varying[worst]], *least)
+    return Reweighted(float(upper[worst]), names[varying[worst]], *least, _tip(values[:, varying], raw))
+
+
+def _tip(values: Array, weights: Array) -> float:
+    """Returns the most that the largest weights move a column's mean, in its sds.
+
+    It is small if they are scattered, and large if they gather at one edge of the draws.
+    """
+    largest = np.argsort(-weights)[:_LARGEST]
+    shifts = (weights[largest] - 1 / len(weights)) @ (values[largest] - values.mean(axis=0))
+    return float(np.abs(shifts / values.std(axis=0)).max())
 
 
 def _most_moved(values: Array, columns: AnyArray, weights: Array, most: int) -> AnyArray:

@@ -21,7 +21,9 @@ VERDICTS = "good", "approximate", "unreliable"
 GOOD, _UNRELIABLE = 0.14, 0.55  # estimated worst errors, in standard deviations
 _NARROWNESS, _SHIFT = 0.7, 0.5  # their weights in the estimate
 _BEYOND, _LINEAR_SPREAD, _MOST_SPREAD = 0.15, 1.5, 10  # how it grows with the log weights' sd
-_UNSEEN, _MOST_UNSEEN = (0.03, 0.02), 3.0
+_UNSEEN_BY_GRADIENTS = 0.03  # the share of their estimate that weights can't overrule
+_UNSEEN_BY_SPREAD = 0.02  # and the same, of the log weights' sd
+_MOST_UNSEEN = 3.0  # an estimate beyond this says no more than that the fit may be far off
 _MOST_DOUBTED = 12
 _MOSTLY_REJECTED = 0.9
 _REFINE = "fit.refine()"
@@ -138,10 +140,14 @@ def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:
     if has_jump:  # only weights can tell
         misfit = _Finding(max(misfit.error, _MOST_UNSEEN), evidence.names[evidence.jump or 0])
     if found:
-        # Weights can't show a region that the draws never reach, of which there are two hints.
-        hints = min(misfit.error, _MOST_UNSEEN), evidence.shortfall.weight_spread
-        seen = _Finding(found.error + float(np.dot(_UNSEEN, hints)), found.name)
-        misfit = min(misfit, seen, key=lambda finding: finding.error)
+        # Weights can't show a region that the draws never reach, so its largest sign is added.
+        signs = _UNSEEN_BY_GRADIENTS * min(misfit.error, _MOST_UNSEEN), found.tip, evidence.tail[0]
+        unseen = max(signs) + _UNSEEN_BY_SPREAD * evidence.shortfall.weight_spread
+        by_weights = _Finding(found.error + unseen, found.name)
+        if (tail := evidence.tail[1]) and evidence.tail[0] >= max(*signs, found.error):
+            name = evidence.names[tail.coordinate]
+            by_weights = _Finding(by_weights.error, name, long_tail(name, tail.is_endless))
+        misfit = min(misfit, by_weights, key=lambda finding: finding.error)
     if not has_jump:
         misfit = misfit._replace(error=min(misfit.error, evidence.pilot_error))
     findings = [misfit, *([_Finding(found.least_error, found.surest)] if found else [])]

@@ -14,8 +14,9 @@ from stanvi.diagnose.ridges import follow_ridges
 from stanvi.diagnose.scene import Scene
 from stanvi.diagnose.tails import Tail, bulk_of, missed_tails, tail_error
 from stanvi.diagnose.verdict import GOOD
+from stanvi.family.maps.warp import Warp
 from stanvi.family.member import Member
-from stanvi.family.mixture import Mixture, members_of
+from stanvi.family.mixture import Mixture
 from stanvi.refine.chains import Chains, Goal, Sampler
 from stanvi.refine.pooling import log_mass, pooled, share_of
 from stanvi.results.records import FitRecord
@@ -39,12 +40,6 @@ class EarlierDraws(NamedTuple):
 
     points: Array
     effective_size: float
-
-
-def keeps_layer(fit: FitRecord) -> bool:
-    """Returns whether chains from this fit begin beneath its Gaussian layer."""
-    layer = members_of(fit.member)[0].gaussian_layer
-    return fit.diagnostics.estimated_error < _NEAR and layer is not None
 
 
 class ChainRung(NamedTuple):
@@ -97,6 +92,8 @@ class ChainRung(NamedTuple):
         self, member: Member, goal: Goal, tails: list[Tail], earlier: EarlierDraws | None
     ) -> Chains | None:
         scene, quantities = self.scene, self.quantities
+        maps = (each.unflattened() if isinstance(each, Warp) else each for each in member.maps)
+        member = member._replace(maps=tuple(maps))
         is_near, target = self.fit.diagnostics.estimated_error < _NEAR, scene.target
         fixed = member.fixed if is_near and member.gaussian_layer else ()
         before = target.gradient_evaluations

@@ -17,7 +17,7 @@ from stanvi.diagnose.modes.masses import Mode
 from stanvi.diagnose.tails import Tail, tail_error, unvisited
 from stanvi.diagnose.verdict import GOOD
 from stanvi.errors import StanVIError
-from stanvi.methods.chain_rung import ChainRung, EarlierDraws, keeps_layer
+from stanvi.methods.chain_rung import ChainRung, EarlierDraws
 from stanvi.methods.exploring import scene_of
 from stanvi.methods.focusing import quantities_of
 from stanvi.methods.nuts_rung import stretches
@@ -41,7 +41,6 @@ from stanvi.support.stages import Ledger
 from stanvi.target import MeteredTarget
 
 FEWEST_JUDGED = 2000  # draws, however few are to be returned
-_COST_OF_A_LAYER = 4  # roughly, as a multiple of a gradient's without one
 _NUTS_CHAINS = 4  # Stan's default
 _ADAPT_DELTA = 0.9  # above Stan's default, as our own chains have already had trouble
 _TREE_DEPTH = 10  # Stan's default
@@ -158,8 +157,7 @@ class Ladder:
             f"chains of {judged:,} draws of {model.dimension:,} parameters",
             "Ask for fewer draws, or a smaller effective_size.",
         )
-        each = GRADIENTS_A_DRAW / (_COST_OF_A_LAYER if has_nuts and keeps_layer(fit) else 1)
-        most = each * max(effective_size, judged * _EFFECTIVE_SHARE)
+        most = GRADIENTS_A_DRAW * max(effective_size, judged * _EFFECTIVE_SHARE)
         goal = Goal(math.ceil(judged / CHAINS), effective_size, most, has_nuts)
         drawing = draws * seconds_to_constrain(model) if self._request.timeout else 0.0
         target = MeteredTarget(threaded, self._seconds_left(), 0, drawing, threaded, model.probe)

@@ -31,6 +31,7 @@ from stanvi.target import MeteredTarget
 logger = logging.getLogger(__name__)
 
 GRADIENTS_A_DRAW = 2000  # the usual budget, for each effective one
+_COST_OF_A_LAYER = 4  # roughly, of a gradient beneath a fit's Gaussian layer
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
@@ -161,13 +162,16 @@ class Sampler(NamedTuple):
         longest: _Trial | None = None  # of the rounds that were given up
         while True:
             # Retries lead chains deep into funnels of next to no mass, so they wait for a need.
-            before, walk.retries = walk.position, was_rough
+            before, walk.retries, walk.doubts_walls = walk.position, was_rough, bool(self.fixed)
             walk.tune(min(length, _TUNING), self._may_go_on)
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
-            is_last = self._spent > _LEARNING_SHARE * goal.most_gradients
+            is_last = self._spent > _LEARNING_SHARE * self._budget
             if length >= _JUDGED and len(walk.draws):
-                must_finish = not goal.may_hand_over and (is_last or was_rough)
+                must_finish = not (goal.may_hand_over or self.fixed) and (is_last or was_rough)
                 trial = self._extended(walk, must_finish)
+                is_last_chance = trial.cost and is_last and not goal.may_hand_over
+                if self.fixed and (trial.is_rough or is_last_chance):
+                    return self._without_layer(walk) or trial.chains
                 is_rough = trial.is_rough  # then new maps and retries get one chance
                 longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
@@ -179,7 +183,7 @@ class Sampler(NamedTuple):
                 if best.cost == 0 or (was_rough if best.is_rough else is_last):
                     return best.chains
                 was_rough |= is_rough
-            if self.target.expiry or self._spent > goal.most_gradients:
+            if self.target.expiry or self._spent > self._budget:
                 return best.chains if best else None
             drift = _drift(before, walk.position, self.layout)
             logger.debug(
@@ -192,6 +196,17 @@ class Sampler(NamedTuple):
             if drift <= _DRIFT:
                 earlier.pass_lessons_to(walk)
             length = length if drift > _DRIFT and not is_last else math.ceil(_GROWTH * length)
+
+    def _without_layer(self, walk: Walk) -> Chains | None:
+        """Returns chains that go on from this walk under learned maps alone.
+
+        A fit's layer is measured near the posterior's centre. Further out it can be so wrong that
+        no step is short enough to get past, whereas the learned maps level off.
+        """
+        logger.debug("dropped the fit's layer after %d gradients", self._spent)
+        free, (seen, position) = self._replace(fixed=()), walk.lessons()
+        learned = free._learned(seen, position.theta, _FIRST_STEP_SIZE, CHAINS)
+        return free._rounds(learned, _FIRST_ROUND) if learned else None
 
     def _extended(self, walk: Walk, must_finish: bool) -> _Trial:
         """Runs on for as long as the round is on course."""
@@ -213,18 +228,21 @@ class Sampler(NamedTuple):
                 health.effective_size, health.r_hat, walk.divergences, self._spent, cost,
             )  # fmt: skip
             self.report(self._spent, Forecast(health.effective_size, self._spent + cost))
-            trial = _Trial(walk, Chains(points, values, statistics, health), cost)
-            # A short run's divergences are few, so they count only beyond chance.
+            # A short run's failures are few, so they count only beyond chance.
             usual = DIVERGENT_SHARE[0] * CHAINS * walk.iterations
-            is_rough = walk.divergences > usual + usual**0.5 + 1 or health.stuck_chains
+            allowed = usual + usual**0.5 + 1
+            if walk.failures.count > allowed and walk.failures.at_one_edge(points) > allowed:
+                health = health._replace(is_walled_in=True)
+            trial = _Trial(walk, Chains(points, values, statistics, health), cost)
+            is_rough = walk.divergences > allowed or health.stuck_chains or health.is_walled_in
             if self.target.expiry:
                 return trial
             if not must_finish and (is_rough or not (cost or health.is_smooth)):
                 return trial._replace(cost=math.inf)
             patience = max(_PATIENCE * self._spent, _CHEAP * goal.effective_size)
-            if not must_finish and cost > min(patience, _NUTS_SHARE * goal.most_gradients):
+            if not must_finish and cost > min(patience, _NUTS_SHARE * self._budget):
                 return trial
-            if (cost := min(cost, goal.most_gradients - self._spent)) <= 0:
+            if (cost := min(cost, self._budget - self._spent)) <= 0:
                 return trial._replace(cost=0)
             # The least of many noisy effective sizes is too low, so a long forecast is too long.
             steps = cost / CHAINS / STAGES
@@ -233,6 +251,12 @@ class Sampler(NamedTuple):
     @property
     def _spent(self) -> int:
         return self.target.gradient_evaluations - self.spent_before
+
+    @property
+    def _budget(self) -> float:
+        """Returns the most gradients to spend. Dear ones give way to another method sooner."""
+        is_dear = self.fixed and self.goal.may_hand_over
+        return self.goal.most_gradients / (_COST_OF_A_LAYER if is_dear else 1)
 
     def _may_go_on(self) -> bool:
         self.report(self._spent, None)

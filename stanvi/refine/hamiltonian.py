@@ -44,7 +44,8 @@ class Trajectory(NamedTuple):
     end: Position
     headings: Array  # the momenta at the end; a chain that was rejected has turned round
     is_unstable: AnyArray
-    diverging: AnyArray  # with the shortest steps that were tried
+    is_blocked: AnyArray  # it was unstable with the shortest steps that were tried
+    diverging: AnyArray  # and by as much as Stan calls divergent
 
     @property
     def is_walled(self) -> AnyArray:
@@ -97,7 +98,8 @@ def trajectory(
         for old, new in zip((*end, onward), (*again.at, again.momentum), strict=True):
             old[rows[taken]] = new[taken]
     is_unstable = last.energy_range >= _UNSTABLE
-    return Trajectory(start, path, step_sizes, end, onward, is_unstable, ranges > _DIVERGENT)
+    fates = is_unstable, ranges >= _UNSTABLE, ranges > _DIVERGENT
+    return Trajectory(start, path, step_sizes, end, onward, *fates)
 
 
 def _arrival(

@@ -29,11 +29,13 @@ class Health(NamedTuple):
     divergences: int
     stuck_chains: int
     draws: int
+    is_walled_in: bool = False  # the paths that fail gather at one edge of the draws
 
     @property
     def is_smooth(self) -> bool:
         """Whether the steps suit the posterior. If they don't, a longer run is no cure."""
-        return self.divergences <= DIVERGENT_SHARE[0] * self.draws and not self.stuck_chains
+        is_divergent = self.divergences > DIVERGENT_SHARE[0] * self.draws
+        return not (is_divergent or self.stuck_chains or self.is_walled_in)
 
     @property
     def merit(self) -> float:

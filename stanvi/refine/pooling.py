@@ -60,5 +60,6 @@ def pooled(each: Sequence[Chains], modes: Sequence[Mode], rng: np.random.Generat
         divergences=int(statistics["diverging"].sum()),
         stuck_chains=max(own.stuck_chains for own in weighty),
         draws=len(rows),
+        is_walled_in=any(health.is_walled_in for health in weighty),
     )
     return Chains(points, values, statistics, health)

@@ -21,6 +21,9 @@ def judge_chains(health: Health, effective_size: int) -> tuple[str, str]:
         return "unreliable", f"{disagree}. It may have several modes, or be barely identified."
     if health.effective_size < min(FEWEST_EFFECTIVE, effective_size):
         return "unreliable", f"{slow}. It may be barely identified."
+    if health.is_walled_in:
+        walled = "The chains' steps fail at one edge of the draws, so a tail may be missing"
+        return "approximate", f"{walled}. {_REWRITE}"
     if not health.is_smooth:
         return "approximate", f"{diverged}, so a tail may be too short. {_REWRITE}"
     if not health.is_good(effective_size):

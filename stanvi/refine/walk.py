@@ -7,6 +7,7 @@ import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Latent, Position
+from stanvi.refine.edges import Failures
 from stanvi.refine.hamiltonian import STAGES, Step, Trajectory, trajectory
 from stanvi.refine.maps.scored import Scored
 from stanvi.support.arrays import evenly
@@ -67,6 +68,8 @@ class Walk:
         self.retries = False  # whether an unstable trajectory goes again with shorter steps
         self.draws, self._scored, self._history = Thinned(length), Thinned(LESSONS), 0
         self.iterations = self.steps = self.divergences = 0  # since it was tuned
+        self.failures = Failures()
+        self.doubts_walls = False  # whether a rejection by the model may be the map's doing
         self._accepted, self._trajectories = np.zeros(CHAINS), 0
 
     @property
@@ -96,6 +99,7 @@ class Walk:
                 self.draws.offer(lambda: _as_draw(moved, step))  # noqa: B023
             self.iterations, self.steps = self.iterations + 1, self.steps + len(moved.steps)
             self.divergences += int(moved.diverging.sum())
+            self.failures.add(moved, moved.is_blocked | (moved.is_walled & self.doubts_walls))
 
     def lessons(self) -> tuple[Scored, Position]:
         """What the chains that kept moving have seen, and a position of theirs for every chain.

@@ -1,12 +1,14 @@
 """A monotone map for each driver, which gives its margin any shape: a wall, say, or a shoulder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from stanvi._typing import AnyArray, Array
 from stanvi.family.maps.base import Density, Layer
+
+_LEAST_SLOPE = 0.7  # as a share of the usual one, in a warp that chains run beneath
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,15 @@ class Warp(Layer):
     @property
     def num_parameters(self) -> int:
         return int(np.count_nonzero(self.slopes - 1) + np.count_nonzero(self.first))
+
+    def unflattened(self) -> "Warp":
+        """Returns the warp without flat stretches, which squeeze a tail shut against chains."""
+        least = _LEAST_SLOPE * np.median(self.slopes, axis=1, keepdims=True)
+        steeper, middle = (
+            replace(self, slopes=np.maximum(self.slopes, least)),
+            self.knots.shape[1] // 2,
+        )
+        return replace(steeper, first=self.first + (self._values - steeper._values)[:, middle])
 
     def inverse(self, outer: Array) -> Array:
         inner, values = outer.copy(), outer[:, self.drivers]
