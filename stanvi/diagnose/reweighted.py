@@ -56,7 +56,9 @@ def reweighted(
         axis=0
     )
     worst = int(np.nan_to_num(upper, nan=np.inf).argmax())
-    return Reweighted(float(upper[worst]), names[varying[worst]], *least, _tip(values[:, varying], raw))
+    return Reweighted(
+        float(upper[worst]), names[varying[worst]], *least, _tip(values[:, varying], raw)
+    )
 
 
 def _tip(values: Array, weights: Array) -> float:
@@ -66,7 +68,8 @@ def _tip(values: Array, weights: Array) -> float:
     """
     largest = np.argsort(-weights)[:_LARGEST]
     shifts = (weights[largest] - 1 / len(weights)) @ (values[largest] - values.mean(axis=0))
-    return float(np.abs(shifts / values.std(axis=0)).max())
+    sds = np.sqrt(weights @ (values - weights @ values) ** 2)
+    return float(np.abs(shifts / (sds + TINY)).max())
 
 
 def _most_moved(values: Array, columns: AnyArray, weights: Array, most: int) -> AnyArray:

@@ -141,8 +141,9 @@ def _of_quantities(moved: _Moved) -> tuple[Array, AnyArray]:
         _beyond_noise(terms.mean(axis=0), terms.std(axis=0) / np.sqrt(len(terms)))
         for terms in ((rates * factor).mean(axis=0) for factor in (moved.weights, standard))
     )
-    unexplained = np.maximum((rates * rates).mean(axis=sides) - stretch**2, 0)
-    return np.array([unexplained / degree**2 + _STRETCH * stretch / degree, shift]), is_smooth
+    unexplained = np.maximum(rates.var(axis=sides) - stretch**2, 0)
+    # Its rate also gathers the pulls of many coordinates, hence the third power, which is measured.
+    return np.array([unexplained / degree**3 + _STRETCH * stretch / degree, shift]), is_smooth
 
 
 def _beyond_noise(means: Array, noise: Array) -> Array:
