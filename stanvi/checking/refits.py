@@ -25,7 +25,7 @@ from stanvi.terms.omitting import Likelihood
 from stanvi.terms.rewriting import program_of, recipe_for
 
 _WORKERS_PAY = 4.0  # seconds of work, which starting the processes would otherwise outlast
-_SURVEYED = 8 * PROBES  # draws, which meet the walls of a few hundred groups
+_SURVEYED = 2000  # draws, which meet the walls of a few hundred groups
 
 
 class Refitter:

@@ -79,6 +79,21 @@ def run_all(
     """
     if executor is None:
         return _run_locally(work, jobs, tick, deadline)
+    results, futures = _run_on(executor, work, jobs, tick, deadline)
+    for future in futures:
+        if not (isinstance(future, BaseException) or future.done()):
+            future.cancel()
+    return results
+
+
+def _run_on(
+    executor: Any,
+    work: Callable[[_Job], _Result],
+    jobs: Sequence[_Job | BaseException],
+    tick: Callable[[], object],
+    deadline: float,
+) -> tuple[list[_Result | BaseException], list[Any]]:
+    """Returns the results, and the futures, of which those left undone are still pending."""
     futures: list[Any] = []
     results: list[_Result | BaseException] = []
     try:
@@ -96,7 +111,7 @@ def run_all(
         undone = as_interrupted(error)
         results += [_salvaged(future, undone) for future in futures[len(results) :]]
         results += [undone] * (len(jobs) - len(results))
-    return results
+    return results, futures
 
 
 def _awaited(future: Any, deadline: float) -> Any:
@@ -113,12 +128,11 @@ def _awaited(future: Any, deadline: float) -> Any:
 
 
 def _salvaged(future: Any, undone: Interrupted) -> Any:
-    """A job's result if it has one already. Otherwise it is cancelled."""
+    """A job's result if it has one already. Otherwise it is `undone`."""
     if isinstance(future, BaseException):
         return future
     if future.done() and not future.cancelled() and future.exception() is None:
         return future.result()
-    future.cancel()
     return undone
 
 
@@ -138,7 +152,8 @@ def _run_locally(
     with theirs, ours:
         pool = loky.ProcessPoolExecutor(workers, initializer=exit_after, initargs=(theirs.recv,))
         try:
-            results = run_all(work, jobs, pool, tick, deadline)
+            # Nothing is cancelled, as loky fails to shut down if a job was.
+            results = _run_on(pool, work, jobs, tick, deadline)[0]
         finally:
             pool.shutdown(kill_workers=True)
     # A worker that dies takes every unfinished job with it. Alone, only the culprit fails again.

@@ -1,6 +1,7 @@
 """Cross-validation that Ctrl-C or a timeout ends. The clock here is the tests' own."""
 
 import signal
+import time
 from concurrent.futures import Future
 from types import SimpleNamespace
 
@@ -83,3 +84,9 @@ def test_loo_falls_back_on_its_weights(linear, clock, monkeypatch):
 def test_a_timeout_must_be_a_positive_number(linear):
     with pytest.raises(StanVIError, match="timeout must be a positive number"):
         linear("known_variance", "fit")[1].loo(timeout=0)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_the_processes_end_quietly_with_jobs_left_undone(clock):
+    results = executing.run_all(time.sleep, [HOUR] * 20, None, deadline=clock.now)
+    assert [str(result) for result in results] == ["it reached its timeout"] * 20
