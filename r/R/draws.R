@@ -2,10 +2,10 @@
 
 stan_draws <- function(file, data = list(), seed = NULL, draws = NULL, init = NULL,
                        variables = NULL, exact = FALSE, effective_size = NULL, timeout = NULL,
-                       cores = getOption("mc.cores"), progress = NULL) {
+                       cores = getOption("mc.cores"), progress = NULL, focus = NULL) {
   if (!(is.character(file) && length(file) == 1)) refuse("file must be the path of a Stan program.")
   run <- run_program("sample", file, data, init, list(
-    seed = seed, draws = draws, variables = variables, exact = exact,
+    seed = seed, draws = draws, variables = variables, focus = focus, exact = exact,
     effective_size = effective_size, timeout = timeout, threads = cores, progress = progress
   ))
   outputs <- lapply(run$chains, function(own) own[!names(own) %in% SAMPLER_COLUMNS])

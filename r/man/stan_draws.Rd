@@ -8,7 +8,7 @@ from the fit. It needs no C++ compiler, and finds Python as \code{\link{brm}} do
 \usage{
 stan_draws(file, data = list(), seed = NULL, draws = NULL, init = NULL,
            variables = NULL, exact = FALSE, effective_size = NULL, timeout = NULL,
-           cores = getOption("mc.cores"), progress = NULL)
+           cores = getOption("mc.cores"), progress = NULL, focus = NULL)
 }
 \arguments{
 \item{file}{The path of a Stan program.}
@@ -16,6 +16,8 @@ stan_draws(file, data = list(), seed = NULL, draws = NULL, init = NULL,
 \item{draws}{How many to return: 4,000 by default.}
 \item{variables}{The names of the variables to keep. All, by default.}
 \item{progress}{Whether to show progress. By default, only in a console or terminal.}
+\item{focus}{The variables that alone are judged, and that chains wait for. By default, all that
+  are not random.}
 \item{seed, init, exact, effective_size, timeout, cores}{As for \code{\link{brm}}.}
 }
 \value{

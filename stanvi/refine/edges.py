@@ -34,8 +34,12 @@ class Failures:
                 points.append(step.proposed.theta[chain])
                 if step.acceptance[chain] == 0:
                     break
-            self._reaches.append(np.append(-np.fmin.reduce(points), np.fmax.reduce(points)))
-            self.count += 1
+            self.add_path(np.array(points))
+
+    def add_path(self, points: Array) -> None:
+        """Records one path, which has a row for each point."""
+        self._reaches.append(np.append(-np.fmin.reduce(points), np.fmax.reduce(points)))
+        self.count += 1
 
     def at_one_edge(self, draws: Array) -> float:
         """Returns how many failed at the worst edge of these draws, beyond what chance explains."""

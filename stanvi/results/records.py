@@ -269,7 +269,8 @@ class NutsRecord(Record):
 
     def attributes(self) -> Attributes:
         costs = {"gradient_evaluations": self.gradient_evaluations, "seconds": self.seconds}
-        return {"method": "nuts", "sampler": self.sampler, "seed": str(self.seed), **costs}
+        run = {"sampler": self.sampler, "seed": str(self.seed), "ending": self.ending}
+        return {"method": "nuts", **run, **costs}
 
     def _account(self) -> Account:
         chains = self.table.chains

@@ -13,6 +13,7 @@ from benchmarks.deceptive import tuned
 from stanvi import StanVIWarning
 from stanvi.diagnose.tails import Tail, tail_error, unvisited
 from stanvi.methods import ladder
+from stanvi.methods.chain_rung import ChainRung
 from stanvi.results.draws import record_of
 from stanvi.results.measures import worst_error
 from tests.support import fit_quietly
@@ -84,12 +85,12 @@ def test_sample_gets_what_the_fit_misses(name):
 def test_chains_that_miss_a_known_tail_are_not_good(monkeypatch):
     def with_a_tail(*arguments):
         far = np.array([[30.0]])
-        return run_chains(*arguments)._replace(
+        return run(*arguments)._replace(
             tails=[Tail(0, far, far, 0 * far[0], np.array([0.1]), 30, False)]
         )
 
-    run_chains = ladder.run_chains
-    monkeypatch.setattr(ladder, "run_chains", with_a_tail)
+    run = ChainRung.run
+    monkeypatch.setattr(ChainRung, "run", with_a_tail)
     model = stanvi.Model(code="parameters { real x; } model { x ~ std_normal(); }")
     with pytest.warns(StanVIWarning, match="approximate. x has a long tail"):
         assert stanvi.sample(model, seed=1, exact=True).method == "nuts"

@@ -14,7 +14,7 @@ from scipy import integrate, stats
 import stanvi
 from stanvi import StanVIError, StanVIWarning
 from stanvi.reference.sampler import run_nuts
-from stanvi.refine.health import Health, examine
+from stanvi.refine.health import Health, steps_of
 from stanvi.refine.mixing import mixing
 from stanvi.refine.verdict import judge_chains
 from tests.support import (
@@ -194,6 +194,7 @@ def test_an_improper_posterior_is_not_sampled():
         ({}, "good", "agree"),
         ({"divergences": 30}, "approximate", "0.8% of the transitions"),
         ({"divergences": 300}, "unreliable", "7.5% of the transitions"),
+        ({"is_walled_in": True}, "approximate", "fail at one edge"),
         ({"stuck_chains": 2}, "unreliable", "2 of the chains stuck"),
         ({"r_hat": 1.07}, "approximate", "disagree about b"),
         ({"r_hat": 1.3}, "unreliable", "disagree about b"),
@@ -202,16 +203,22 @@ def test_an_improper_posterior_is_not_sampled():
     ],
 )
 def test_what_counts_in_the_verdict(change, verdict, words):
-    health = Health(900, 0, 1.01, 1, 0, 0, 4000)._replace(**change)
-    word, message = judge_chains(health, 600, ["a", "b"])
+    health = Health(900, "a", 1.01, "b", 0, 0, 4000)._replace(**change)
+    word, message = judge_chains(health, 600)
     assert word == verdict
     assert words in message
+
+
+def examined(draws, chains):
+    labels = list(map(str, range(draws.shape[1])))
+    health = steps_of(draws, {"diverging": np.zeros(len(draws))}, chains)
+    return health.covering(draws, labels, chains)
 
 
 def test_a_stuck_chain_is_seen_where_r_hat_misses_it():
     draws = np.random.default_rng(0).normal(size=(20, 200, 3))
     draws[7, 100:160], draws[..., 0] = draws[7, 100], 1
-    health = examine(draws.reshape(-1, 3), {"diverging": np.zeros(4000)}, 20)
+    health = examined(draws.reshape(-1, 3), 20)
     assert (health.stuck_chains, health.is_good(600)) == (1, False)
     assert health.r_hat < 1.05
 
@@ -225,9 +232,9 @@ def test_the_worst_of_many_parameters_is_found_without_ranking_them_all(fault):
     else:
         own[3] = own[3] + 2 if fault == "shifted" else own[3] * 6
     draws = draws.reshape(2000, -1)
-    health, (r_hat, sizes) = examine(draws, {"diverging": np.zeros(2000)}, 10), mixing(draws, 10)
+    health, (r_hat, sizes) = examined(draws, 10), mixing(draws, 10, with_tails=True)
     assert (health.r_hat, health.effective_size) == pytest.approx((r_hat.max(), sizes.min()))
-    assert 217 in (health.slowest, health.least_mixed)
+    assert "217" in (health.slowest, health.least_mixed)
 
 
 def test_mixing_with_ties_is_arvizs():
@@ -235,6 +242,16 @@ def test_mixing_with_ties_is_arvizs():
     r_hat, size = mixing(draws.reshape(-1, 1), 6)
     assert r_hat[0] == pytest.approx(float(az.rhat(draws)), abs=1e-3)
     assert size[0] == pytest.approx(float(az.ess(draws)), rel=0.05)
+
+
+def test_a_slow_tail_counts_though_the_bulk_mixes():
+    draws = np.random.default_rng(0).normal(size=(10, 400))
+    for chain in draws:  # each chain makes its lowest values in one stretch
+        order = np.argsort(chain > np.quantile(chain, 0.05), kind="stable")
+        chain[:] = np.roll(chain[order], order[0])
+    tail, bulk = float(az.ess(draws, method="quantile", prob=0.05)), float(az.ess(draws))
+    assert examined(draws.reshape(-1, 1), 10).effective_size == pytest.approx(tail, rel=0.1)
+    assert tail < bulk / 2
 
 
 def slow_gaussian(after):
@@ -305,7 +322,10 @@ def test_arviz_gets_real_chains(refined):
     assert data.posterior["beta"].shape == (10, 400, 2)
     assert data.posterior.attrs["method"] == "refined"
     assert {"lp", "diverging", "energy", "step_size", "n_steps"} <= set(data.sample_stats)
-    least = min(float(az.ess(data, var_names=[name])[name].min()) for name in ("beta", "sigma"))
+    judged = [*data.posterior["beta"].values.T, data.posterior["sigma"].values.T]
+    judged += [*data.log_likelihood["log_lik"].values.T, data.sample_stats["lp"].values.T]
+    ways = [{}, {"method": "quantile", "prob": 0.05}, {"method": "quantile", "prob": 0.95}]
+    least = min(float(az.ess(draws.T, **way)) for draws in judged for way in ways)
     assert refined.diagnostics.effective_size == pytest.approx(least, rel=0.1)
     assert data.log_likelihood["log_lik"].shape == (10, 400, 60)
 

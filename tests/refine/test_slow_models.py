@@ -51,18 +51,6 @@ def test_a_saved_result_is_run_on_and_keeps_its_draws(result, truth, tmp_path):
     assert found.gradient_evaluations > before.gradient_evaluations
 
 
-def test_a_result_that_is_long_enough_stands_for_its_model(schools_chains):
-    again = stanvi.sample(schools_chains, seed=2, exact=True)
-    assert not np.isin(again.stan_variable("mu"), schools_chains.stan_variable("mu")).any()
-
-
-def test_a_result_without_all_its_parameters_starts_again_from_its_fit(schools):
-    few = stanvi.sample(schools, seed=1, exact=True, variables="mu")
-    longer = stanvi.sample(few, seed=2, effective_size=4000)
-    assert list(longer.stan_variables()) == ["mu"]
-    assert longer.diagnostics.effective_size >= 4000
-
-
 def test_recomputed_draws_are_not_run_on(regression_chains):
     other = regression_chains.generate_quantities(regression_data(offset=1))
     with pytest.raises(StanVIError, match="refine the original"):

@@ -222,8 +222,8 @@ def test_truncated_damaged_foreign_and_newer_files(schools_fit, regression_nuts,
             stanvi.load(file)
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["stanvi_format"] = 8
-    with pytest.raises(StanVIError, match=r"format 8.*Upgrade"):
+        stored.attrs["stanvi_format"] = 9
+    with pytest.raises(StanVIError, match=r"format 9.*Upgrade"):
         stanvi.load(file)
     regression_nuts.draws_xr().to_netcdf(file, engine="h5netcdf")
     with pytest.raises(StanVIError, match="not a fit that stanvi saved"):

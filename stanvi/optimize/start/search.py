@@ -116,7 +116,7 @@ def _add_starts(
         return
     climbs = [climb(target, first, _MAX_CLIMB) for first in firsts if first.log_density > -np.inf]
     irregular, summits, before = list[list[Waypoint]](), list[Start](), len(starts)
-    climbed = [_short_of_rounding(target, waypoints) for waypoints in together(target, climbs)]
+    climbed = together(target, climbs)
     for waypoints in climbed:
         summit = waypoints[-1]
         if any(start.is_near(summit.point) for start in starts + summits):
@@ -126,7 +126,10 @@ def _add_starts(
         elif not scouting:
             irregular.append(waypoints)
             summits.append(Start(summit.point, summit.scale, -np.inf))
-    searches = [mean_field_start(target, waypoints, rng.spawn(1)[0]) for waypoints in irregular]
+    searches = [
+        mean_field_start(target, _short_of_rounding(target, waypoints), rng.spawn(1)[0])
+        for waypoints in irregular
+    ]
     for waypoints, start in zip(irregular, together(target, searches), strict=False):
         if is_lost_in_rounding(target, start.location[None])[0]:
             start = Start(waypoints[0].point, waypoints[0].scale, -np.inf)

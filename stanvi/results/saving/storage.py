@@ -241,4 +241,5 @@ def _run(groups: _Groups, **shared: Any) -> NutsRecord:
         gradient_evaluations=int(facts["gradient_evaluations"]),
         seconds=float(facts["seconds"]),
         seed=int(facts["seed"]),
+        ending=str(facts.get("ending", "finished")),
     )
