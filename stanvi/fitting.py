@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import bridgestan
 
 from stanvi.errors import warn
-from stanvi.methods.concluding import CUT_SHORT
 from stanvi.methods.options import Options, less_time_since
+from stanvi.methods.rungs.concluding import CUT_SHORT
 from stanvi.methods.variational import run_fit
 from stanvi.posteriors import Fit, fit_behind
 from stanvi.results.draws import record_of, source_of

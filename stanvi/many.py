@@ -9,9 +9,9 @@ import numpy as np
 
 from stanvi.errors import StanVIError, listing, warn, whole_number
 from stanvi.methods.executing import check_executor, run_all
-from stanvi.methods.ladder import Request
 from stanvi.methods.options import Options, options_from
 from stanvi.methods.refining import SAMPLE_DEFAULTS, request_for, run_sample
+from stanvi.methods.rungs.ladder import Request
 from stanvi.methods.simulating import simulated
 from stanvi.methods.variational import run_fit
 from stanvi.nuts_fit import NutsFit

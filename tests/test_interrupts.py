@@ -8,7 +8,8 @@ import pytest
 import stanvi
 from stanvi import StanVIWarning
 from stanvi.cli import commands, main
-from stanvi.methods import chain_rung, concluding, ladder, refining, variational
+from stanvi.methods import refining, variational
+from stanvi.methods.rungs import chain_rung, concluding, ladder
 from stanvi.results.drawing.constraining import Constrainer
 from stanvi.stan.calls import StanCalls
 

@@ -11,6 +11,8 @@ from stanvi.target import MeteredTarget
 
 PAIRS, _FRACTIONS = 3, np.linspace(0, 1, 10)[:, None]
 _LEAST, _HALVINGS, _MOST_CHORDS = 0.05, 24, 4
+# So far below the draws with high weights, a cliff or rounding error borders on no mass.
+_FAR_BELOW = 1000.0
 
 
 def find_jump(target: MeteredTarget, low: Array, high: Array) -> int | None:
@@ -20,8 +22,9 @@ def find_jump(target: MeteredTarget, low: Array, high: Array) -> int | None:
         len(low), -1, 3, low.shape[1]
     )
     first, last = np.concatenate(ends[:, :-1]), np.concatenate(ends[:, 1:])
+    floor = np.median(ends[:, -1, 2, 0]) - _FAR_BELOW
     for _ in range(_HALVINGS):
-        mismatch = _mismatch(first, last)
+        mismatch = _mismatch(first, last) * (np.maximum(first, last)[:, 2, 0] > floor)
         chords = np.argsort(-mismatch)[:_MOST_CHORDS]
         if not len(chords := chords[mismatch[chords] > _LEAST]):
             return None

@@ -1,7 +1,7 @@
 """The posterior's ridges, followed outwards from where q ends.
 
-In the normals behind q, one margin is held t sds out, and the rest are moved and rescaled until
-they fit. Their ELBO is then a lower bound on that margin's log density at t.
+The normals behind q are held t sds out along the axis that raises one parameter fastest, and are
+moved and rescaled across it until they fit. Their ELBO then bounds the density at t from below.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,8 @@ import numpy as np
 from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.latent import Fitted
 from stanvi.diagnose.scene import Scene
+from stanvi.family.copula import Noise
+from stanvi.family.maps.base import pulled_back
 from stanvi.family.member import Member
 from stanvi.target import MeteredTarget
 
@@ -72,7 +74,7 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
     """Two for each margin that is chosen. The more gradients were `spent` on q, the more are."""
     target, rng, fitted = scene.target, scene.rng, Fitted(scene.target, member)
     columns = _chosen(fitted, scene.layout.sizes(), spent, rng)
-    axes = fitted.member.copula.correlation.axes(columns)
+    axes = _axes_of(fitted.member, columns)
     signs = 2.0 * rng.integers(0, 2, (1, fitted.size)) - 1
     first = _measured(fitted, axes, 0 * axes, np.ones_like(axes), signs)
     axes, first = np.vstack([axes, -axes]), first.rows(np.tile(np.arange(len(axes)), 2))
@@ -87,6 +89,35 @@ def follow_ridges(scene: Scene, member: Member, spent: int) -> list[Ridge]:
         path = own.centers @ axes[ray], own.elbo - own.elbo[0], own.points
         ridges.append(Ridge(column, *path, axes[ray], own.centers, own.scales))
     return ridges
+
+
+def _axes_of(member: Member, columns: AnyArray) -> Array:
+    """Returns, for each of these coordinates, the direction in the normals that raises it fastest.
+
+    Beneath a layer, a coordinate's own normal is only what the others leave unexplained. A tail
+    that it shares with a driver lies along neither's.
+    """
+    correlation, count = member.copula.correlation, len(columns)
+    center = member.copula.path(
+        Noise(np.zeros((count, correlation.noise_dimension)), np.zeros(count))
+    )
+    units = np.equal.outer(columns, np.arange(member.dimension)) * 1.0
+
+    def gradients_for(outer: Array) -> Array:
+        """Returns what these gradients in θ are beneath the maps."""
+        done = 0
+
+        def linear(points: Array) -> tuple[Array, Array]:
+            nonlocal done
+            done += len(points)
+            return np.zeros(len(points)), outer[done - len(points) : done].copy()
+
+        return pulled_back(member.maps, linear)(center.theta)[1]
+
+    # The log Jacobian's gradient is in both, and so drops out.
+    slopes = (gradients_for(units) - gradients_for(0 * units)) * center.slope
+    axes = correlation.project(slopes)
+    return np.nan_to_num(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
 def _march(

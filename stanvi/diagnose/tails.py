@@ -25,8 +25,9 @@ _UNDERVISITED = 5  # times fewer draws than there should be; the masses are too 
 class Tail(NamedTuple):
     coordinate: int
     points: Array  # from the inside out
+    parameters: Array  # the same, as the user declared them
     values: Array  # the judged quantities there
-    start: Array  # the values where the ridge leaves q's centre
+    start: Array  # the parameters where the ridge leaves q's centre
     masses: Array  # about each point, beyond q's own and as a multiple of all of q's
     distance: float  # of that mass on average, in q's sds
     is_endless: bool  # its mass was still growing where the search ended
@@ -77,9 +78,12 @@ def missed_tails(
             kept = (totals > 0) & np.isfinite(points).all(axis=1)
             if kept.any():
                 path = np.vstack([ridge.points[0], points[kept]])
-                values = quantities.values(path, scene.parameters(path))
-                values = np.nan_to_num(values).clip(-_HUGE, _HUGE)
-                places = points[kept], values[1:], values[0]
+                parameters = scene.parameters(path)
+                parameters, values = (
+                    np.nan_to_num(each).clip(-_HUGE, _HUGE)
+                    for each in (parameters, quantities.values(path, parameters))
+                )
+                places = points[kept], parameters[1:], values[1:], parameters[0]
                 reach = float(np.average(grid, weights=masses)), is_endless
                 tails.append(Tail(ridge.coordinate, *places, totals[kept], *reach))
     return tails
@@ -89,17 +93,18 @@ def unvisited(tail: Tail, draws: Array) -> Tail:
     """What is left of it beyond some chains' draws of the parameters."""
     masses, center = tail.masses, np.median(draws, axis=0)
     # The parameter that the ridge moves most. A poor q's ridges are also off in those that stay.
-    column = _shifts(tail.values - tail.start + center, masses, draws).argmax()
-    own, places = draws[:, column] - center[column], tail.values[:, column] - center[column]
-    side = np.sign(masses @ places)
-    seen = (side * own >= side * places[:, None]).mean(axis=1)
+    column = _shifts(tail.parameters - tail.start + center, masses, draws).argmax()
+    drawn, along = draws[:, column] - center[column], tail.parameters[:, column] - center[column]
+    side = np.sign(masses @ along)
+    seen = (side * drawn >= side * along[:, None]).mean(axis=1)
     left = _UNDERVISITED * seen < (np.cumsum(masses[::-1])[::-1] - masses / 2) / (1 + masses.sum())
     masses = masses[left] / (1 + masses[~left].sum())
-    return tail._replace(points=tail.points[left], values=tail.values[left], masses=masses)
+    places = {name: getattr(tail, name)[left] for name in ("points", "parameters", "values")}
+    return tail._replace(masses=masses, **places)
 
 
 def tail_error(tails: Sequence[Tail], draws: Array) -> tuple[float, Tail | None]:
-    """The most that a margin's tails would move these draws of any parameter; and the heavier."""
+    """The most that a margin's tails would move these draws of a judged quantity; and the heavier."""
     found: list[tuple[float, Tail | None]] = [(0.0, None)]
     for coordinate in sorted({tail.coordinate for tail in tails if len(tail.masses)}):
         own = [tail for tail in tails if tail.coordinate == coordinate]

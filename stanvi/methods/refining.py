@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from stanvi.errors import StanVIError, as_list, whole_number
-from stanvi.methods.concluding import (
+from stanvi.methods.options import Options, check_focus, check_seed, check_threads, check_timeout
+from stanvi.methods.redrawing import resized
+from stanvi.methods.rejudging import rejudged
+from stanvi.methods.rungs.concluding import (
     CUT_SHORT,
     Costs,
     glimpsed_error,
@@ -15,10 +18,7 @@ from stanvi.methods.concluding import (
     of_rung,
     why_no_chains,
 )
-from stanvi.methods.ladder import Ladder, Request
-from stanvi.methods.options import Options, check_focus, check_seed, check_threads, check_timeout
-from stanvi.methods.redrawing import resized
-from stanvi.methods.rejudging import rejudged
+from stanvi.methods.rungs.ladder import Ladder, Request
 from stanvi.methods.variational import run_fit
 from stanvi.results.records import FitRecord, PosteriorRecord, Record
 from stanvi.stan.loaded import Loaded, Variables

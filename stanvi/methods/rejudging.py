@@ -13,7 +13,7 @@ from stanvi.diagnose.scene import Scene
 from stanvi.family.mixture import members_of
 from stanvi.methods.exploring import scene_of
 from stanvi.methods.focusing import quantities_of
-from stanvi.methods.ladder import Request
+from stanvi.methods.rungs.ladder import Request
 from stanvi.optimize.settings import Outcome
 from stanvi.results.drawing.constraining import plan_table
 from stanvi.results.drawing.sample import draw

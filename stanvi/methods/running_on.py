@@ -17,11 +17,11 @@ from stanvi.diagnose.modes.masses import Mode
 from stanvi.diagnose.quantities import LOG_DENSITY, Quantities
 from stanvi.diagnose.verdict import VERDICTS
 from stanvi.errors import as_list, listing
-from stanvi.methods.chain_rung import EarlierDraws
-from stanvi.methods.concluding import CUT_SHORT, Costs, judge_rung, of_rung, why_no_chains
-from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Request, Rung
 from stanvi.methods.options import Options
 from stanvi.methods.refining import Noted, check_is_original, finished, go_on_from, request_for
+from stanvi.methods.rungs.chain_rung import EarlierDraws
+from stanvi.methods.rungs.concluding import CUT_SHORT, Costs, judge_rung, of_rung, why_no_chains
+from stanvi.methods.rungs.ladder import FEWEST_JUDGED, Ladder, Request, Rung
 from stanvi.refine.health import FEWEST_EFFECTIVE, R_HAT, Health, steps_of
 from stanvi.refine.rows import end_to_end, thinned
 from stanvi.results.records import PosteriorDiagnostics, PosteriorRecord

@@ -137,6 +137,12 @@ class Sampler(NamedTuple):
         walk = self._learned(self.scored(points), ends, _FIRST_STEP_SIZE, effective_size)
         return self._rounds(walk, _JUDGED) if walk else None
 
+    def from_walk(self, walk: Walk) -> Chains | None:
+        """Returns chains that go on from a walk under other maps, and learn their own anew."""
+        seen, position = walk.lessons()
+        learned = self._learned(seen, position.theta, _FIRST_STEP_SIZE, CHAINS)
+        return self._rounds(learned, _FIRST_ROUND) if learned else None
+
     def scored(self, points: Array) -> Scored:
         """Returns as many of these draws as maps are learned from, with their gradients."""
         some = points[evenly(len(points), CHAINS * LESSONS)]
@@ -171,7 +177,10 @@ class Sampler(NamedTuple):
                 trial = self._extended(walk, must_finish)
                 is_last_chance = trial.cost and is_last and not goal.may_hand_over
                 if self.fixed and (trial.is_rough or is_last_chance):
-                    return self._without_layer(walk) or trial.chains
+                    # A fit's layer is measured near the centre. Further out it can be so wrong that
+                    # no step is short enough to get past, whereas the learned maps level off.
+                    logger.debug("dropped the fit's layer after %d gradients", self._spent)
+                    return self._replace(fixed=()).from_walk(walk) or trial.chains
                 is_rough = trial.is_rough  # then new maps and retries get one chance
                 longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
@@ -196,17 +205,6 @@ class Sampler(NamedTuple):
             if drift <= _DRIFT:
                 earlier.pass_lessons_to(walk)
             length = length if drift > _DRIFT and not is_last else math.ceil(_GROWTH * length)
-
-    def _without_layer(self, walk: Walk) -> Chains | None:
-        """Returns chains that go on from this walk under learned maps alone.
-
-        A fit's layer is measured near the posterior's centre. Further out it can be so wrong that
-        no step is short enough to get past, whereas the learned maps level off.
-        """
-        logger.debug("dropped the fit's layer after %d gradients", self._spent)
-        free, (seen, position) = self._replace(fixed=()), walk.lessons()
-        learned = free._learned(seen, position.theta, _FIRST_STEP_SIZE, CHAINS)
-        return free._rounds(learned, _FIRST_ROUND) if learned else None
 
     def _extended(self, walk: Walk, must_finish: bool) -> _Trial:
         """Runs on for as long as the round is on course."""

@@ -12,8 +12,8 @@ import stanvi
 from benchmarks.deceptive import tuned
 from stanvi import StanVIWarning
 from stanvi.diagnose.tails import Tail, tail_error, unvisited
-from stanvi.methods import ladder
-from stanvi.methods.chain_rung import ChainRung
+from stanvi.methods.rungs import ladder
+from stanvi.methods.rungs.chain_rung import ChainRung
 from stanvi.results.draws import record_of
 from stanvi.results.measures import worst_error
 from tests.support import fit_quietly
@@ -86,7 +86,7 @@ def test_chains_that_miss_a_known_tail_are_not_good(monkeypatch):
     def with_a_tail(*arguments):
         far = np.array([[30.0]])
         return run(*arguments)._replace(
-            tails=[Tail(0, far, far, 0 * far[0], np.array([0.1]), 30, False)]
+            tails=[Tail(0, far, far, far, 0 * far[0], np.array([0.1]), 30, False)]
         )
 
     run = ChainRung.run
@@ -99,7 +99,7 @@ def test_chains_that_miss_a_known_tail_are_not_good(monkeypatch):
 def test_a_tails_error_is_the_distance_that_its_mass_makes():
     bulk = stats.norm.ppf((np.arange(9000) + 0.5) / 9000)[:, None]
     whole = np.vstack([bulk, np.full((1000, 1), 12.0)])
-    tail = Tail(0, whole[-1:], whole[-1:], np.zeros(1), np.array([1 / 9]), 12, False)
+    tail = Tail(0, *[whole[-1:]] * 3, np.zeros(1), np.array([1 / 9]), 12, False)
     assert tail_error([tail], bulk)[0] == pytest.approx(worst_error(bulk, whole), rel=0.02)
     assert tail_error([unvisited(tail, bulk)], bulk)[0] == tail_error([tail], bulk)[0]
     assert tail_error([unvisited(tail, whole)], whole) == (0, None)

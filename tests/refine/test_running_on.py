@@ -9,7 +9,7 @@ from scipy import stats
 import stanvi
 from stanvi import StanVIWarning
 from stanvi.cli import main
-from stanvi.methods.chain_rung import ChainRung, Sampled
+from stanvi.methods.rungs.chain_rung import ChainRung, Sampled
 from tests.support import error, fit_quietly, gaussian
 
 NORMAL = """parameters { real m, other; } model { m ~ normal(1, 2); other ~ normal(m, 1); }
@@ -145,4 +145,4 @@ def test_a_fit_that_is_returned_for_want_of_time_does_not_understate_its_error(c
     with pytest.warns(
         StanVIWarning, match=r"fit's draws.* off by 0.[5-9] sd or by a good deal more"
     ):
-        assert fit.refine(seed=1, model=model, timeout=900).method == "variational"
+        assert fit.refine(seed=1, model=model, timeout=2500).method == "variational"

@@ -58,7 +58,7 @@ def keep_chains_from_learning(monkeypatch):
         raise np.linalg.LinAlgError
 
     monkeypatch.setattr("stanvi.refine.chains.learn", fail)
-    monkeypatch.setattr("stanvi.methods.ladder.GRADIENTS_A_DRAW", 300)
+    monkeypatch.setattr("stanvi.methods.rungs.ladder.GRADIENTS_A_DRAW", 300)
 
 
 def test_a_good_fit_is_the_answer(schools, schools_fit):
@@ -143,7 +143,7 @@ def test_chains_that_crawl_hand_over_to_nuts_early(ridge, by_nuts, monkeypatch):
     def fail(*_):
         raise StanVIError("It has no compiler.")
 
-    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", fail)
+    monkeypatch.setattr("stanvi.methods.rungs.nuts_rung.run_nuts", fail)
     with pytest.warns(StanVIWarning) as said:
         kept = ridge[1].refine(seed=1)
     assert "NUTS could not take over. It has no compiler." in str(said[0].message)
@@ -294,7 +294,7 @@ def test_timeout_stops_nuts(ridge, monkeypatch, clock):
     def endless(model, plan, sampler):
         return run_nuts(model, replace(plan, draws=100_000, timeout=1e-9), sampler)
 
-    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", endless)
+    monkeypatch.setattr("stanvi.methods.rungs.nuts_rung.run_nuts", endless)
     with pytest.warns(StanVIWarning, match="timeout"):
         assert ridge[1].refine(seed=1, timeout=600).diagnostics.ending == "timeout"
 
@@ -309,7 +309,7 @@ def test_ctrl_c_keeps_the_stretches_that_nuts_has_finished(ridge, monkeypatch):
         runs.append(run_nuts(model, plan, sampler))
         return runs[-1]
 
-    monkeypatch.setattr("stanvi.methods.nuts_rung.run_nuts", interrupted_in_the_third)
+    monkeypatch.setattr("stanvi.methods.rungs.nuts_rung.run_nuts", interrupted_in_the_third)
     with pytest.warns(StanVIWarning, match="It was interrupted"):
         result = ridge[1].refine(seed=1, effective_size=2000)
     assert (result.method, result.diagnostics.ending) == ("nuts", "interrupted")

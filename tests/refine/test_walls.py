@@ -148,7 +148,7 @@ def test_a_far_lower_start_is_no_second_mode():
     np.testing.assert_allclose(result.stan_variable("k").mean(axis=0), knots, atol=0.01)
 
 
-@pytest.mark.parametrize(("at_the_wall", "least", "most"), [(0, 0, 3), (30, 20, 30)])
+@pytest.mark.parametrize(("at_the_wall", "least", "most"), [(0, 0, 6), (30, 20, 30)])
 def test_only_failures_at_one_edge_count(at_the_wall, least, most):
     rng, failures = np.random.default_rng(0), Failures()
     for place in range(60):

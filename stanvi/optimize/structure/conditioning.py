@@ -11,9 +11,8 @@ from stanvi.optimize.stopping import ROUGH, SETTLING_WINDOWS
 from stanvi.optimize.structure import growth
 
 _MAX_DRIVERS, _MAX_NAMED, _MAX_COEFFICIENTS = 5, 12, 50_000  # the last is drivers times dimension
-# A driver's strength is the variance deficit that it explains. Under a Gaussian layer, the warp
-# does for weaker ones. Curves are added for any that the lines leave.
-WEAKEST_DRIVER, _WEAKEST_UNDER_LAYER, _WEAKEST_CURVE = 0.1, 0.4, 0.025
+WEAKEST_DRIVER = 0.1  # a driver's strength is the variance deficit that it explains
+_WEAKEST_CURVE = 0.025  # curves are added for any strength that the lines leave
 _LEAK = 0.05  # a share of the draws
 
 
@@ -28,17 +27,18 @@ def conditional_layers(ascent: Ascent) -> Iterator[Proposal]:
             f"most {_MAX_NAMED} such can be drivers; name the group-level scales, or single "
             "elements such as 'sigma[1]'"
         )
-    is_wanted = not layer.curved if layer else named or given is None
+    # Beneath another layer it mends the bulk of a bent ridge, and so hides the ridge's far end.
+    is_free = given is None and not ascent.result.drivers
+    is_wanted = not layer.curved if layer else named or is_free
     if not is_wanted or (ascent.is_large_and_near and not named):
         return
     # A layer would hide an improper posterior: it stalls where the copula alone runs away.
     misfit = ascent.approach(ROUGH, SETTLING_WINDOWS).misfit
     most = 0 if given else min(_MAX_DRIVERS, max(1, _MAX_COEFFICIENTS // ascent.target.dimension))
-    weakest = _WEAKEST_UNDER_LAYER if ascent.result.drivers else WEAKEST_DRIVER
     if layer and len(misfit.drivers(1, _WEAKEST_CURVE)):
         drivers = misfit.drivers(most, WEAKEST_DRIVER, list(layer.drivers))  # it may hide others
         yield Proposal("curves to it", growth.with_curves(ascent.best, drivers, ascent.rng))
-    elif not layer and (named or len(misfit.drivers(1, weakest))):
+    elif not layer and (named or len(misfit.drivers(1, WEAKEST_DRIVER))):
         drivers = np.array(named or misfit.drivers(most, WEAKEST_DRIVER), dtype=int)
         ascent.before_conditional = None if named else ascent.window
         yield Proposal("a conditional layer", growth.with_layer(ascent.best, drivers))

@@ -20,7 +20,7 @@ from stanvi.diagnose.verdict import (
     word_for,
 )
 from stanvi.family.mixture import Mixture
-from stanvi.methods.ladder import FEWEST_JUDGED, Ladder, Rung
+from stanvi.methods.rungs.ladder import FEWEST_JUDGED, Ladder, Rung
 from stanvi.refine.verdict import judge_chains
 from stanvi.results.drawing.sample import DIAGNOSTIC_DRAWS
 from stanvi.results.measures import worst_error

@@ -17,11 +17,11 @@ from stanvi.diagnose.modes.masses import Mode
 from stanvi.diagnose.tails import Tail, tail_error, unvisited
 from stanvi.diagnose.verdict import GOOD
 from stanvi.errors import StanVIError
-from stanvi.methods.chain_rung import ChainRung, EarlierDraws
 from stanvi.methods.exploring import scene_of
 from stanvi.methods.focusing import quantities_of
-from stanvi.methods.nuts_rung import stretches
 from stanvi.methods.options import Focus
+from stanvi.methods.rungs.chain_rung import ChainRung, EarlierDraws
+from stanvi.methods.rungs.nuts_rung import stretches
 from stanvi.reference.runs import Plan
 from stanvi.reference.warm_start import resumed, started
 from stanvi.refine.chains import GRADIENTS_A_DRAW, Goal
@@ -191,9 +191,10 @@ class Ladder:
         missed: tuple[float, Tail | None] = 0.0, None
         if self._tails and (len(rows) >= FEWEST_JUDGED or target.expiry):
             judged_parameters = self.quantities.of_parameters(chains.parameters)[rows]
-            missed = self._missed_by(np.hstack([judged_parameters, derived]))
+            missed = self._missed_by(chains.parameters, np.hstack([judged_parameters, derived]))
         elif self._tails:
-            missed = self._missed_by(self.quantities.values(chains.points, chains.parameters))
+            values = self.quantities.values(chains.points, chains.parameters)
+            missed = self._missed_by(chains.parameters, values)
         statistics = {name: column[rows] for name, column in chains.statistics.items()}
         parameters = chains.parameters
         rung = Rung("refined", table, statistics, health, self.modes, missed, parameters, notes)
@@ -228,16 +229,16 @@ class Ladder:
                 table = replace(run.table, values=run.table.values[rows])
                 table = table if request.variables is None else table.select(request.variables)
                 statistics = {name: values[rows] for name, values in run.statistics.items()}
-                missed = self._missed_by(run.table.values[:, judged])
                 parameters = run.table.values[:, : model.backend.parameter_count]
+                missed = self._missed_by(parameters, run.table.values[:, judged])
                 notes = list(run.notes)
                 yield Rung("nuts", table, statistics, health, self.modes, missed, parameters, notes)
         except StanVIError as error:
             raise _NutsFailedError(error) from None
 
-    def _missed_by(self, values: Array) -> tuple[float, Tail | None]:
-        """Returns the error from the worst tail that these judged values don't reach, with it."""
-        return tail_error([unvisited(tail, values) for tail in self._tails], values)
+    def _missed_by(self, parameters: Array, values: Array) -> tuple[float, Tail | None]:
+        """Returns the error in the judged `values` from the worst tail that draws miss, with it."""
+        return tail_error([unvisited(tail, parameters) for tail in self._tails], values)
 
     def _seconds_left(self) -> float | None:
         """Returns the time that is left, or raises if the next piece of work should not begin."""
