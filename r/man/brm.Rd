@@ -33,7 +33,7 @@ brm(formula, data, family = gaussian(), prior = NULL, ..., fit = NA, init = NULL
   are variational fits alone, with no correlations and with all of them.}
 \item{seed}{The same seed gives the same draws. Without one, \code{set.seed} fixes them.}
 \item{exact}{Whether to run chains even where the variational fit is good.}
-\item{effective_size}{The chains run until every parameter has so many effective draws: 600 by default.}
+\item{effective_size}{The chains run until all that is judged has so many effective draws: 600 by default.}
 \item{timeout}{In seconds. What is returned then is the best that there is.}
 \item{silent, refresh}{Progress shows in a console or terminal. \code{silent = 2} or
   \code{refresh = 0} hides it, and a positive \code{refresh} shows it anywhere.}

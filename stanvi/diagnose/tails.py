@@ -104,7 +104,7 @@ def unvisited(tail: Tail, draws: Array) -> Tail:
 
 
 def tail_error(tails: Sequence[Tail], draws: Array) -> tuple[float, Tail | None]:
-    """The most that a margin's tails would move these draws of a judged quantity; and the heavier."""
+    """The most that a margin's tails would move these draws of any quantity; and the heavier."""
     found: list[tuple[float, Tail | None]] = [(0.0, None)]
     for coordinate in sorted({tail.coordinate for tail in tails if len(tail.masses)}):
         own = [tail for tail in tails if tail.coordinate == coordinate]

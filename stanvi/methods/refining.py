@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from stanvi.errors import StanVIError, as_list, whole_number
-from stanvi.methods.options import Options, check_focus, check_seed, check_threads, check_timeout
+from stanvi.methods.options import (
+    Options,
+    check_focus,
+    check_seed,
+    check_threads,
+    check_timeout,
+    less_time_since,
+)
 from stanvi.methods.redrawing import resized
 from stanvi.methods.rejudging import rejudged
 from stanvi.methods.rungs.concluding import (
@@ -96,7 +103,8 @@ def go_on_from(fit: FitRecord, model: Loaded, options: Options, further: dict[st
     rng = np.random.default_rng([request.seed, 3])
     has_new_variables = not (request.focus or set(kept) <= set(fit.table.variables))
     if has_new_variables or request.focus != fit.diagnostics.focus:
-        fit = rejudged(fit, model, request, rng)
+        began, fit = time.monotonic(), rejudged(fit, model, request, rng)
+        request = replace(request, timeout=less_time_since(began, request.timeout))
     result, notes = _climb(fit, model, request)
     if not result.has_chains:
         as_asked, more = resized(fit, model, request.draws, kept, rng)
@@ -143,7 +151,7 @@ def _climb(fit: FitRecord, model: Loaded, request: Request) -> Noted:
     costs = Costs.of(found).plus(spent)
     if rung:
         result = of_rung(ladder, rung, request.effective_size, request.seed, costs)
-        return result, rung.notes + ladder.notes
+        return result, ladder.notes_on(rung)
     if found.verdict == "good":
         ladder.notes.append(f"{why_no_chains(ladder.ending)} These are the fit's draws.")
     seen_error = glimpsed_error(ladder, request.seed)

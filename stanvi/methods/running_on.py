@@ -29,12 +29,14 @@ from stanvi.results.table import Table
 from stanvi.stan.backend import unconstrained
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
+from stanvi.support.arrays import evenly
 from stanvi.support.memory import explaining_lack_of_memory
 from stanvi.support.runtime import on_first_interrupt
 
 _ATTEMPTS = 3  # effective sizes add up only roughly
 _SURPLUS = 1.1  # of new effective draws, so that one attempt mostly does
 _FEWEST_TO_LEARN_FROM = 200  # draws
+_MOST_TO_LEARN_FROM = 1000  # draws; each must be unconstrained, and then takes a gradient
 
 
 @on_first_interrupt()
@@ -56,34 +58,32 @@ def run_on(
     model = model.keeping(kept)
     with session(model.backend, request.threads) as threaded:
         ladder = Ladder(earlier.fit, model, threaded, request)
-        points = _points_of(earlier.table, model)
-        old = _as_rung(earlier, ladder, as_list(kept), points)
+        old = _as_rung(earlier, ladder, as_list(kept))
         # A longer run that is cut short must not cost a result the word that it had earned.
         has_earned = old and before.verdict == "good" and _covers(before, ladder.quantities)
         enough = min(request.effective_size, int(before.effective_size)) if has_earned else None
-        best = _extended(ladder, old, request, points, bool(has_earned), enough)
+        best = _extended(ladder, earlier, old, request, enough)
     spent = Costs(ladder.ledger.gradients, time.perf_counter() - began, ladder.ledger.stages)
-    costs, notes = Costs.of(before).plus(spent), ladder.notes
-    if best is None:
+    costs, is_old = Costs.of(before).plus(spent), bool(best and old and best.table is old.table)
+    if best is None or (is_old and earlier.misses_a_tail):
         found = replace(before, ending=ladder.ending, **costs._asdict())
-        return finished(replace(earlier, diagnostics=found), [*notes, _only_earlier(ladder.ending)])
+        notes = [*ladder.notes, _only_earlier(ladder.ending)]
+        return finished(replace(earlier, diagnostics=found), notes)
+    best, seed = _thinned(best, request.draws), earlier.seed if is_old else request.seed
+    notes, size = ladder.notes_on(best), best.health.effective_size
     if old is None:
         lacking = listing(name for name in as_list(kept) if name not in earlier.table.variables)
         notes.append(f"These draws are all new, as the earlier ones lack {lacking}.")
-    size, is_old = best.health.effective_size, bool(old and best.table is old.table)
-    if is_old and (ladder.ledger.stages or ladder.ending != "finished"):
+    elif is_old and (ladder.ledger.stages or ladder.ending != "finished"):
         notes.append(_only_earlier(ladder.ending))
     elif enough and size < request.effective_size:
         cause = CUT_SHORT.get(ladder.ending, "The chains could go no further.")
         notes.append(f"{cause} The effective size is {size:,.0f} of {request.effective_size:,}.")
-    best = _thinned(best, request.draws)
-    seed = earlier.seed if is_old else request.seed
     result = of_rung(ladder, best, enough or request.effective_size, seed, costs)
     if result.diagnostics.fit_error is None:
-        result = replace(
-            result, diagnostics=replace(result.diagnostics, fit_error=before.fit_error)
-        )
-    return finished(result, best.notes + notes)
+        found = replace(result.diagnostics, fit_error=before.fit_error)
+        result = replace(result, diagnostics=found)
+    return finished(result, notes)
 
 
 def _covers(found: PosteriorDiagnostics, quantities: Quantities) -> bool:
@@ -115,16 +115,11 @@ def _with_another_fit(
 
 
 def _extended(
-    ladder: Ladder,
-    old: Rung | None,
-    request: Request,
-    points: Array | None,
-    is_vouched_for: bool,
-    enough: int | None,
+    ladder: Ladder, earlier: PosteriorRecord, old: Rung | None, request: Request, enough: int | None
 ) -> Rung | None:
     """Returns the best draws after new chains: the old, the new, or the two joined.
 
-    Old draws that are not `vouched for` are run on in any case, as that repeats the checks.
+    They are judged against the effective size that is `enough`, if that is given.
     """
 
     def rank(rung: Rung) -> tuple[int, bool, float]:
@@ -134,51 +129,46 @@ def _extended(
     best = old
     for _ in range(_ATTEMPTS):
         is_good = best and best.health.is_good(request.effective_size)
-        if best and is_good and len(best.table.values) >= request.draws and is_vouched_for:
+        if best and is_good and len(best.table.values) >= request.draws:
             break
-        rows, size = _lacking(best, request)
-        start = (
-            EarlierDraws(points, old.health.effective_size) if old and points is not None else None
-        )
+        sound = best if best and best.health.is_smooth and best.health.r_hat <= R_HAT[1] else None
+        rows, size = _lacking(sound, request) if sound else (request.draws, request.effective_size)
+        points = _points_of(earlier.table, ladder.model, _MOST_TO_LEARN_FROM)
+        start = None if points is None else EarlierDraws(points, earlier.diagnostics.effective_size)
         if (new := ladder.best_rung(rows, size, start)) is None:
             break
-        choices = [new]
-        if best:
-            best = best._replace(missed=new.missed) if not is_vouched_for else best
-            choices += [best, _joined(best, new, request.draws, ladder.quantities)]
-        best, is_vouched_for = min(choices, key=rank), True
+        joined = sound and _joined(sound, new, request.draws, ladder.quantities)
+        best = min(filter(None, [best, joined, new]), key=rank)
         if ladder.ending != "finished" or not new.health.is_good(size):
             break
     return best
 
 
-def _lacking(old: Rung | None, request: Request) -> tuple[int, int]:
+def _lacking(old: Rung, request: Request) -> tuple[int, int]:
     """Returns the rows and the effective size that new chains must add to the old."""
-    if old is None or not old.health.is_smooth or old.health.r_hat > R_HAT[1]:
-        return request.draws, request.effective_size
     have, rows = max(old.health.effective_size, 1), len(old.table.values)
     whole = max(have * old.health.growth_needed(request.effective_size), request.effective_size)
-    if whole > have or rows >= request.draws:
+    if whole > have:
         rows = min(rows, int(request.draws * have / max(whole, have + FEWEST_EFFECTIVE)))
     share = rows / request.draws
     size = (1 - share) ** 2 / (1 / whole - share**2 / have)
     return request.draws - rows, max(math.ceil(_SURPLUS * size), FEWEST_EFFECTIVE)
 
 
-def _points_of(table: Table, model: Loaded) -> Array | None:
-    """Returns the table's draws on the unconstrained scale, if it has enough of all parameters."""
+def _points_of(table: Table, model: Loaded, most: int) -> Array | None:
+    """Returns so many draws on the unconstrained scale, if enough were kept of every parameter."""
     values = table.parameter_values(model.backend, max(len(table.values), _FEWEST_TO_LEARN_FROM))
-    return None if values is None else unconstrained(model.backend, values)
+    return (
+        None if values is None else unconstrained(model.backend, values[evenly(len(values), most)])
+    )
 
 
-def _as_rung(
-    earlier: PosteriorRecord, ladder: Ladder, variables: list[str], points: Array | None
-) -> Rung | None:
+def _as_rung(earlier: PosteriorRecord, ladder: Ladder, variables: list[str]) -> Rung | None:
     """Returns the earlier draws of these variables, or None if some can't be had from them."""
     table, statistics, notes = earlier.table, dict(earlier.statistics), list[str]()
     if set(variables) <= set(table.variables):
         table = table if set(variables) == set(table.variables) else table.select(variables)
-    elif points is not None:
+    elif (points := _points_of(table, ladder.model, len(table.values))) is not None:
         table, rows, notes = ladder.table_of(points, table.chains)
         statistics = {name: values[rows] for name, values in statistics.items()}
     else:
@@ -188,11 +178,13 @@ def _as_rung(
     if _covers(found, quantities):  # these figures are from before any thinning
         health = health._replace(effective_size=found.effective_size, r_hat=found.r_hat or 1.0)
     elif len(earlier.modes) > 1 or not has_all:
-        size = min(health.effective_size, found.effective_size)
+        is_unknown = found.focus and not has_all  # neither they nor the table cover all of it
+        size = 0.0 if is_unknown else min(health.effective_size, found.effective_size)
         health = health._replace(effective_size=size, r_hat=max(health.r_hat, found.r_hat or 1.0))
     health = health._replace(
         divergences=found.divergences,
         stuck_chains=found.stuck_chains,
+        is_walled_in=earlier.misses_a_tail,
         draws=max(len(table.values), FEWEST_JUDGED),
     )
     return Rung(earlier.method, table, statistics, health, earlier.modes, (0.0, None), None, notes)
@@ -238,8 +230,8 @@ def _joined(old: Rung, new: Rung, draws: int, quantities: Quantities) -> Rung:
         if seen.r_hat > health.r_hat:
             health = health._replace(r_hat=seen.r_hat, least_mixed=seen.least_mixed)
     modes = _averaged(old.modes, new.modes, float(shares[0]))
-    notes = [note for note in new.notes if not note.startswith("Only ")]
-    return Rung(new.method, table, statistics, health, modes, new.missed, None, old.notes + notes)
+    notes = old.notes + new.notes
+    return Rung(new.method, table, statistics, health, modes, new.missed, None, notes)
 
 
 def _averaged(old: tuple[Mode, ...], new: tuple[Mode, ...], share: float) -> tuple[Mode, ...]:

@@ -201,6 +201,7 @@ class PosteriorRecord(Record):
     fit: FitRecord
     diagnostics: PosteriorDiagnostics
     seed: int
+    misses_a_tail: bool = False  # its chains are known to, so more draws can't simply be added
 
     @property
     def variational(self) -> FitRecord:

@@ -1,6 +1,7 @@
 """Going on from a result keeps its draws, and never gives something worse."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import stanvi
 from stanvi import StanVIWarning
 from stanvi.cli import main
 from stanvi.methods.rungs.chain_rung import ChainRung, Sampled
+from stanvi.results.draws import record_of
 from tests.support import error, fit_quietly, gaussian
 
 NORMAL = """parameters { real m, other; } model { m ~ normal(1, 2); other ~ normal(m, 1); }
@@ -91,6 +93,7 @@ def test_a_good_fits_draws_are_kept_too(model):
     assert len(np.unique(more.stan_variable("m"))) == more.sample_stats["log_p"].size == 6000
 
 
+@pytest.mark.filterwarnings("ignore:Only")
 @pytest.mark.parametrize("calls", [1, 3000, 20_000])
 def test_a_longer_run_that_is_cut_short_is_no_worse(clock, calls):
     def log_density(x):
@@ -103,6 +106,17 @@ def test_a_longer_run_that_is_cut_short_is_no_worse(clock, calls):
     assert (later.diagnostics.verdict, later.diagnostics.ending) == ("good", "timeout")
     assert later.diagnostics.effective_size >= first.diagnostics.effective_size
     assert share_kept(first, later, "theta") == 1
+
+
+def test_chains_that_missed_a_tail_are_neither_added_to_nor_cleared(chains, tmp_path):
+    found = replace(chains.diagnostics, verdict="unreliable", message="It has a long tail.")
+    record = replace(record_of(chains), diagnostics=found, misses_a_tail=True)
+    stanvi.Posterior(record).save(tmp_path / "r.nc")
+    flawed = stanvi.load(tmp_path / "r.nc")
+    with pytest.warns(StanVIWarning, match="earlier draws|long tail"):
+        assert stanvi.sample(flawed, timeout=1e-9).diagnostics.verdict == "unreliable"
+    again = stanvi.sample(flawed, seed=2)
+    assert (again.diagnostics.verdict, share_kept(chains, again)) == ("good", 0)
 
 
 def test_an_option_for_another_fit_still_gives_chains(chains):
@@ -130,11 +144,13 @@ def test_the_command_runs_saved_chains_on_and_never_overwrites_them(chains, tmp_
     assert len(saved.stan_variable("m")) == 8000
 
 
-def test_a_fit_that_is_returned_for_want_of_time_does_not_understate_its_error(clock):
+def test_a_fit_that_is_returned_for_want_of_time_does_not_understate_its_error(clock, monkeypatch):
     """The fit is of a narrower posterior than the chains find, as if it had missed a part."""
     fit = fit_quietly(
         gaussian(np.zeros(2), np.array([[1, 0.7], [0.7, 1]])), rank=0, conditional=False
     )
+
+    monkeypatch.setattr("stanvi.methods.rungs.ladder.FEWEST_EFFECTIVE", 10_000)
 
     def wider(x):
         clock.advance(1)
@@ -143,6 +159,6 @@ def test_a_fit_that_is_returned_for_want_of_time_does_not_understate_its_error(c
     model, true_error = stanvi.Model.from_function(wider, 2), 0.8 * (2 - 0.51**0.5) / 2
     assert fit.diagnostics.estimated_error < true_error - 0.1
     with pytest.warns(
-        StanVIWarning, match=r"fit's draws.* off by 0.[5-9] sd or by a good deal more"
+        StanVIWarning, match=r"fit's draws.* off by 0.[5-7] sd or by a good deal more"
     ):
-        assert fit.refine(seed=1, model=model, timeout=2500).method == "variational"
+        assert fit.refine(seed=1, model=model, timeout=4000).method == "variational"

@@ -1,6 +1,7 @@
 import os
 import pickle
 import signal
+from dataclasses import replace
 
 import arviz as az
 import h5py
@@ -150,6 +151,28 @@ def test_the_version_7_file_opens():
     assert len(own.member.maps[0].parts) == 6
     found = fit.approximation.log_density(own.table.values)
     np.testing.assert_allclose(found, own.statistics["log_q"], rtol=1e-9)
+
+
+def test_the_version_8_file_opens():
+    """Nor do these. It holds chains that were judged for two names alone."""
+    result = stanvi.load(ROOT / "tests/files/format-8.nc")
+    for found in (result.diagnostics, result.fit.diagnostics):
+        assert found.judged == found.focus == ("mu", "theta[1]")
+    assert (result.method, result.stan_variable("theta").shape) == ("refined", (20, 8))
+    longer = stanvi.sample(result, seed=2)
+    assert longer.diagnostics.focus == ("mu", "theta[1]")
+    assert longer.stan_variable("mu").mean() == pytest.approx(4.4, abs=0.4)
+
+
+def test_an_older_verdict_is_said_to_cover_the_parameters_alone():
+    found = stanvi.load(ROOT / "tests/files/format-6.nc").diagnostics
+    assert (found.judged, found.focus) == (("mu", "tau", "eta"), ())
+
+
+def test_a_run_of_nuts_that_was_cut_short_is_still_so_when_it_is_loaded(regression_nuts, tmp_path):
+    stanvi.NutsFit(replace(record_of(regression_nuts), ending="timeout")).save(tmp_path / "run.nc")
+    found = stanvi.load(tmp_path / "run.nc").diagnostics
+    assert (found.verdict, found.ending) == ("approximate", "timeout")
 
 
 def test_a_fit_with_links_comes_back_whole(tmp_path):

@@ -10,6 +10,7 @@ from stanvi.diagnose.diagnostics import Diagnostics
 from stanvi.diagnose.modes.masses import count_modes
 from stanvi.diagnose.quantities import about_focus
 from stanvi.diagnose.verdict import (
+    GOOD,
     VERDICTS,
     about_modes,
     jumps_in,
@@ -77,6 +78,7 @@ def of_rung(
             verdict, message, ladder.ending, fit_error, *mixing, *costs, *covered
         ),
         seed=seed,
+        misses_a_tail=health.is_walled_in or rung.missed[0] > GOOD,
     )
 
 

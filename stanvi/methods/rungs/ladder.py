@@ -74,7 +74,7 @@ class Rung(NamedTuple):
     modes: tuple[Mode, ...]
     missed: tuple[float, Tail | None]  # the error from the worst tail that they don't reach
     parameters: Array | None  # of all the draws that were judged, however few the table has
-    notes: list[str]
+    notes: list[str]  # about their generated quantities
 
 
 class _Made(NamedTuple):
@@ -136,6 +136,18 @@ class Ladder:
         self.glimpse = rung.parameters if rung and size >= _FEWEST_TO_TELL else None
         return None
 
+    def notes_on(self, rung: Rung) -> list[str]:
+        """Returns all the warnings that go with a result that has this rung's draws."""
+        made, wanted = len(rung.table.values), self._request.draws
+        is_out_of_time = is_interrupted() or time.monotonic() > self._deadline
+        cause = (
+            why_cut_short()
+            if is_out_of_time or self.ending != "finished"
+            else "the chains ended early"
+        )
+        too_few = [f"Only {made} of {wanted} draws were made: {cause}."] * (made < wanted)
+        return [*rung.notes, *too_few, *self.notes]
+
     def table_of(self, points: Array, chains: int) -> tuple[Table, AnyArray, list[str]]:
         """Returns the table of chains' points, which of them there was time for, and warnings."""
         if self._made is None or self._made.points is not points:
@@ -181,12 +193,9 @@ class Ladder:
         rows = thinned(len(chains.points), CHAINS, draws)
         is_all = len(rows) == len(chains.points)
         table, made, notes = self.table_of(chains.points if is_all else chains.points[rows], CHAINS)
-        if len(made) < draws:
-            cause = why_cut_short() if len(made) < len(rows) else "the chains ended early"
-            notes = [*notes, f"Only {len(made)} of {draws} draws were made: {cause}."]
         rows, health, labels = rows[made], chains.health, self.quantities.derived.labels
         derived = table.values[:, table.places_of(labels)[0]]
-        if target.expiry:  # the chains had no time to look at these
+        if target.expiry or len(chains.points) < judged:  # the chains have not looked at these
             health = health.covering(derived, labels, CHAINS)
         missed: tuple[float, Tail | None] = 0.0, None
         if self._tails and (len(rows) >= FEWEST_JUDGED or target.expiry):

@@ -50,6 +50,7 @@ def save(record: Record, path: PathLike) -> None:
         facts["result"] = {
             "method": record.method,
             "seed": record.seed,
+            "misses_a_tail": bool(record.misses_a_tail),
             **_table_facts(record.table),
         }
         facts["result"]["diagnostics"] = dataclasses.asdict(record.diagnostics)
@@ -159,8 +160,16 @@ def _rebuilt(groups: _Groups) -> Record:
         return fit
     diagnostics = PosteriorDiagnostics(**_diagnostics(result))
     method, modes = result["method"], _modes(result, "result_mode", arrays)
+    # Before format 8, only the message told of a tail.
+    misses_a_tail = result.get("misses_a_tail", "firmer prior would shorten" in diagnostics.message)
     return PosteriorRecord(
-        **shared, modes=modes, method=method, fit=fit, diagnostics=diagnostics, seed=result["seed"]
+        **shared,
+        modes=modes,
+        method=method,
+        fit=fit,
+        diagnostics=diagnostics,
+        seed=result["seed"],
+        misses_a_tail=misses_a_tail and diagnostics.verdict != "good",
     )
 
 
