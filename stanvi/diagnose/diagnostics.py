@@ -130,6 +130,7 @@ def diagnose(
     if drawn.is_complete:
         verdict = judge(evidence := evidence._replace(smoothed=smoothed))
         may_lift = bool(explored.distribution.drivers) or evidence.jump is not None
+        may_lift |= not judge(evidence.of_coordinates()).is_open
         is_thorough = verdict.is_open and may_lift
         # No expectation moves by more sds than the weights' own sd.
         may_move = count and relative_variance(log_weights) > GOOD**2
@@ -198,7 +199,8 @@ def _evidence(
         explored.unweighed,
         drawn.rejected_share,
         Shortfall(*(masses @ np.array(each) for each in zip(*shortfalls, strict=True))),
-        names + quantities.further_labels,
+        names,
+        quantities.further_labels,
         restricted,
         tail_error(tails, bulk),
         None if target.expiry and worst.ending != "converged" else _jump(target, drawn),

@@ -42,13 +42,20 @@ class Evidence(NamedTuple):
     unweighed: int  # further modes
     rejected_share: float
     shortfall: Shortfall
-    names: list[str]  # of the coordinates as the user declared them, and of the further quantities
+    names: list[str]  # of the coordinates, as the user declared them
+    further: list[str]  # the other quantities that are judged
     restricted: bool  # by the user's choice of rank, drivers or optimiser
     tail: tuple[float, Tail | None]  # the error that the worst makes
     jump: int | None  # a coordinate
     pilot_error: float  # against a pilot run of chains; infinite without one
     smoothed: Smoothed | None = None  # the weights, if every draw has one
     reweighted: Reweighted | None = None
+
+    def of_coordinates(self) -> "Evidence":
+        """Returns this without the gradients' word on further quantities, which is rougher."""
+        (narrowness, shift, spread), count = self.shortfall, len(self.names)
+        shortfall = Shortfall(narrowness[:count], shift[:count], spread)
+        return self._replace(shortfall=shortfall, further=[])
 
 
 class Verdict(NamedTuple):
@@ -71,10 +78,12 @@ class _Finding(NamedTuple):
 
 
 def judge(evidence: Evidence) -> Verdict:
-    errors = _estimated_errors(evidence)
-    ranked = [evidence.names[index] for index in np.argsort(-errors, kind="stable")]
-    findings = _findings(evidence, _Finding(float(errors.max()), ranked[0]))
-    error, worst, cause = max(findings, key=lambda finding: finding.error)
+    """Returns the verdict that the worst finding calls for."""
+    (error, worst, cause), ranked = _worst_finding(evidence)
+    # What throws a parameter off throws what is derived from it too, and is the better cause.
+    of_coordinates = _worst_finding(evidence.of_coordinates())[0]
+    if of_coordinates.cause and word_for(of_coordinates.error) == word_for(error):
+        _, worst, cause = of_coordinates
     doubted = list(dict.fromkeys([worst or ranked[0], *ranked]))[:_MOST_DOUBTED]
     word, reason, advice = _in_words(evidence, error, worst, cause)
     if evidence.jump is not None and word != "good":
@@ -133,6 +142,14 @@ def mass_error(modes: Sequence[Mode]) -> float:
 
 def unsure_masses(modes: Sequence[Mode]) -> str:
     return f"The masses may be off by {2 * max(mode.mass_se for mode in modes):.2f}."
+
+
+def _worst_finding(evidence: Evidence) -> tuple[_Finding, list[str]]:
+    """Returns the finding with the largest error, and all names from the most doubted down."""
+    errors, names = _estimated_errors(evidence), evidence.names + evidence.further
+    ranked = [names[index] for index in np.argsort(-errors, kind="stable")]
+    findings = _findings(evidence, _Finding(float(errors.max()), ranked[0]))
+    return max(findings, key=lambda finding: finding.error), ranked
 
 
 def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:

@@ -18,6 +18,7 @@ from stanvi.diagnose.layout import Layout
 from stanvi.diagnose.quantities import Quantities
 from stanvi.family.maps.base import Maps, inverse
 from stanvi.family.member import Member
+from stanvi.optimize.settings import SMALL
 from stanvi.refine.hamiltonian import STAGES
 from stanvi.refine.health import DIVERGENT_SHARE, R_HAT, Health, examine
 from stanvi.refine.learned import Learned
@@ -32,6 +33,10 @@ logger = logging.getLogger(__name__)
 
 GRADIENTS_A_DRAW = 2000  # the usual budget, for each effective one
 _COST_OF_A_LAYER = 4  # roughly, of a gradient beneath a fit's Gaussian layer
+# Beneath such a layer, this share of the usual allowance of failures may gather at one edge. Its
+# walls are hard, so few paths come near them, and it costs little to do without it.
+_EDGE_BENEATH_LAYER = 0.2
+_FEWEST_AT_EDGE = 3  # paths; fewer are no pattern
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
@@ -229,7 +234,10 @@ class Sampler(NamedTuple):
             # A short run's failures are few, so they count only beyond chance.
             usual = DIVERGENT_SHARE[0] * CHAINS * walk.iterations
             allowed = usual + usual**0.5 + 1
-            if walk.failures.count > allowed and walk.failures.at_one_edge(points) > allowed:
+            at_an_edge = (
+                max(_EDGE_BENEATH_LAYER * allowed, _FEWEST_AT_EDGE) if self.fixed else allowed
+            )
+            if walk.failures.count > at_an_edge and walk.failures.at_one_edge(points) > at_an_edge:
                 health = health._replace(is_walled_in=True)
             trial = _Trial(walk, Chains(points, values, statistics, health), cost)
             is_rough = walk.divergences > allowed or health.stuck_chains or health.is_walled_in
@@ -238,7 +246,10 @@ class Sampler(NamedTuple):
             if not must_finish and (is_rough or not (cost or health.is_smooth)):
                 return trial._replace(cost=math.inf)
             patience = max(_PATIENCE * self._spent, _CHEAP * goal.effective_size)
-            if not must_finish and cost > min(patience, _NUTS_SHARE * self._budget):
+            # Retries run a chain at a time, which for a small model costs as much as a layer.
+            is_dear = walk.retries and self.target.dimension <= SMALL
+            of_nuts = _NUTS_SHARE * self._budget / (_COST_OF_A_LAYER if is_dear else 1)
+            if not must_finish and cost > min(patience, of_nuts):
                 return trial
             if (cost := min(cost, self._budget - self._spent)) <= 0:
                 return trial._replace(cost=0)

@@ -64,7 +64,7 @@ def test_evaluations_are_counted_truly():
 
 def test_a_large_model_with_right_marginals_is_good_despite_pareto_k():
     model = stanvi.Model(code="parameters { vector[800] x; } model { x ~ logistic(0, 1); }")
-    fit = stanvi.fit(model, seed=1)
+    fit = stanvi.fit(model, seed=1, focus="x")  # the log density is truly 0.4 off
     assert max(error(draws, stats.logistic()) for draws in fit.stan_variable("x").T[:100]) < 0.15
     assert fit.diagnostics.pareto_k > 0.7
     assert fit.diagnostics.verdict == "good"

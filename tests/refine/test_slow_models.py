@@ -10,6 +10,7 @@ import stanvi
 from stanvi import StanVIError
 from stanvi.optimize.settings import Start
 from stanvi.refine.chains import Sampler
+from stanvi.refine.mixing import mixing
 from stanvi.results.draws import record_of
 from tests.refine.binary_groups import BinaryGroups
 from tests.support import error, fit_quietly, regression_data
@@ -33,9 +34,10 @@ def test_a_fit_that_cannot_become_good_gives_way_to_exact_chains(result, truth):
     assert (result.method, result.diagnostics.verdict) == ("refined", "good")
     assert error(result.stan_variable("tau"), truth) < 0.1
     assert 600 <= result.diagnostics.effective_size < 1200
-    assert result.summary()["ess_bulk"].min() == pytest.approx(
-        result.diagnostics.effective_size, abs=1
-    )
+    table = record_of(result).table
+    judged = np.column_stack([table.values, result.sample_stats["lp"].ravel()])
+    sizes = mixing(judged, table.chains, with_tails=True)[1]
+    assert sizes.min() == pytest.approx(result.diagnostics.effective_size, abs=1)
 
 
 def test_a_saved_result_is_run_on_and_keeps_its_draws(result, truth, tmp_path):

@@ -33,7 +33,7 @@ def test_a_number_is_a_radius_on_the_unconstrained_scale():
 def test_nuts_takes_numbers_where_its_own_start_fails():
     model, options = (
         stanvi.Model(code=ONLY_NEAR_ZERO),
-        dict(seed=1, chains=2, warmup=100, draws=200),
+        dict(seed=1, chains=2, warmup=100, draws=600),
     )
     with pytest.raises(StanVIError):
         stanvi.nuts(model, **options)

@@ -27,11 +27,9 @@ class Warp(Layer):
     def unflattened(self) -> "Warp":
         """Returns the warp without flat stretches, which squeeze a tail shut against chains."""
         least = _LEAST_SLOPE * np.median(self.slopes, axis=1, keepdims=True)
-        steeper, middle = (
-            replace(self, slopes=np.maximum(self.slopes, least)),
-            self.knots.shape[1] // 2,
-        )
-        return replace(steeper, first=self.first + (self._values - steeper._values)[:, middle])
+        slopes, middle = np.maximum(self.slopes, least), self.knots.shape[1] // 2
+        added = _rises(self.knots, slopes - self.slopes)[:, :middle].sum(axis=1)
+        return replace(self, slopes=slopes, first=self.first - added)  # the middle stays in place
 
     def inverse(self, outer: Array) -> Array:
         inner, values = outer.copy(), outer[:, self.drivers]
@@ -51,8 +49,7 @@ class Warp(Layer):
 
     @cached_property
     def _values(self) -> Array:
-        rises = np.diff(self.knots) * (self.slopes[:, 1:] + self.slopes[:, :-1]) / 2
-        return np.cumsum(np.column_stack([self.first, rises]), axis=1)
+        return np.cumsum(np.column_stack([self.first, _rises(self.knots, self.slopes)]), axis=1)
 
     def _pieces(self, passed: AnyArray) -> tuple[Array, Array, Array, Array]:
         bends = np.zeros((len(self.knots), self.knots.shape[1] + 1))
@@ -60,3 +57,8 @@ class Warp(Layer):
         driver = np.arange(len(self.knots))
         start = driver, np.maximum(passed - 1, 0)
         return self.knots[start], self._values[start], self.slopes[start], bends[driver, passed]
+
+
+def _rises(knots: Array, slopes: Array) -> Array:
+    """Returns how far each driver's map rises from one knot to the next."""
+    return np.diff(knots) * (slopes[:, 1:] + slopes[:, :-1]) / 2
