@@ -79,11 +79,15 @@ class _Finding(NamedTuple):
 
 def judge(evidence: Evidence) -> Verdict:
     """Returns the verdict that the worst finding calls for."""
-    (error, worst, cause), ranked = _worst_finding(evidence)
-    # What throws a parameter off throws what is derived from it too, and is the better cause.
-    of_coordinates = _worst_finding(evidence.of_coordinates())[0]
-    if of_coordinates.cause and word_for(of_coordinates.error) == word_for(error):
-        _, worst, cause = of_coordinates
+    errors, names = _estimated_errors(evidence), evidence.names + evidence.further
+    ranked = [names[index] for index in np.argsort(-errors, kind="stable")]
+    findings = _findings(evidence, _Finding(float(errors.max()), ranked[0]))
+    error, worst, cause = max(findings, key=lambda finding: finding.error)
+    of_tail, tail = evidence.tail
+    # A parameter's tail throws off what is derived from it too, and is the better cause.
+    if tail and worst in evidence.further and word_for(of_tail) == word_for(error) != "good":
+        worst = evidence.names[tail.coordinate]
+        cause = long_tail(worst, tail.is_endless)
     doubted = list(dict.fromkeys([worst or ranked[0], *ranked]))[:_MOST_DOUBTED]
     word, reason, advice = _in_words(evidence, error, worst, cause)
     if evidence.jump is not None and word != "good":
@@ -142,14 +146,6 @@ def mass_error(modes: Sequence[Mode]) -> float:
 
 def unsure_masses(modes: Sequence[Mode]) -> str:
     return f"The masses may be off by {2 * max(mode.mass_se for mode in modes):.2f}."
-
-
-def _worst_finding(evidence: Evidence) -> tuple[_Finding, list[str]]:
-    """Returns the finding with the largest error, and all names from the most doubted down."""
-    errors, names = _estimated_errors(evidence), evidence.names + evidence.further
-    ranked = [names[index] for index in np.argsort(-errors, kind="stable")]
-    findings = _findings(evidence, _Finding(float(errors.max()), ranked[0]))
-    return max(findings, key=lambda finding: finding.error), ranked
 
 
 def _findings(evidence: Evidence, misfit: _Finding) -> list[_Finding]:

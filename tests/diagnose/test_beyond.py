@@ -77,8 +77,7 @@ def test_a_plateau_without_end_is_not_vouched_for():
 
 @pytest.mark.parametrize("name", ["contaminated", "occupancy"])
 def test_sample_gets_what_the_fit_misses(name):
-    # At the default size, the noise of so long a tail alone passes the bound on one seed in four.
-    result = stanvi.sample(CASES[name].model(), seed=2, effective_size=1500)
+    result = stanvi.sample(CASES[name].model(), seed=2)
     assert error_of(result, CASES[name]) < 0.12 < 0.19 < error_of(result.fit, CASES[name])
 
 

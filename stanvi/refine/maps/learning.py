@@ -15,7 +15,7 @@ from stanvi.refine.maps.centring import is_effect, learn_centring
 from stanvi.refine.maps.following import Conditional, following
 from stanvi.refine.maps.scales import find_scales
 from stanvi.refine.maps.scored import Scored
-from stanvi.refine.maps.skew import learn_skew
+from stanvi.refine.maps.skew import is_clearly_skewed, learn_skew
 from stanvi.refine.maps.whitening import power, whitening
 
 _DRAWS_A_DRIVER, _NEWTON_STEPS, _MOST_BENDING = 4, 2, 5
@@ -49,7 +49,10 @@ def learn(
 
     most = min(MOST_DRIVERS, rows // _DRAWS_A_DRIVER)
     drivers = layout.hyperparameters(most, is_effect(scales, dimension))
-    skewed = [drivers[layout.is_constrained[drivers]], *(scale.coordinates for scale in scales)]
+    is_skewed = layout.is_constrained[drivers] | is_clearly_skewed(
+        seen.points[:, drivers], effective_size
+    )
+    skewed = [drivers[is_skewed], *(scale.coordinates for scale in scales)]
     columns = np.unique(np.concatenate(skewed))
     skew = (learn_skew(seen.points, columns, effective_size),) if len(columns) else ()
     seen = seen.beneath(*skew)

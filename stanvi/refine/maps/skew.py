@@ -9,6 +9,8 @@ from stanvi.support.arrays import evenly
 
 _SHAPES = np.linspace(-0.8, 0.8, 17)
 _MOST_POINTS = 300
+# A shape below this may be noise, which would bend a narrow ridge between two coordinates.
+_CLEAR = 0.25
 
 
 def learn_skew(points: Array, columns: AnyArray, effective_size: float) -> Skew:
@@ -20,3 +22,9 @@ def learn_skew(points: Array, columns: AnyArray, effective_size: float) -> Skew:
     log_slope = np.tanh(shapes[:, 0]) * (np.sign(standard) * np.log1p(np.abs(standard))).mean(0)
     scores = effective_size * (log_slope - np.log(spread)) - shapes[:, 0] ** 2 / 0.2
     return Skew(columns, location, scale, _SHAPES[scores.argmax(0)][None])
+
+
+def is_clearly_skewed(points: Array, effective_size: float) -> AnyArray:
+    """Returns whether each column has a long tail, which chains are slow to enter and leave."""
+    shapes = learn_skew(points, np.arange(points.shape[1]), effective_size).shape[0]
+    return np.abs(shapes) > _CLEAR
