@@ -35,6 +35,13 @@ test_that("data of every shape arrive whole, and draws come back in their places
   expect_equal(c(mean(values$a_out), mean(values$rest)), c(data$a[2, 1, 3], 3, 1, 1, 3))
 })
 
+test_that("focus narrows what is judged", {
+  file <- program("parameters { real x; vector[2] y; } model { x ~ cauchy(0, 1); y ~ std_normal(); }")
+  draws <- stan_draws(file, seed = 1, focus = c("y[1]", "y[2]"))
+  expect_equal(attr(draws, "stanvi")$verdict, "good")
+  expect_match(attr(draws, "stanvi")$message, "Only y[1], y[2] were judged", fixed = TRUE)
+})
+
 test_that("set.seed fixes the draws, and exact gives chains", {
   file <- program("parameters { real x; real y; } model { [x, y] ~ std_normal(); }")
   again <- function() {
