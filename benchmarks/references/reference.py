@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -21,6 +21,9 @@ _MOST_R_HAT = 1.03  # the largest of thousands passes 1.01 by chance
 _LEAST_SIZE = 400  # effective draws, whose noise alone leaves a worst error near 0.1
 _MOST_DIVERGENT = 0.005  # as a share of the draws
 _DATA_RESOLUTION = 2.0**-16  # data are hashed to this, since processors round differently
+# NUTS from its usual starts never visits this posterior's second mode, in which the components swap
+# for one sex. Importance sampling about a run in each mode gives that one a mass of 0.14.
+_MISSING_A_MODE = ("brms/mixed_flippers",)
 
 
 class StaleReferenceError(Exception):
@@ -36,11 +39,12 @@ class Soundness:
     bulk_size: float
     tail_size: float
     divergent: float  # as a share of the draws
+    misses_a_mode: bool = False  # which no diagnostic of its own draws can show
 
     @property
     def is_sound(self) -> bool:
         is_mixed = self.r_hat < _MOST_R_HAT and min(self.bulk_size, self.tail_size) >= _LEAST_SIZE
-        return is_mixed and self.divergent < _MOST_DIVERGENT
+        return is_mixed and self.divergent < _MOST_DIVERGENT and not self.misses_a_mode
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,8 @@ def stored(problem: Problem, folder: Path = KEPT) -> Reference | None:
         raise StaleReferenceError(
             f"the program or data of {problem.key} changed; run `python -m benchmarks.references`"
         )
-    return reference
+    soundness = replace(reference.soundness, misses_a_mode=problem.key in _MISSING_A_MODE)
+    return replace(reference, soundness=soundness)
 
 
 def fingerprint(problem: Problem) -> str:
