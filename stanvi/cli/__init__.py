@@ -1,5 +1,4 @@
-"""The `stanvi` command. It exits with 0, with 2 on a user's error, and with 130 after Ctrl-C or
-SIGTERM."""
+"""The `stanvi` command. It exits with 0, with 2 on a user's error, or with 130 if interrupted."""
 
 import contextlib
 import json

@@ -1,8 +1,7 @@
 """Going on from a result that has chains, so that its draws are kept and it never gets worse.
 
 New chains are run for what is lacking, and their rows are put after the earlier ones. The two runs
-share the rows as they do the effective size. Only tables are joined, so it doesn't matter which
-variables were kept, which sampler made the draws, or how many modes they cover.
+share the rows as they do the effective size.
 """
 
 import math
@@ -10,20 +9,17 @@ import time
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from stanvi._typing import AnyArray, Array
-from stanvi.diagnose.modes.masses import Mode
-from stanvi.diagnose.quantities import LOG_DENSITY, Quantities
+from stanvi._typing import Array
+from stanvi.diagnose.quantities import Quantities
 from stanvi.diagnose.verdict import VERDICTS
 from stanvi.errors import as_list, listing
 from stanvi.methods.options import Options
 from stanvi.methods.refining import Noted, check_is_original, finished, go_on_from, request_for
 from stanvi.methods.rungs.chain_rung import EarlierDraws
 from stanvi.methods.rungs.concluding import CUT_SHORT, Costs, judge_rung, of_rung, why_no_chains
+from stanvi.methods.rungs.joining import joined, measured_health, thinned_to
 from stanvi.methods.rungs.ladder import FEWEST_JUDGED, Ladder, Request, Rung
-from stanvi.refine.health import FEWEST_EFFECTIVE, R_HAT, Health, steps_of
-from stanvi.refine.rows import end_to_end, thinned
+from stanvi.refine.health import FEWEST_EFFECTIVE, R_HAT
 from stanvi.results.records import PosteriorDiagnostics, PosteriorRecord
 from stanvi.results.table import Table
 from stanvi.stan.backend import unconstrained
@@ -69,7 +65,7 @@ def run_on(
         found = replace(before, ending=ladder.ending, **costs._asdict())
         notes = [*ladder.notes, _only_earlier(ladder.ending)]
         return finished(replace(earlier, diagnostics=found), notes)
-    best, seed = _thinned(best, request.draws), earlier.seed if is_old else request.seed
+    best, seed = thinned_to(best, request.draws), earlier.seed if is_old else request.seed
     notes, size = ladder.notes_on(best), best.health.effective_size
     if old is None:
         lacking = listing(name for name in as_list(kept) if name not in earlier.table.variables)
@@ -137,8 +133,8 @@ def _extended(
         start = None if points is None else EarlierDraws(points, earlier.diagnostics.effective_size)
         if (new := ladder.best_rung(rows, size, start)) is None:
             break
-        joined = sound and _joined(sound, new, request.draws, ladder.quantities)
-        best = min(filter(None, [best, joined, new]), key=rank)
+        both = sound and joined(sound, new, request.draws, ladder.quantities)
+        best = min(filter(None, [best, both, new]), key=rank)
         if ladder.ending != "finished" or not new.health.is_good(size):
             break
     return best
@@ -174,7 +170,7 @@ def _as_rung(earlier: PosteriorRecord, ladder: Ladder, variables: list[str]) -> 
     else:
         return None
     found, quantities = earlier.diagnostics, ladder.quantities
-    health, has_all = _measured(table, statistics, quantities)
+    health, has_all = measured_health(table, statistics, quantities)
     if _covers(found, quantities):  # these figures are from before any thinning
         health = health._replace(effective_size=found.effective_size, r_hat=found.r_hat or 1.0)
     elif len(earlier.modes) > 1 or not has_all:
@@ -188,69 +184,3 @@ def _as_rung(earlier: PosteriorRecord, ladder: Ladder, variables: list[str]) -> 
         draws=max(len(table.values), FEWEST_JUDGED),
     )
     return Rung(earlier.method, table, statistics, health, earlier.modes, (0.0, None), None, notes)
-
-
-def _measured(
-    table: Table, statistics: dict[str, AnyArray], quantities: Quantities
-) -> tuple[Health, bool]:
-    """Returns the health of the judged quantities that a table has, and whether it has them all."""
-    labels = quantities.parameters.labels + quantities.derived.labels
-    places, is_kept = table.places_of(labels)
-    log_densities, chains = statistics["lp"][:, None], table.chains
-    health = steps_of(log_densities, statistics, chains)
-    health = health.covering(table.values[:, places], np.array(labels)[is_kept].tolist(), chains)
-    if quantities.has_log_density:
-        health = health.covering(log_densities, [LOG_DENSITY], chains)
-    return health.settled(), bool(is_kept.all())
-
-
-def _joined(old: Rung, new: Rung, draws: int, quantities: Quantities) -> Rung:
-    """Returns all the new rows after as many of the old as there is room for, chain by chain."""
-    chains, fresh = new.table.chains, len(new.table.values)
-    rows = thinned(len(old.table.values), chains, max(draws - fresh, 0))
-    values = end_to_end(chains, old.table.values[rows], new.table.values)
-    statistics = {
-        name: end_to_end(chains, old.statistics[name][rows], column)
-        for name, column in new.statistics.items()
-        if name in old.statistics
-    }
-    table, shares = replace(new.table, values=values), np.array([len(rows), fresh]) / len(values)
-    sizes = np.maximum([old.health.effective_size, new.health.effective_size], 1)
-    health = new.health._replace(
-        effective_size=float(1 / (shares**2 / sizes).sum()),
-        r_hat=float(shares @ [min(old.health.r_hat, 2), new.health.r_hat]),
-        divergences=int(statistics["diverging"].sum()),
-        stuck_chains=max(old.health.stuck_chains, new.health.stuck_chains),
-        draws=len(values),
-    )
-    if len(values) >= FEWEST_JUDGED:  # only the draws themselves can show that the runs disagree
-        seen = _measured(table, statistics, quantities)[0]
-        if seen.effective_size < health.effective_size:
-            health = health._replace(effective_size=seen.effective_size, slowest=seen.slowest)
-        if seen.r_hat > health.r_hat:
-            health = health._replace(r_hat=seen.r_hat, least_mixed=seen.least_mixed)
-    modes = _averaged(old.modes, new.modes, float(shares[0]))
-    notes = old.notes + new.notes
-    return Rung(new.method, table, statistics, health, modes, new.missed, None, notes)
-
-
-def _averaged(old: tuple[Mode, ...], new: tuple[Mode, ...], share: float) -> tuple[Mode, ...]:
-    """Returns the modes with the masses of draws of which this share are old."""
-    modes = []
-    for mode in new:
-        before = next((each for each in old if each.center == mode.center), mode)
-        mass = share * before.mass + (1 - share) * mode.mass
-        mass_se = math.hypot(share * before.mass_se, (1 - share) * mode.mass_se)
-        modes.append(mode._replace(mass=mass, mass_se=mass_se))
-    return tuple(sorted(modes, key=lambda mode: -mode.mass))
-
-
-def _thinned(rung: Rung, draws: int) -> Rung:
-    """Returns the rung with no more rows than make up these draws."""
-    rows = thinned(len(rung.table.values), rung.table.chains, draws)
-    if len(rows) == len(rung.table.values):
-        return rung
-    statistics = {name: values[rows] for name, values in rung.statistics.items()}
-    return rung._replace(
-        table=replace(rung.table, values=rung.table.values[rows]), statistics=statistics
-    )

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from stanvi._typing import AnyArray, Array
 from stanvi.diagnose.quantities import Quantities
 from stanvi.reference.runs import Plan
 from stanvi.reference.sampler import run_nuts
@@ -41,7 +42,7 @@ def stretches(
         run = run_nuts(model, replace(plan, timeout=seconds_left()), sampler)
         run = _joined(earlier, run) if earlier else run
         parameters = run.table.values[:, : backend.parameter_count]
-        derived = run.table.values[:, quantities.derived.positions].view
+        derived = partial(_columns_of, run, quantities.derived.positions)
         health = examine(parameters, derived, run.statistics, plan.chains, quantities)
         yield run, health
         length, share = health.draws // plan.chains, health.divergences / health.draws
@@ -71,3 +72,8 @@ def _joined(earlier: NutsRecord, later: NutsRecord) -> NutsRecord:
         table=replace(later.table, values=joined(earlier.table.values, later.table.values)),
         statistics={k: joined(earlier.statistics[k], v) for k, v in later.statistics.items()},
     )
+
+
+def _columns_of(run: NutsRecord, positions: AnyArray) -> Array:
+    """Returns these columns of a run's draws."""
+    return run.table.values[:, positions]
