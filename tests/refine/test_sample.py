@@ -158,6 +158,7 @@ def test_chains_mend_a_fit_that_is_a_hundred_times_too_narrow(ridge):
     assert result.diagnostics.gradient_evaluations < ridge[1].diagnostics.gradient_evaluations + 2e4
 
 
+@pytest.mark.filterwarnings("ignore:Only .* the chains ended early")
 def test_a_funnel_that_no_rung_can_enter_is_not_good(monkeypatch):
     keep_chains_from_learning(monkeypatch)
     causes = "diverged|stuck|disagree|effective size of v|v has a long tail"
@@ -299,6 +300,7 @@ def test_timeout_stops_nuts(ridge, monkeypatch, clock):
         assert ridge[1].refine(seed=1, timeout=600).diagnostics.ending == "timeout"
 
 
+@pytest.mark.filterwarnings("ignore:Only .* it was interrupted")
 def test_ctrl_c_keeps_the_stretches_that_nuts_has_finished(ridge, monkeypatch):
     keep_chains_from_learning(monkeypatch)
     runs = []

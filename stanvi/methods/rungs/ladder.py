@@ -29,7 +29,7 @@ from stanvi.refine.health import FEWEST_EFFECTIVE, Health
 from stanvi.refine.rows import thinned
 from stanvi.refine.walk import CHAINS
 from stanvi.results.drawing.constraining import Constrainer, plan_table, seconds_to_constrain
-from stanvi.results.drawing.sample import LEAST_SECONDS, why_cut_short
+from stanvi.results.drawing.sample import LEAST_SECONDS, NO_TIME
 from stanvi.results.records import FitRecord
 from stanvi.results.table import Table
 from stanvi.stan.loaded import Loaded
@@ -139,12 +139,11 @@ class Ladder:
     def notes_on(self, rung: Rung) -> list[str]:
         """Returns all the warnings that go with a result that has this rung's draws."""
         made, wanted = len(rung.table.values), self._request.draws
-        is_out_of_time = is_interrupted() or time.monotonic() > self._deadline
-        cause = (
-            why_cut_short()
-            if is_out_of_time or self.ending != "finished"
-            else "the chains ended early"
-        )
+        cause = "the chains ended early"
+        if self.ending == "interrupted" or is_interrupted():
+            cause = "it was interrupted"
+        elif self.ending == "timeout" or time.monotonic() > self._deadline:
+            cause = NO_TIME
         too_few = [f"Only {made} of {wanted} draws were made: {cause}."] * (made < wanted)
         return [*rung.notes, *too_few, *self.notes]
 

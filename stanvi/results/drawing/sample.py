@@ -24,6 +24,8 @@ from stanvi.target import Target
 
 DIAGNOSTIC_DRAWS = 1000
 LEAST_SECONDS = 0.25  # for which the drawing may go on, however short the timeout
+NO_TIME = "there was no time for more within the timeout"
+_INTERRUPTED = "drawing was interrupted"
 _FIRST_CHUNK, _FIRST_CHECKED = 3, 192  # chunks double, so the seventh ends at the second figure
 _LARGE_DATA = 10_000  # numbers: with fewer, the densities of all the draws cost next to nothing
 _REJECTIONS_READ = 200
@@ -174,10 +176,10 @@ def draw(
             filled, tried = filled + len(valid), tried + int(used)
             evaluations += int(used) * is_checked
             if pace.is_cut:
-                cause = why_cut_short()
+                cause = _INTERRUPTED if is_interrupted() else NO_TIME
                 break
     except KeyboardInterrupt:
-        cause = "drawing was interrupted"
+        cause = _INTERRUPTED
     accepted = filled / tried if tried else 1.0
     notes = [f"Only {filled} of {count} draws were made: {cause}."] * (filled < count)
     notes += constrainer.notes(min(filled, count)) + rejection_notes(model, rejected, 1 - accepted)
@@ -187,13 +189,6 @@ def draw(
         np.concatenate(log_q)[:filled] - np.log(accepted or 1),
     )
     return Sample(model, target, table, replay, *densities, float(1 - accepted), evaluations, notes)
-
-
-def why_cut_short() -> str:
-    """Returns the cause, for a note, of drawing that stopped at its deadline."""
-    if is_interrupted():
-        return "drawing was interrupted"
-    return "there was no time for more within the timeout"
 
 
 def _users_code(model: Loaded) -> str:
