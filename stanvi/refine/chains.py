@@ -33,10 +33,9 @@ logger = logging.getLogger(__name__)
 
 GRADIENTS_A_DRAW = 2000  # the usual budget, for each effective one
 _COST_OF_A_LAYER = 4  # roughly, of a gradient beneath a fit's Gaussian layer
-# The share of all paths that may fail at one edge of the draws. A fit's layer can squeeze much mass
-# behind a wall that few paths come near, and it costs little to do without it.
-_AT_EDGE_BENEATH_LAYER = 0.001
-_AT_EDGE = 0.02  # the learned maps level off, so about this much mass is then missed
+# Beneath such a layer, this share of the usual allowance of failures may gather at one edge. Its
+# walls are hard, so few paths come near them, and it costs little to do without it.
+_EDGE_BENEATH_LAYER = 0.2
 _FEWEST_AT_EDGE = 3  # paths; fewer are no pattern
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
@@ -232,10 +231,14 @@ class Sampler(NamedTuple):
                 health.effective_size, health.r_hat, walk.divergences, self._spent, cost,
             )  # fmt: skip
             self.report(self._spent, Forecast(health.effective_size, self._spent + cost))
-            health = health._replace(is_walled_in=self._is_walled_in(walk, points))
-            # A short run's divergences are few, so they count only beyond chance.
+            # A short run's failures are few, so they count only beyond chance.
             usual = DIVERGENT_SHARE[0] * CHAINS * walk.iterations
             allowed = usual + usual**0.5 + 1
+            at_an_edge = (
+                max(_EDGE_BENEATH_LAYER * allowed, _FEWEST_AT_EDGE) if self.fixed else allowed
+            )
+            if walk.failures.count > at_an_edge and walk.failures.at_one_edge(points) > at_an_edge:
+                health = health._replace(is_walled_in=True)
             trial = _Trial(walk, Chains(points, values, statistics, health), cost)
             is_rough = walk.divergences > allowed or health.stuck_chains or health.is_walled_in
             if self.target.expiry:
@@ -253,12 +256,6 @@ class Sampler(NamedTuple):
             # The least of many noisy effective sizes is too low, so a long forecast is too long.
             steps = cost / CHAINS / STAGES
             walk.run(min(steps, (2 * steps + walk.steps / 3) / 3, 3 * walk.steps), self._may_go_on)
-
-    def _is_walled_in(self, walk: Walk, points: Array) -> bool:
-        """Returns whether too many of the walk's paths have failed at one edge of its draws."""
-        share = _AT_EDGE_BENEATH_LAYER if self.fixed else _AT_EDGE
-        allowed = max(share * CHAINS * walk.iterations, _FEWEST_AT_EDGE)
-        return walk.failures.count > allowed and walk.failures.at_one_edge(points) > allowed
 
     @property
     def _spent(self) -> int:
