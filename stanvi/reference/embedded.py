@@ -7,7 +7,7 @@ stanli's own, so that they can't fall out of step with its library.
 
 import ctypes
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 from stanli import (
@@ -38,28 +38,26 @@ _MESSAGE_BYTES = 8192  # as much as stanli itself allows for an error
 
 def run_embedded(model: Loaded, plan: Plan, watch: Watch) -> Run:
     """The function returns the chains of a model of the embedded engine, as far as they got."""
-    chains, pool = _Chains(model, plan), ThreadPoolExecutor(1)
-    try:
-        job = pool.submit(chains.sample)
-        watch.wait_for([job], lambda: int(chains.lengths().sum()))
-    finally:
-        chains.must_stop.set()
-        pool.shutdown(wait=False)
-    # The sampler stops only between transitions, and one in the warm-up can be very slow. So it is
-    # waited for only if it has something to give.
+    chains, sampled = _Chains(model, plan, watch), Future[None]()
+    with ThreadPoolExecutor(1) as pool:  # the sampler must stay on this thread: see `_threads_for`
+        watching = pool.submit(watch.wait_for, [sampled], lambda: int(chains.lengths().sum()))
+        try:
+            chains.sample()
+        finally:
+            sampled.set_result(None)
+    watching.result()
     watch.check_ending(chains.lengths().max())
-    job.result()
     return chains.run()
 
 
 class _Chains:
-    """The chains hold the arrays that the sampler fills, and the flag that stops it."""
+    """The chains hold the arrays that the sampler fills."""
 
-    def __init__(self, model: Loaded, plan: Plan) -> None:
+    def __init__(self, model: Loaded, plan: Plan, watch: Watch) -> None:
         assert model.running
         assert model.recipe
         self._program, self._recipe, self._plan = model.running, model.recipe, plan
-        self._columns, self.must_stop = model.backend.columns, threading.Event()
+        self._columns, self._watch = model.backend.columns, watch
         self._points, self._statistics, self._outputs = (
             np.empty((plan.chains, plan.iterations, width))
             for width in (model.dimension, len(SAMPLER_COLUMNS), len(self._columns))
@@ -80,7 +78,7 @@ class _Chains:
         )
 
     def sample(self) -> None:
-        """The method runs the chains until they end or `must_stop` is set."""
+        """The method runs the chains until they end or the watch stops them."""
         message = ctypes.create_string_buffer(_MESSAGE_BYTES)
         code, data = intermediate(self._program.code).encode(), encode(self._recipe.data)
         settings = _ModelOpts(seed=self._recipe.seed, threads_per_chain=1)
@@ -105,7 +103,8 @@ class _Chains:
         if widths != (self._points.shape[2], len(self._columns)):  # C would write past the end
             raise StanVIError("the embedded sampler's variables are not the model's")
         _lib.stanli_sample_opts_init(options)
-        options.seed, options.chains, options.num_threads = plan.seed, plan.chains, plan.threads
+        options.seed, options.chains = plan.seed, plan.chains
+        options.num_threads = _threads_for(plan)
         options.warmup, options.samples, options.save_warmup = plan.warmup, plan.draws, True
         options.delta, options.max_depth = plan.adapt_delta, plan.max_treedepth
         if plan.inits is not None:
@@ -119,7 +118,7 @@ class _Chains:
             inverse_metrics[:] = plan.inverse_metric
             metric.inv_metric = _dptr(inverse_metrics)
         arrays = map(_dptr, (self._points, self._statistics, self._outputs))
-        poll = _SamplePollCallback(lambda _: self.must_stop.is_set())
+        poll = _SamplePollCallback(lambda _: self._watch.ending != "finished")
         refresh, no_progress, was_stopped, no_reports = (
             0,
             _SampleProgressCallback(),
@@ -130,3 +129,13 @@ class _Chains:
             handle, options, metric, refresh, *arrays, no_progress, None, poll, None, was_stopped,
             no_reports, message, len(message),
         )  # fmt: skip
+
+
+def _threads_for(plan: Plan) -> int:
+    """The function returns the number of threads to ask the sampler for.
+
+    Stan needs a stack for derivatives on each thread. The sampler makes one for each of its own
+    workers. With a single thread it has none, and crashes on some models off the main thread.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    return plan.threads if is_main else max(plan.threads, 2)

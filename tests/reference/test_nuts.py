@@ -1,6 +1,8 @@
 """Both samplers. The CmdStan one runs a real CmdStan executable."""
 
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import cmdstanpy
 import numpy as np
@@ -225,3 +227,14 @@ def test_progress_counts_the_iterations_of_all_chains(prophet, sampler, capsys):
     options = dict(sampler=sampler, executable=executable, draws=10, warmup=20, chains=2)
     stanvi.nuts(prophet.model, seed=1, progress=True, **options)
     assert "60 of 60" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_on_a_thread", [False, True])
+def test_a_model_that_needs_stans_own_derivatives_runs_on_one_thread(is_on_a_thread):
+    """The engine leaves `fmax` to Stan, whose stack a new thread lacks."""
+    code = """transformed data { vector[3] t = [-9, -8, -7]'; } parameters { real k; }
+        model { k ~ std_normal(); [0, 0, 0]' ~ normal(square(fmax(t - k, 0)), 1); }"""
+    run = partial(stanvi.nuts, stanvi.Model(code=code), seed=1, sampler="embedded", threads=1)
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(run).result() if is_on_a_thread else run()
+    assert result.stan_variable("k").std() == pytest.approx(1, abs=0.08)
