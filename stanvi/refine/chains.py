@@ -37,6 +37,9 @@ _COST_OF_A_LAYER = 4  # roughly, of a gradient beneath a fit's Gaussian layer
 # walls are hard, so few paths come near them, and it costs little to do without it.
 _EDGE_BENEATH_LAYER = 0.2
 _FEWEST_AT_EDGE = 3  # paths; fewer are no pattern
+# Gradients for each effective draw. If the first forecast without a layer is higher, the layer was
+# holding something, such as a centred funnel, that the learned maps can't.
+_WITHOUT_LAYER = 150
 _CANDIDATES, _START_ATTEMPTS, _BEST_SHARE = 20 * CHAINS, 50, 0.8  # of the fit's draws
 _TO_AN_OUTPOST = 4  # starting points
 _FIRST_STEP_SIZE, _LEAST_FIRST_STEP = 0.7, 0.2  # of all, and under new maps
@@ -117,6 +120,7 @@ class Sampler(NamedTuple):
     report: Callable[[int, Forecast | None], None]
     rng: np.random.Generator
     spent_before: int = 0  # the target's gradients, which don't count against the goal
+    needs_layer: bool = False  # the chains have tried to do without the fit's, and could not
 
     def from_fit(
         self, member: Member, is_near: bool, outposts: tuple[Array, Array] | None = None
@@ -143,10 +147,14 @@ class Sampler(NamedTuple):
         return self._rounds(walk, _JUDGED) if walk else None
 
     def from_walk(self, walk: Walk) -> Chains | None:
-        """Returns chains that go on from a walk under other maps, and learn their own anew."""
+        """Returns chains that go on from a walk under other maps, and learn their own anew.
+
+        There are none if their first forecast is far too high.
+        """
         seen, position = walk.lessons()
         learned = self._learned(seen, position.theta, _FIRST_STEP_SIZE, CHAINS)
-        return self._rounds(learned, _FIRST_ROUND) if learned else None
+        bar = _WITHOUT_LAYER * self.goal.effective_size
+        return self._rounds(learned, _FIRST_ROUND, bar) if learned else None
 
     def scored(self, points: Array) -> Scored:
         """Returns as many of these draws as maps are learned from, with their gradients."""
@@ -167,7 +175,8 @@ class Sampler(NamedTuple):
         seen.points[rows], seen.gradients[rows] = far[is_usable], gradients[is_usable]
         return seen
 
-    def _rounds(self, walk: Walk, length: int) -> Chains | None:
+    def _rounds(self, walk: Walk, length: int, first_bar: float = math.inf) -> Chains | None:
+        """Returns the best round's chains, or none if the first forecast is over `first_bar`."""
         goal, was_rough = self.goal, False
         best: _Trial | None = None
         longest: _Trial | None = None  # of the rounds that were given up
@@ -178,14 +187,23 @@ class Sampler(NamedTuple):
             walk.run((length - _TUNING) * walk.usual_steps, self._may_go_on)
             is_last = self._spent > _LEARNING_SHARE * self._budget
             if length >= _JUDGED and len(walk.draws):
-                must_finish = not (goal.may_hand_over or self.fixed) and (is_last or was_rough)
+                may_drop = bool(self.fixed) and not self.needs_layer
+                must_finish = not (goal.may_hand_over or may_drop) and (is_last or was_rough)
                 trial = self._extended(walk, must_finish)
+                if best is None and first_bar < trial.cost < math.inf and not trial.is_measured:
+                    return None
                 is_last_chance = trial.cost and is_last and not goal.may_hand_over
-                if self.fixed and (trial.is_rough or is_last_chance):
+                if may_drop and (trial.is_rough or is_last_chance):
                     # A fit's layer is measured near the centre. Further out it can be so wrong that
                     # no step is short enough to get past, whereas the learned maps level off.
                     logger.debug("dropped the fit's layer after %d gradients", self._spent)
-                    return self._replace(fixed=()).from_walk(walk) or trial.chains
+                    free = self._replace(fixed=()).from_walk(walk)
+                    if free or self.target.expiry:
+                        return free or trial.chains
+                    self = self._replace(
+                        needs_layer=True, spent_before=self.target.gradient_evaluations
+                    )
+                    is_last = False
                 is_rough = trial.is_rough  # then new maps and retries get one chance
                 longest = _longer(longest, trial)
                 if best and best.cost < trial.cost and best.is_measured:  # the old maps are better
@@ -233,9 +251,9 @@ class Sampler(NamedTuple):
             self.report(self._spent, Forecast(health.effective_size, self._spent + cost))
             # A short run's failures are few, so they count only beyond chance.
             usual = DIVERGENT_SHARE[0] * CHAINS * walk.iterations
-            allowed = usual + usual**0.5 + 1
+            allowed, is_doubted = usual + usual**0.5 + 1, self.fixed and not self.needs_layer
             at_an_edge = (
-                max(_EDGE_BENEATH_LAYER * allowed, _FEWEST_AT_EDGE) if self.fixed else allowed
+                max(_EDGE_BENEATH_LAYER * allowed, _FEWEST_AT_EDGE) if is_doubted else allowed
             )
             if walk.failures.count > at_an_edge and walk.failures.at_one_edge(points) > at_an_edge:
                 health = health._replace(is_walled_in=True)

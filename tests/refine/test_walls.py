@@ -137,12 +137,12 @@ def test_the_share_of_extra_zeros_keeps_its_tail():
 
 
 @pytest.mark.long
-def test_a_far_lower_start_is_no_second_mode():
+def test_centred_funnels_keep_their_layer_and_a_far_lower_start_is_no_mode():
     rng, times = np.random.default_rng(7), np.linspace(0, 1, 30)
     knots = 0.85 - 0.01 * np.arange(20) + rng.normal(0, 0.01, 20)
     y = 4 - 0.6 * times - 27 * np.maximum(times - knots[:, None], 0) ** 2
     data = dict(J=20, K=30, t=times, y=y + rng.normal(0, 0.01, y.shape))
-    result = stanvi.sample(stanvi.Model(code=KNOTS, data=data), seed=3)
+    result = stanvi.sample(stanvi.Model(code=KNOTS, data=data), seed=2)
     assert (result.diagnostics.verdict, result.fit.diagnostics.modes) == ("good", 1)
     np.testing.assert_allclose(result.stan_variable("k").mean(axis=0), knots, atol=0.01)
 
