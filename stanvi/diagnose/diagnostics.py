@@ -186,9 +186,9 @@ def _evidence(
             shortfalls.append(
                 estimate_shortfall(target, member, quantities, spread, scene.rng, is_rough)
             )
-            if ridges:  # even when time is up, or a fit could pass by not being checked
-                found = missed_tails(scene, member, quantities, ridges)
-                tails += [tail._replace(masses=mass * tail.masses) for tail in found]
+            # This runs even when time is up, or a fit could pass by not being checked.
+            found = missed_tails(scene, member, quantities, ridges)
+            tails += [tail._replace(masses=mass * tail.masses) for tail in found]
     outcomes = [part.outcome for part in explored.parts[: max((masses >= SLIGHT_MASS).sum(), 1)]]
     worst = next((own for own in outcomes if own.ending != "converged"), outcomes[0])
     bulk = bulk_of(scene, explored.distribution, quantities) if tails else np.zeros((0, 0))

@@ -147,8 +147,7 @@ def _climb(fit: FitRecord, model: Loaded, request: Request) -> Noted:
     with session(model.backend, request.threads) as threaded:
         ladder = Ladder(fit, model, threaded, request)
         rung = ladder.best_rung(request.draws, request.effective_size)
-    spent = Costs(ladder.ledger.gradients, time.perf_counter() - began, ladder.ledger.stages)
-    costs = Costs.of(found).plus(spent)
+    costs = Costs.of(found).plus(Costs.of_ladder(ladder, began))
     if rung:
         result = of_rung(ladder, rung, request.effective_size, request.seed, costs)
         return result, ladder.notes_on(rung)

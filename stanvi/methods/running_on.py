@@ -7,6 +7,7 @@ share the rows as they do the effective size.
 import math
 import time
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from stanvi._typing import Array
@@ -59,8 +60,8 @@ def run_on(
         has_earned = old and before.verdict == "good" and _covers(before, ladder.quantities)
         enough = min(request.effective_size, int(before.effective_size)) if has_earned else None
         best = _extended(ladder, earlier, old, request, enough)
-    spent = Costs(ladder.ledger.gradients, time.perf_counter() - began, ladder.ledger.stages)
-    costs, is_old = Costs.of(before).plus(spent), bool(best and old and best.table is old.table)
+    costs = Costs.of(before).plus(Costs.of_ladder(ladder, began))
+    is_old = bool(best and old and best.table is old.table)
     if best is None or (is_old and earlier.misses_a_tail):
         found = replace(before, ending=ladder.ending, **costs._asdict())
         notes = [*ladder.notes, _only_earlier(ladder.ending)]
@@ -122,6 +123,11 @@ def _extended(
         word = judge_rung(ladder, rung, enough or request.effective_size)[0]
         return VERDICTS.index(word), len(rung.table.values) < request.draws, -rung.health.merit
 
+    @cache  # unconstraining is dear, and no attempt may be needed
+    def start() -> EarlierDraws | None:
+        points = _points_of(earlier.table, ladder.model, _MOST_TO_LEARN_FROM)
+        return None if points is None else EarlierDraws(points, earlier.diagnostics.effective_size)
+
     best = old
     for _ in range(_ATTEMPTS):
         is_good = best and best.health.is_good(request.effective_size)
@@ -129,9 +135,7 @@ def _extended(
             break
         sound = best if best and best.health.is_smooth and best.health.r_hat <= R_HAT[1] else None
         rows, size = _lacking(sound, request) if sound else (request.draws, request.effective_size)
-        points = _points_of(earlier.table, ladder.model, _MOST_TO_LEARN_FROM)
-        start = None if points is None else EarlierDraws(points, earlier.diagnostics.effective_size)
-        if (new := ladder.best_rung(rows, size, start)) is None:
+        if (new := ladder.best_rung(rows, size, start())) is None:
             break
         both = sound and joined(sound, new, request.draws, ladder.quantities)
         best = min(filter(None, [best, both, new]), key=rank)

@@ -54,13 +54,20 @@ class Health(NamedTuple):
             values = np.nan_to_num(values, posinf=_HUGE, neginf=-_HUGE)
         columns, r_hat, sizes = _mixing_of_worst(values, chains, wanted)
         r_hat, sizes = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(sizes)
+        if not len(columns):
+            return self
+        slowest, least_mixed = labels[columns[sizes.argmin()]], labels[columns[r_hat.argmax()]]
+        return self.no_better_than(float(sizes.min()), slowest, float(r_hat.max()), least_mixed)
+
+    def no_better_than(
+        self, effective_size: float, slowest: str, r_hat: float, least_mixed: str
+    ) -> "Health":
+        """Returns this health with either of these figures that is worse, and its label."""
         health = self
-        if len(columns) and sizes.min() < self.effective_size:
-            slowest = labels[columns[sizes.argmin()]]
-            health = health._replace(effective_size=float(sizes.min()), slowest=slowest)
-        if len(columns) and r_hat.max() > self.r_hat:
-            least_mixed = labels[columns[r_hat.argmax()]]
-            health = health._replace(r_hat=float(r_hat.max()), least_mixed=least_mixed)
+        if effective_size < self.effective_size:
+            health = health._replace(effective_size=effective_size, slowest=slowest)
+        if r_hat > self.r_hat:
+            health = health._replace(r_hat=r_hat, least_mixed=least_mixed)
         return health
 
     def settled(self) -> "Health":

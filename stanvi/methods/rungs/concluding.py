@@ -1,5 +1,6 @@
 """From the draws that `sample` has settled on to its result, with the verdict."""
 
+import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,6 +45,11 @@ class Costs(NamedTuple):
     def of(cls, found: Diagnostics | PosteriorDiagnostics) -> "Costs":
         """Returns the costs that these diagnostics record."""
         return cls(found.gradient_evaluations, found.seconds, found.stages)
+
+    @classmethod
+    def of_ladder(cls, ladder: Ladder, began: float) -> "Costs":
+        """Returns the costs of a ladder whose work `began` at this `time.perf_counter`."""
+        return cls(ladder.ledger.gradients, time.perf_counter() - began, ladder.ledger.stages)
 
     def plus(self, later: "Costs") -> "Costs":
         """Returns the costs of this work and of that which followed it."""

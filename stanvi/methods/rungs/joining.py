@@ -53,10 +53,9 @@ def joined(old: Rung, new: Rung, draws: int, quantities: Quantities) -> Rung:
     )
     if len(values) >= FEWEST_JUDGED:  # only the draws themselves can show that the runs disagree
         seen = measured_health(table, statistics, quantities)[0]
-        if seen.effective_size < health.effective_size:
-            health = health._replace(effective_size=seen.effective_size, slowest=seen.slowest)
-        if seen.r_hat > health.r_hat:
-            health = health._replace(r_hat=seen.r_hat, least_mixed=seen.least_mixed)
+        health = health.no_better_than(
+            seen.effective_size, seen.slowest, seen.r_hat, seen.least_mixed
+        )
     modes = _averaged(old.modes, new.modes, float(shares[0]))
     notes = old.notes + new.notes
     return Rung(new.method, table, statistics, health, modes, new.missed, None, notes)
