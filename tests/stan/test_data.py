@@ -1,4 +1,9 @@
+import bz2
+import gzip
+import io
 import json
+import lzma
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,10 +14,12 @@ from hypothesis.extra import numpy as arrays
 
 import stanvi
 from stanvi import StanVIError
+from stanvi.results.inits import point_from, read_inits
 from stanvi.results.table import Table
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import read_values, to_stan
 from stanvi.stan.model import opened
+from stanvi.support.text import decode, read_text
 
 ECHO = """
 data { int<lower=0> N; vector[N] y; array[N] int<lower=0> k; matrix[2, N] X; real s; }
@@ -75,6 +82,137 @@ def test_files_however_they_were_saved(tmp_path, name, text, encoding, newline):
     file = tmp_path / f"mes données {name}"
     file.write_bytes(text.replace("\n", newline).encode(encoding))
     assert_clean(file)
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("word", ["é", "±", "°C", "€", "año", "Größe", "“x”", "\xa0"])
+def test_one_odd_letter_in_a_short_file_changes_nothing(word, encoding):
+    for form in ("# %s\nN <- 3", "y,n\n1,%s", "%s;y\n+1;2,5\n", "PAR1,%s\n1,2\n", '{"%s":1}'):
+        assert decode((form % word).encode(encoding), "f") == form % word
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_come_late(encoding):
+    text = "1.5,a\n" * 200_000 + "2.5,é\n"
+    assert decode(text.encode(encoding), "f") == text
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "gbk"])
+def test_a_comment_in_another_code_page_leaves_the_data_alone(tmp_path, encoding):
+    (tmp_path / "d.R").write_bytes(R_DUMP.replace("données", "рост и вес").encode(encoding))
+    assert_clean(tmp_path / "d.R")
+
+
+def test_the_end_of_a_dos_file_is_passed_over():
+    assert decode(b"y\r\n1\r\n\x1a", "f") == "y\n1\n"
+
+
+def zipped(members):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, member in members.items():
+            archive.writestr(name, member)
+    return content.getvalue()
+
+
+PACKERS = {
+    ".gz": lambda name, content: gzip.compress(content[:9]) + gzip.compress(content[9:]),
+    ".BZ2": lambda name, content: bz2.compress(content),
+    ".xz": lambda name, content: lzma.compress(content),
+    ".zip": lambda name, content: zipped({name: content, f"__MACOSX/._{name}": b"\0"}),
+}
+COLUMN = """data { int N; %s y; } parameters { real a; }
+    generated quantities { %s y_ = y; }"""
+VECTOR = COLUMN % ("vector[N]", "vector[N]")
+FORMATS = {
+    "d.csv": "y,note\n0.5,é\n-1,b\n2,c\n",
+    "d.tsv": "note\ty\na\t0.5\nb\t-1\nc\t2\n",
+    "d.txt": "y\n0.5\n-1\n2\n",
+    "d.json": json.dumps(CLEAN),
+    "d.R": R_DUMP,
+}
+
+
+@pytest.mark.parametrize("suffix", PACKERS)
+@pytest.mark.parametrize("name", FORMATS)
+def test_compressed_files_of_every_format(tmp_path, name, suffix):
+    file = tmp_path / (name + suffix)
+    file.write_bytes(PACKERS[suffix](name, FORMATS[name].encode("utf-16")))
+    assert echoed(file, VECTOR)["y"].tolist() == CLEAN["y"]
+
+
+def test_a_name_may_mislead_about_compression(tmp_path):
+    table = FORMATS["d.csv"].encode()
+    for name, content in (
+        ("unpacked by a browser.csv.gz", table),
+        ("from gzfile.csv", gzip.compress(table)),
+        ("archive.zip", zipped({"folder/": b"", "folder/D.CSV": table})),
+    ):
+        (tmp_path / name).write_bytes(content)
+        assert echoed(tmp_path / name, VECTOR)["y"].tolist() == CLEAN["y"]
+
+
+def test_compressed_inits(tmp_path):
+    (tmp_path / "i.json.gz").write_bytes(gzip.compress(b'{"v": [[3], [-4]]}'))
+    model = opened(stanvi.Model(code="parameters { vector[2] v; }"))
+    point = point_from(read_inits(tmp_path / "i.json.gz"), model, np.random.default_rng(1))
+    assert point.tolist() == [3, -4]
+
+
+@pytest.mark.parametrize("suffix", PACKERS)
+def test_a_compressed_file_that_is_damaged_or_too_large(tmp_path, suffix):
+    file, content = tmp_path / f"d.csv{suffix}", b"y\n" + b"1.5\n" * 2**19
+    whole = PACKERS[suffix]("d.csv", content)
+    middle = len(whole) // 2
+    for damaged in (whole[:middle], whole[:-1], whole[:middle] + b"damage" + whole[middle + 6 :]):
+        file.write_bytes(damaged)
+        with pytest.raises(StanVIError, match=r"d\.csv.* damaged or cut short"):
+            stanvi.Model(code=VECTOR, data=file)
+    file.write_bytes(whole)
+    assert read_text(file, limit=len(content)) == content.decode()
+    with pytest.raises(StanVIError, match="unpacks to more than the limit of 2 MiB"):
+        read_text(file, limit=len(content) - 1)
+
+
+@pytest.mark.parametrize("kind", ["vector[N]", "row_vector[N]", "array[N] real", "array[N] int"])
+def test_a_single_column_stands_for_one_dimension(tmp_path, kind):
+    (tmp_path / "d.R").write_text("N <- 3\ny <- structure(c(4, 5, 6), .Dim = c(3, 1))")
+    for data in (
+        {"N": 3, "y": np.array([[4], [5], [6]])},
+        {"N": [[3]], "y": pd.DataFrame({"any": [4, 5, 6]})},
+        '{"N": 3, "y": [[4], [5], [6]]}',
+        tmp_path / "d.R",
+    ):
+        assert echoed(data, COLUMN % (kind, kind))["y"].tolist() == [4, 5, 6]
+
+
+def test_a_single_row_stands_for_a_row_vector():
+    code = COLUMN % ("row_vector[N]", "row_vector[N]")
+    assert echoed({"N": 3, "y": [[4, 5, 6]]}, code)["y"].tolist() == [4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [
+        ("vector[N]", (1, 4)),
+        ("vector[N]", (2, 2)),
+        ("vector[N]", (4, 2)),
+        ("vector[N]", (3, 1)),
+        ("row_vector[N]", (2, 2)),
+        ("array[N] real", (4, 1, 1)),
+        ("matrix[1, N]", (4, 1)),
+        ("array[1] row_vector[N]", (4, 1)),
+    ],
+    ids=str,
+)
+def test_a_matrix_is_never_taken_for_another_shape(kind, shape):
+    with pytest.raises(StanVIError, match="variable y should be shape"):
+        echoed({"N": 4, "y": np.ones(shape)}, COLUMN % (kind, kind))
+
+
+def test_a_matrix_of_one_column_stays_a_matrix():
+    code = COLUMN % ("matrix[N, 1]", "matrix[N, 1]")
+    assert echoed({"N": 2, "y": [[4], [5]]}, code)["y"].tolist() == [[4], [5]]
 
 
 @pytest.mark.parametrize(
@@ -197,6 +335,10 @@ def test_values_that_stan_has_no_form_for(value, message):
         ("a.json", b"[1, 2]", "one JSON object"),
         ("a.json", b'{"N": 3, "N": 4}', "N is given twice"),
         ("a.json", b"\x89HDF\r\n\x1a\n\0\0\1", "not a text file"),
+        ("a.csv", b"y\n" + b"1.5\n" * 99 + b"2\0\n", "line 101 has a zero byte"),
+        ("a.csv", "y\n1.5\n2.5\n".encode("utf-16")[:-1], "cut short"),
+        ("a.csv.zst", b"\x28\xb5\x2f\xfd\0\1", "not a text file, but application/zstd"),
+        ("a.zip", zipped({"b.csv": b"", "c.csv": b""}), "one file, but holds b.csv, c.csv"),
         ("a.json", b'{"y":' + b"[" * 100_000, "nested"),
         ("a.R", b"N <- 3\ny <- c(1, NA, 2)", "variable y .*NA"),
         ("a.R", b"N <- 3\ny <- system('ls')", "line 2, variable y"),

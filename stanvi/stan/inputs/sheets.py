@@ -13,7 +13,7 @@ import pandas as pd
 
 from stanvi.errors import StanVIError, listing, warn
 from stanvi.stan.inputs.cells import Row, holds_numbers
-from stanvi.support.text import PathLike, decode, read_bytes, tidy
+from stanvi.support.text import WESTERN, File, text_and_encoding
 
 _EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LINES_SNIFFED = 200
@@ -27,8 +27,8 @@ class Sheet(NamedTuple):
     empty_cells: Sequence[int] = ()  # the lines such as "" or ;; which are more than blank
 
 
-def read_sheet(path: PathLike) -> Sheet:
-    source, content = str(path), read_bytes(path)
+def read_sheet(file: File) -> Sheet:
+    source, content = file.source, file.content
     if content.startswith(_EXCEL_SIGNATURES):
         rows = _excel_rows(content, source)
         gaps = [line for a, b in pairwise(rows) for line in range(a.line + 1, b.line)]
@@ -38,7 +38,9 @@ def read_sheet(path: PathLike) -> Sheet:
         text = text[hint.end() - 1 :]
     delimiter = hint[1] if hint else _delimiter(text)
     lines = enumerate(text.split("\n"), start=1)
-    empty = [line for line, own in lines if own.strip(" ") and not own.strip(f'" {delimiter}')]
+    empty = [
+        number for number, line in lines if line.strip(" ") and not line.strip(f'" {delimiter}')
+    ]
     return Sheet(_text_rows(text, delimiter, source), delimiter, source, empty)
 
 
@@ -47,10 +49,9 @@ def _row(line: int, cells: list[str], text: str = "") -> Row:
 
 
 def _decoded(content: bytes, source: str) -> str:
-    text = decode(content, source)
-    guessed = text != tidy(content.decode(errors="replace")) and b"\0" not in content
+    text, encoding = text_and_encoding(content, source)
     # Western text has its accents singly. Runs of them are another alphabet, misread.
-    if guessed and (odd := re.search(r"[^\x00-\x7f]{3,}|Ã[^\x00-\x7f]", text)):
+    if encoding == WESTERN and (odd := re.search(r"[^\x00-\x7f]{3,}|Ã[^\x00-\x7f]", text)):
         line = text.count("\n", 0, odd.start()) + 1
         warn(
             f"{source} is not UTF-8 and was read as Windows-1252, which gives {odd[0][:20]!r} on "

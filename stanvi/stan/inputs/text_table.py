@@ -14,14 +14,14 @@ from stanvi.stan.inputs.cells import LOGICAL, MISSING, decimal_marks, is_amount,
 from stanvi.stan.inputs.framing import header_and_body
 from stanvi.stan.inputs.sheets import Sheet, read_sheet
 from stanvi.stan.inputs.totals import check_labelled_totals, check_last_row
-from stanvi.support.text import PathLike
+from stanvi.support.text import File, PathLike, read_file
 
 
 class TextTable:
     """Cells as text, indexed by their line in the file."""
 
-    def __init__(self, path: PathLike, fewest_columns: int = 2) -> None:
-        sheet = read_sheet(path)
+    def __init__(self, file: PathLike | File, fewest_columns: int = 2) -> None:
+        sheet = read_sheet(file if isinstance(file, File) else read_file(file))
         header, body = header_and_body(sheet, fewest_columns)
         names, body = aligned(header, body, sheet)
         self.source, self._delimiter = sheet.source, sheet.delimiter
@@ -121,8 +121,8 @@ class TextTable:
 class Columns(Mapping[str, Any]):
     """A table as a model's data. Only a column that is asked for must hold numbers."""
 
-    def __init__(self, path: PathLike) -> None:
-        self._table = table = TextTable(path, fewest_columns=1)
+    def __init__(self, file: File) -> None:
+        self._table = table = TextTable(file, fewest_columns=1)
         check_last_row(table.cells, f"{table.source}, line")
 
     def __getitem__(self, heading: str) -> Any:

@@ -13,7 +13,7 @@ from stanvi.stan.inputs import stan_json
 from stanvi.stan.inputs.rdump import RScalar, parse_rdump
 from stanvi.stan.inputs.stan_json import MAX_DEPTH
 from stanvi.stan.language.declarations import Declaration
-from stanvi.support.text import PathLike, read_text, tidy
+from stanvi.support.text import PathLike, decode, read_file, tidy
 
 _MAX_ELEMENTS = 2**28
 _INT_LIMIT = 2**31
@@ -56,19 +56,21 @@ def read_values(given: Any, role: str) -> Values:
 
 
 def _read_file(path: PathLike) -> Values:
-    source = str(path)
-    if not source.lower().endswith(_TABLE_SUFFIXES):
-        text = read_text(path)
-        if text.lstrip()[:1] in ("{", "[") or source.lower().endswith(".json"):
+    file = read_file(path)
+    source = file.source
+    if file.suffix not in _TABLE_SUFFIXES:
+        text = decode(file.content, source)
+        if text.lstrip()[:1] in ("{", "[") or file.suffix == ".json":
+            del file  # parsing needs the memory
             return Values(stan_json.parse(text, source), source)
         try:
             return Values(parse_rdump(text, source), source)
         except StanVIError:
-            if not source.lower().endswith(_TEXT_SUFFIXES) or _R_ASSIGNMENT.search(text):
+            if file.suffix not in _TEXT_SUFFIXES or _R_ASSIGNMENT.search(text):
                 raise
     from stanvi.stan.inputs.text_table import Columns  # pandas is slow to import
 
-    return Values(Columns(path), source, is_table=True)
+    return Values(Columns(file), source, is_table=True)
 
 
 def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[str, Any]:
@@ -88,6 +90,18 @@ def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[
             if declared is not None:
                 raise StanVIError(f"{values.source}: variable {name} {problem}") from None
     return _from_columns(converted, declared) if values.is_table and declared else converted
+
+
+def without_spare_axes(array: AnyArray, rank: int, type_name: str = "") -> AnyArray:
+    """The function returns a single column as a vector, and a lone element as a number.
+
+    A single row stands only for a row vector. Any other shape is returned as it is, to be checked.
+    """
+    if rank == 0 and array.shape in ((1,), (1, 1)):  # as R's JSON and its products have it
+        return array.reshape(())
+    is_row = array.shape[:1] == (1,) and type_name.endswith("row_vector")
+    is_line = rank == 1 and array.ndim == 2 and (array.shape[1] == 1 or is_row)
+    return array.ravel() if is_line else array
 
 
 def count_numbers(data: Mapping[str, Any]) -> int:
@@ -145,8 +159,8 @@ def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
     array = _numbers(value)
     if isinstance(value, RScalar) and declaration and declaration.rank:
         array = array.reshape([1] * declaration.rank)
-    if declaration and not declaration.rank and array.shape == (1,):  # as R's JSON has it
-        array = array.reshape(())
+    if declaration and (kind != "complex" or array.dtype.kind == "c"):  # and not pairs of parts
+        array = without_spare_axes(array, declaration.rank, declaration.type_name)
     if array.dtype.kind == "c":
         if kind not in ("complex", None):
             raise _BadValue("holds complex numbers")
