@@ -24,9 +24,8 @@ from stanvi.compat.conventions import (
     seed_from,
     source_of,
 )
-from stanvi.compat.jacobian import density_of
 from stanvi.compat.results import as_result, files_of, result_of
-from stanvi.errors import StanVIError, listing, one_of, warn
+from stanvi.errors import StanVIError, one_of, warn
 from stanvi.fitting import fit
 from stanvi.methods.options import check_timeout
 from stanvi.posteriors import Fit, Posterior
@@ -36,8 +35,8 @@ from stanvi.results.saving.chain_files import chain_outputs
 from stanvi.results.saving.cmdstan_output import Output
 from stanvi.results.saving.files import made_folder
 from stanvi.sampling import sample
-from stanvi.stan.inputs.values import DataLike, read_values, to_stan
-from stanvi.stan.language.names import variable_of
+from stanvi.stan.evaluating.jacobian import density_of
+from stanvi.stan.inputs.values import DataLike, read_values
 from stanvi.stan.language.program import Program
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.model import wrapped
@@ -290,15 +289,11 @@ class CmdStanModel(cmdstanpy.CmdStanModel):
         **unused: Any,
     ) -> pd.DataFrame:
         """The log density at these constrained values, and its unconstrained gradient."""
-        model, declared = self._loaded(data, DEFAULT_SEED), self._program.declared_in("parameters")
-        values, backend = to_stan(read_values(params, "params"), declared), model.backend
-        needed = map(variable_of, backend.columns[: backend.parameter_count])
-        if missing := [name for name in dict.fromkeys(needed) if name not in values]:
-            raise StanVIError(f"params has no value for {listing(missing)}")
-        try:
-            point = backend.unconstrain({name: [] for name in declared} | values)
-        except RuntimeError as error:
-            raise StanVIError(f"params: {error}") from None
+        model = self._loaded(data, DEFAULT_SEED)
+        points = np.atleast_2d(wrapped(model).unconstrain(read_values(params, "params")))
+        if len(points) != 1:
+            raise StanVIError(f"params must hold one value of each parameter, not {len(points)}")
+        point, backend = points[0], model.backend
         if objection := backend.rejection(point):
             raise StanVIError(f"the model rejects params: {objection}")
         row = np.column_stack(density_of(model, jacobian).log_density_gradient(point[None]))

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg
 
 from stanvi._typing import Array
-from stanvi.compat.jacobian import density_of
 from stanvi.compat.maximum import hessian_at, maximize
 from stanvi.errors import StanVIError, warn
 from stanvi.results.drawing.constraining import Constrainer, plan_table
@@ -20,6 +19,7 @@ from stanvi.results.records import FitRecord, Record
 from stanvi.results.saving.chain_files import name_of, notes_on, sampler_settings
 from stanvi.results.saving.cmdstan_output import Output
 from stanvi.results.table import Table
+from stanvi.stan.evaluating.jacobian import density_of
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
 from stanvi.support.memory import check_memory

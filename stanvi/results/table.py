@@ -1,6 +1,5 @@
 """Constrained draws as Stan writes them: one row a draw, one column a number."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,8 +11,9 @@ import stanio
 from stanvi._typing import AnyArray, Array
 from stanvi.errors import StanVIError, as_list, listing
 from stanvi.stan.backend import Backend
+from stanvi.stan.evaluating.parameters import rectangles_of
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
-from stanvi.stan.language.names import bracketed, dotted, indices_of, variable_of
+from stanvi.stan.language.names import bracketed, dotted, variable_of
 from stanvi.stan.loaded import Loaded
 
 
@@ -110,19 +110,8 @@ class Table:
         return self.values[:rows, :count] if has_all and len(self.values) >= rows else None
 
     def rectangles(self) -> dict[str, AnyArray]:
-        """Column numbers, arranged in each variable's shape.
-
-        A tuple or complex variable is split into real parts, such as `pair:2` and `z.imag`.
-        """
-        parts: dict[str, list[int]] = {}
-        for position, column in enumerate(self.columns):
-            parts.setdefault(re.sub(r"\.\d+", "", column), []).append(position)
-        result = {}
-        for name, positions in parts.items():
-            indices = np.array([indices_of(self.columns[p]) for p in positions], dtype=int)
-            result[name] = np.zeros(indices.max(axis=0, initial=0), dtype=int)
-            result[name][tuple(indices.T - 1)] = positions if indices.size else positions[0]
-        return result | {name: np.zeros(0, dtype=int) for name in self.empty}
+        """The method returns `rectangles_of` its columns, and one for each empty variable."""
+        return rectangles_of(self.columns) | {name: np.zeros(0, dtype=int) for name in self.empty}
 
     def _at(self, positions: list[int], names: list[str]) -> Self:
         return replace(

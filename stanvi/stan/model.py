@@ -2,15 +2,19 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
 import bridgestan
+from numpy.typing import ArrayLike
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, one_of, whole_number
 from stanvi.stan.calls import StanCalls
+from stanvi.stan.evaluating.density import Density
+from stanvi.stan.evaluating.transforms import Transforms
 from stanvi.stan.function import FunctionCalls
 from stanvi.stan.inputs.values import DataLike, read_values
 from stanvi.stan.language.names import bracketed
@@ -120,8 +124,80 @@ class Model:
 
     @property
     def unconstrained_names(self) -> list[str]:
-        """The names of the columns of ``fit.approximation.sample``."""
+        """The names of a point's coordinates: the columns of ``fit.approximation.sample``."""
         return [bracketed(name) for name in self._loaded.backend.coordinates]
+
+    def log_density(self, x: ArrayLike, *, jacobian: bool = True) -> Any:
+        """The method returns Stan's log density: a float for a point, or an array for rows of them.
+
+        It is the ``lp__`` of a sampler. The constants that ``~`` and the ``_lupdf`` functions drop
+        are left out, and the two engines may differ in which. ``target +=`` keeps them all.
+
+        Where the model rejects a point, or its density is NaN, the value is ``-inf``. The first
+        time that the model gives a reason, a warning quotes it. A mistake on which Stan would stop,
+        such as an index out of range, is an error.
+
+        Parameters
+        ----------
+        x
+            Unconstrained values in the order of `unconstrained_names`, with shape
+            ``(dimension,)`` or ``(n, dimension)``.
+        jacobian
+            False leaves out the Jacobian of the constraints, and ``jacobian +=``, as Stan's
+            optimisers do. The maximum is then the mode of the parameters as they are declared.
+        """
+        return self._density.value(x, jacobian)
+
+    def log_density_gradient(self, x: ArrayLike, *, jacobian: bool = True) -> tuple[Any, Array]:
+        """The method returns a pair: what `log_density` does, and its gradient in `x`.
+
+        The gradient has the shape of `x`. It is NaN where the log density is ``-inf``.
+        """
+        return self._density.value_and_gradient(x, jacobian)
+
+    def constrain(self, x: ArrayLike, *, seed: int | None = None) -> dict[str, Any]:
+        """The method returns a dict of the parameters at `x`, and of all that is derived from them.
+
+        For one point, each has its declared shape. For rows, each has a first axis more, as in a
+        result's ``stan_variables()``. A transformed parameter or generated quantity that Stan can't
+        compute at a point is NaN, with a warning.
+
+        Parameters
+        ----------
+        x
+            One unconstrained point or rows of them, as for `log_density`.
+        seed
+            For the generated quantities. Without it, their random numbers differ each time.
+        """
+        return self._transforms.constrain(x, seed)
+
+    def unconstrain(self, values: DataLike) -> Array:
+        """The method returns the unconstrained point for the parameters' values.
+
+        If every parameter has a first axis more than is declared, it returns a row for each of
+        those draws. A value that is missing, has another shape or breaks its constraint is an
+        error. One that lies on a bound has no finite coordinate, and gets a warning.
+
+        It undoes `constrain`, but that a ``unit_vector`` comes back with a length of one.
+
+        Parameters
+        ----------
+        values
+            A dict or a file, as for data; ``stan_variables()``; or a table with a column for each
+            element, such as ``draws_pd()``. Names that aren't parameters are passed over.
+        """
+        return self._transforms.unconstrain(values)
+
+    @cached_property
+    def _density(self) -> Density:
+        return Density(self._loaded)
+
+    @cached_property
+    def _transforms(self) -> Transforms:
+        return Transforms(self._loaded)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_loaded": self._loaded}  # the rest holds the engine's pointers
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.dimension} parameters, {self.engine} engine>"

@@ -262,7 +262,7 @@ def test_includes_and_the_seed_of_transformed_data(program, tmp_path):
         (lambda m: m.sample(DATA, chains=0), "chains must be"),
         (lambda m: m.sample(DATA, chain_ids=[1, 1, 2, 3]), "4 different"),
         (lambda m: m.variational(DATA, algorithm="best"), "algorithm must be"),
-        (lambda m: m.log_prob({"sigma": 1}, DATA), "no value for beta"),
+        (lambda m: m.log_prob({"sigma": 1}, DATA), "params: variable beta is missing"),
         (lambda m: m.log_prob({"sigma": -1, "beta": [0, 0]}, DATA), "params"),
         (lambda m: m.generate_quantities(DATA), "previous_fit must be"),
         (lambda m: m.diagnose(), "a program of CmdStan's"),

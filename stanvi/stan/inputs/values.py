@@ -92,6 +92,17 @@ def to_stan(values: Values, declared: Mapping[str, Declaration] | None) -> dict[
     return _from_columns(converted, declared) if values.is_table and declared else converted
 
 
+def numbers_in(value: Any, subject: str, is_real: bool = False) -> AnyArray:
+    """The function returns an array of floats or complex numbers. Errors begin with `subject`."""
+    try:
+        array = _numbers(value)
+    except _BadValue as problem:
+        raise StanVIError(f"{subject} {problem}") from None
+    if is_real and array.dtype.kind == "c":
+        raise StanVIError(f"{subject} holds complex numbers")
+    return array
+
+
 def without_spare_axes(array: AnyArray, rank: int, type_name: str = "") -> AnyArray:
     """The function returns a single column as a vector, and a lone element as a number.
 

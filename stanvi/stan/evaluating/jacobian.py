@@ -5,20 +5,30 @@ The embedded engine can't leave that out, so it is found by itself and subtracte
 
 from dataclasses import replace
 
+import numpy as np
+
 from stanvi._typing import Array
+from stanvi.errors import StanVIError
+from stanvi.stan.backend import Backend
 from stanvi.stan.language import tree as t
 from stanvi.stan.loaded import Loaded, load
 from stanvi.target import Target
 
 
 def density_of(model: Loaded, jacobian: bool) -> Target:
-    if jacobian:
+    """The function returns the model's density, with its Jacobian or without."""
+    if jacobian or model.engine == "python":  # a function has no constraints
         return model.backend
+    if model.program is None:
+        raise StanVIError("jacobian=False needs the model's Stan program")
+    return _Difference(model.backend, constraints_alone(model))
+
+
+def constraints_alone(model: Loaded) -> Backend:
+    """The function returns a model of the same parameters, whose density is their Jacobian."""
     assert model.recipe and model.program
     alone = model.program.with_tree(_only_jacobian(model.program.tree))
-    return _Difference(
-        model.backend, load(replace(model.recipe, source=alone, engine="auto")).backend
-    )
+    return load(replace(model.recipe, source=alone, engine="auto")).backend
 
 
 def _only_jacobian(tree: t.Tree) -> t.Tree:
@@ -41,9 +51,14 @@ class _Difference:
         self._whole, self._part, self.dimension = whole, part, whole.dimension
 
     def log_density(self, points: Array) -> Array:
-        return self._whole.log_density(points) - self._part.log_density(points)
+        return _less(self._whole.log_density(points), self._part.log_density(points))
 
     def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self._whole.log_density_gradient(points)
         less, slopes = self._part.log_density_gradient(points)
-        return values - less, gradients - slopes
+        return _less(values, less), _less(gradients, slopes)
+
+
+def _less(whole: Array, part: Array) -> Array:
+    """The function returns the difference, but keeps what isn't finite, such as a rejection."""
+    return np.subtract(whole, part, out=whole, where=np.isfinite(whole))

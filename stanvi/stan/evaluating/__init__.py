@@ -1,0 +1,1 @@
+"""What users ask of a model at points of their own: its density and its transforms."""
