@@ -52,13 +52,12 @@ def entry(name: str, thing: object) -> list[str]:
 def members(kind: type) -> list[str]:
     parts = []
     for name, member in vars(kind).items():
-        if isinstance(member, property) and name[0] != "_":
+        if name[0] == "_":
+            continue
+        if isinstance(member, property):
             parts += [f"#### {name}", prose(member)]
-        elif inspect.isroutine(own := getattr(kind, name)) and "_" not in (
-            name[0],
-            own.__name__[0],
-        ):
-            parts += [f"#### {name}", call(name, own), prose(own)]
+        elif inspect.isroutine(method := getattr(kind, name)) and method.__name__[0] != "_":
+            parts += [f"#### {name}", call(name, method), prose(method)]
     return parts
 
 

@@ -32,8 +32,9 @@ class Model:
     source
         A ``.stan`` file, a compiled BridgeStan library, or a ``bridgestan.StanModel``.
     data
-        A dict or a DataFrame; or a Stan JSON, R dump, CSV or Excel file. A table's columns are
-        the variables of the same names, and the sizes that they are declared with follow.
+        A dict or a DataFrame; or a Stan JSON, R dump, CSV or Excel file, which may be
+        compressed. A table's columns are the variables of the same names, and the sizes that they
+        are declared with follow.
     code
         The program's text, in place of `source`.
     engine
