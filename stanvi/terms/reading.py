@@ -16,17 +16,15 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import REAL, Kind, Kinds, normalised
 from stanvi.stan.loaded import Loaded, load
 from stanvi.stan.passes import building as b
+from stanvi.stan.passes.calls.constants import is_discrete
 from stanvi.stan.passes.dependence import Dependence
-from stanvi.stan.passes.functions import unnormalised
+from stanvi.stan.passes.functions import DENSITIES, unnormalised
 from stanvi.stan.passes.naming import fresh
 from stanvi.stan.session import session
 from stanvi.terms.rewriting import program_of, recipe_for, statements, tree_of
 
 _WEIGHTS = "stanvi_weights"
 _OF_A_VALUE = re.compile("_(lpdf|lpmf|lcdf|lccdf)$")
-_DISCRETE = re.compile(
-    "bernoulli|binomial|categorical|discrete_range|hypergeometric|multinomial|ordered_|poisson|yule"
-)
 
 
 class Term(NamedTuple):
@@ -92,9 +90,7 @@ class Terms:
                     density, "-", replace(density, name=unnormalised(density.name))
                 )
                 added = t.Assign(t.Name("target"), "+=", constants)
-                return self._measured(
-                    Term(density, node.line, node, truncation), self._singly(node), added
-                )
+                return self._measured(Term(density, node.line, node, truncation), node, added)
             case t.Assign(t.Name("target"), _, value) if self.kinds.of(value).array_rank:
                 return self._measured(Term(value, node.line, node), node)
             case t.Assign(t.Name(name), _, value) | t.Declare(_, name, value) if value:
@@ -120,16 +116,6 @@ class Terms:
             t.Declare(REAL.unsized, before, now), *adding, t.Assign(t.Name("target"), "+=", change)
         )
 
-    def _singly(self, tilde: t.Tilde) -> t.Statement:
-        """An element at a time, where they share one truncated distribution. The embedded engine
-        drops the truncation's term for a whole vector of parameters."""
-        variate, *given = tilde.arguments
-        if self.kinds.of(variate).rank != 1 or any(self.kinds.of(own).rank for own in given):
-            return tilde
-        each, size = fresh("element"), b.call("num_elements", variate)
-        one = replace(tilde, arguments=(t.Indexed(variate, (t.Name(each),)), *given))
-        return t.For(each, t.Range(b.ONE, size), b.block(one))
-
     def _weight_for(self, term: Term) -> t.Expression:
         calls = [own for own in t.found_in(t.Call, term.expression) if _OF_A_VALUE.search(own.name)]
         fixed = [own.arguments[0] for own in calls if not self.may_vary(own.arguments[0])]
@@ -139,12 +125,8 @@ class Terms:
 
     def _density(self, tilde: t.Tilde) -> t.Call:
         name, own = tilde.distribution, {function.name for function in self.tree.functions}
-        is_discrete = f"{name}_lpmf" in own or (
-            _DISCRETE.search(name) and f"{name}_lpdf" not in own
-        )
-        return t.Call(
-            name + ("_lpmf" if is_discrete else "_lpdf"), tilde.arguments, line=tilde.line
-        )
+        counts = f"{name}_lpmf" in own or (is_discrete(name) and f"{name}_lpdf" not in own)
+        return t.Call(name + DENSITIES[counts], tilde.arguments, line=tilde.line)
 
 
 def _summands(expression: t.Expression) -> list[t.Expression]:

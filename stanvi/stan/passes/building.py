@@ -24,6 +24,10 @@ def assign(name: str, value: t.Expression) -> t.Assign:
     return t.Assign(t.Name(name), "=", value)
 
 
+def add_to_target(value: t.Expression) -> t.Assign:
+    return t.Assign(t.Name("target"), "+=", value)
+
+
 def reject_if(condition: t.Expression, *message: t.Expression) -> t.If:
     return t.If(condition, block(t.Evaluate(call("reject", *(message or [t.Literal('""')])))))
 

@@ -179,8 +179,6 @@ def without_overloads(tree: t.Tree) -> t.Tree:
 
     with_calls(tree, note)
     shared -= {normalised(own.name) for own in given_by_name(tree)}
-    for tilde in t.found_in(t.Tilde, tree):  # a truncation also finds them by name
-        shared -= {tilde.distribution + end for end in (*DENSITIES, *_TAILS) if tilde.truncation}
     if not (new := {own: fresh(own.name) for own in tree.functions if own.name in shared}):
         return tree
     for own, name in new.items():

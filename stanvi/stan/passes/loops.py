@@ -168,8 +168,6 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
         if isinstance(changed, t.Call):
             return summed(changed)
         assert isinstance(changed, t.Tilde)
-        if changed.truncation:  # whose own terms keep the steps apart
-            return changed
         name, arguments = unnormalised(calls[node].name), changed.arguments
         if may_drop:
             term = summed(t.Call(name, arguments))

@@ -10,6 +10,7 @@ from stanvi.stan.passes import building as b
 from stanvi.stan.passes.functions import has_effects, mentioned_in
 from stanvi.stan.passes.naming import fresh
 from stanvi.stan.supplements.catalogue import PREFIX, definitions, is_supplied
+from stanvi.stan.supplements.truncation import without_truncations
 
 FATAL = "fatal_error: "  # begins the message of a rejection that stands for one
 Lacking = Mapping[str, frozenset[str]]  # for each function, the blocks in which the engine lacks it
@@ -22,6 +23,7 @@ _EVERYWHERE = frozenset(t.TITLES)
 
 def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
     """No two of the tree's variables may share a name."""
+    tree = without_truncations(tree)
     kinds, own, used = Kinds(tree), {function.name for function in tree.functions}, set[str]()
 
     def supplied(call: t.Call) -> t.Call:

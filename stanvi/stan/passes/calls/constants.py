@@ -13,7 +13,6 @@ from stanvi.stan.passes.functions import (
     drops_constants,
     given_by_name,
     has_effects,
-    mentioned_in,
     recursive,
     renamed,
     run_within,
@@ -40,7 +39,6 @@ class DataTypes:
     def __init__(self, tree: t.Tree) -> None:
         known, given = unambiguous(tree), _given_in(tree)
         named = {normalised(own.name) for own in given_by_name(tree)}
-        named.update(mentioned_in(*(own for own in t.found_in(t.Tilde, tree) if own.truncation)))
         unknown = (own for own in tree.functions if own.name in named or own.name not in known)
         titles = "parameters", "transformed parameters", "model"
         self._others = _reals_in(*unknown, *(own for title in titles for own in tree.block(title)))
@@ -119,6 +117,11 @@ def _reals_in(*nodes: t.Node) -> set[str]:
     return {own.name for own in declared if own.type.name != "int" and not own.type.is_data}
 
 
+def is_discrete(name: str) -> bool:
+    """The function returns whether this names one of Stan's own distributions of integers."""
+    return name.startswith(_DISCRETE)
+
+
 def density_of(node: t.Node, tree: t.Tree) -> t.Call | None:
     """The whole density, if it is one of Stan's own that this drops constants from."""
     if not isinstance(node, t.Tilde | t.Call):  # it is asked of every node
@@ -126,7 +129,7 @@ def density_of(node: t.Node, tree: t.Tree) -> t.Call | None:
     own = {function.name for function in tree.functions}
     match node:
         case t.Tilde(name, arguments) if own.isdisjoint(name + end for end in DENSITIES):
-            return t.Call(name + DENSITIES[name.startswith(_DISCRETE)], arguments)
+            return t.Call(name + DENSITIES[is_discrete(name)], arguments)
         case t.Call(name) if drops_constants(node) and normalised(name) not in own:
             return replace(node, name=normalised(name))
     return None
@@ -150,8 +153,7 @@ def without_data_densities(tree: t.Tree) -> t.Tree:
             return changed
         checked = t.Binary(density, ">", b.call("positive_infinity"))
         if isinstance(node, t.Tilde):
-            added = t.Assign(t.Name("target"), "+=", checked, line=node.line)
-            return changed if node.truncation else added
+            return t.Assign(t.Name("target"), "+=", checked, line=node.line)
         return t.Binary(t.Literal("1.0"), "*", checked)
 
     dropped = visit(copied)
