@@ -7,17 +7,20 @@ from pathlib import Path
 
 import pytest
 import threadpoolctl
+from bridgestan.download import CURRENT_BRIDGESTAN
 from hypothesis import HealthCheck, settings
 
 import stanvi
-from stanvi.reference import runs
+from stanvi.stan.engines.cmdstan.installation import installed_cmdstan
 from tests.clock import Clock
 from tests.support import REGRESSION, ROOT, regression_data
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that other tests want
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child process compiles stanvi again
-CMDSTAN = runs.installed_cmdstan()
+CMDSTAN = installed_cmdstan()
+BRIDGESTAN = Path(os.environ.get("BRIDGESTAN") or CURRENT_BRIDGESTAN)
+NO_TOOLCHAIN = dict.fromkeys(["CMDSTAN", "BRIDGESTAN"], str(ROOT / "tests/files/hidden"))
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -35,9 +38,20 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def cmdstan_is_hidden():
-    """Or every run of NUTS would first compile its model. Parallel workers must see it first."""
-    os.environ.pop("CMDSTAN", None)
+def toolchains_are_hidden():
+    """Or NUTS, and any program beyond the embedded engine, would be compiled. A folder that doesn't
+    exist hides those in the home folder too, and from child processes as well.
+
+    This is no setting at import, since parallel workers must first see the real ones.
+    """
+    os.environ.update(NO_TOOLCHAIN)
+
+
+@pytest.fixture(autouse=True)
+def toolchains_stay_hidden():
+    """CmdStanPy and Prophet set CMDSTAN themselves."""
+    yield
+    os.environ.update(NO_TOOLCHAIN)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -65,6 +79,14 @@ def cmdstan(monkeypatch):
     if CMDSTAN is None:
         pytest.skip("needs CmdStan; set CMDSTAN to its folder")
     monkeypatch.setenv("CMDSTAN", CMDSTAN)
+    return Path(CMDSTAN)
+
+
+@pytest.fixture
+def bridgestan_sources(monkeypatch):
+    if not (BRIDGESTAN / "Makefile").is_file():
+        pytest.skip("needs BridgeStan's sources; set BRIDGESTAN")
+    monkeypatch.setenv("BRIDGESTAN", str(BRIDGESTAN))
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from stanvi.checking.subject import Subject
 from stanvi.checking.verdicts import Checked, worst_of
 from stanvi.errors import StanVIError, whole_number
 from stanvi.methods.options import Options
+from stanvi.stan.engines.builds import rewriting_for
 from stanvi.stan.loaded import Loaded
 from stanvi.stan.session import session
 from stanvi.terms.priors import Priors
@@ -46,6 +47,7 @@ class Evidence(Checked):
         return [f"Log evidence {self.value:.3f} +/- {self.se:.3f}, by {self.method} sampling"]
 
 
+@rewriting_for("log_evidence")
 def run_evidence(subject: Subject, draws: int, progress: bool | None) -> Evidence:
     count, model = whole_number("draws", draws, _FEWEST_DRAWS), subject.model
     if model.engine != "python" and model.program is None:

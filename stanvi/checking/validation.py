@@ -15,6 +15,7 @@ from stanvi.checking.subject import Subject, correction, doubt_of, elements
 from stanvi.checking.verdicts import worst_of
 from stanvi.errors import StanVIError, listing, whole_number
 from stanvi.methods.executing import Interrupted
+from stanvi.stan.engines.builds import rewriting_for
 from stanvi.support.arrays import TINY
 from stanvi.support.weights import psis
 
@@ -24,6 +25,7 @@ _COLUMNS_AT_ONCE = 256
 _HEAVY_K, _INFLUENTIAL = 0.5, 0.4
 
 
+@rewriting_for("kfold")
 def run_kfold(
     subject: Subject, folds: Any, name: str, executor: Any, progress: bool | None
 ) -> Score:
@@ -54,6 +56,7 @@ def run_kfold(
     return Score(scored, _table(made, "fold"), *worst_of(doubts, "Every refit is good."))
 
 
+@rewriting_for("loo")
 def run_loo(
     subject: Subject, name: str, max_refits: Any, executor: Any, progress: bool | None
 ) -> Score:

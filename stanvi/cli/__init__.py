@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from stanvi.cli.arguments import build_parser
+from stanvi.cli.diverting import output_to_stderr
 from stanvi.errors import StanVIError
 from stanvi.support.runtime import terminating_as_interrupt
 
@@ -30,8 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from stanvi.cli import commands
         from stanvi.support.memory import explaining_lack_of_memory
 
-        # Under --json, nothing that the Stan program prints may reach standard output.
-        chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
+        chatter = output_to_stderr() if options.json else contextlib.nullcontext()
         # The command has the process to itself, so no other thread swaps the warning filters.
         with warnings.catch_warnings(), chatter, explaining_lack_of_memory():
             warnings.showwarning = show

@@ -14,7 +14,7 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.stan.engines.constructing import ONE_AT_A_TIME
-from stanvi.stan.engines.printing import route_prints
+from stanvi.stan.engines.printing import take_over_prints
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import count_numbers
 from stanvi.stan.language.names import in_storage_order
@@ -52,17 +52,18 @@ class StanCalls:
         self._turn = nullcontext() if self.thread_safe else ONE_AT_A_TIME
         self.data_size = len(model.data) // _CHARACTERS if data is None else count_numbers(data)
         self.columns = [n for n in model.param_names(include_tp=True, include_gq=True) if n]
-        self._with_quantities = True
+        self._with_quantities = self._with_jacobian = True
         self._is_random = program is None or program.is_random_in("generated quantities")
         self._idle_rng = model.new_rng(0)  # making one costs as much as many small draws
-        route_prints(model.stanlib)
+        if data is None:  # the user made the model, and not one of the engines
+            take_over_prints(model)
         self._density = self._function("bs_log_density", 3)
         self._gradient = self._function("bs_log_density_gradient", 4)
         self._constrain = self._function("bs_param_constrain", 4)
         names = model.param_unc_names() if self.dimension else []
         if program:
             declared = program.declarations.items()
-            ranks = {name: own.array_rank for name, own in declared if own.kind == "real"}
+            ranks = {name: each.array_rank for name, each in declared if each.kind == "real"}
         else:
             ranks = array_ranks(names, self.columns[: self.parameter_count], self.parameters)
         self.coordinates = in_storage_order(names, ranks)
@@ -73,6 +74,12 @@ class StanCalls:
         fewer.columns = self.columns[: self._model.param_num(include_tp=True)]
         return fewer
 
+    def without_jacobian(self) -> Self:
+        """The method returns a copy whose density has no Jacobian. The embedded engine refuses."""
+        other = copy(self)
+        other._with_jacobian = False
+        return other
+
     def log_density(self, points: Array) -> Array:
         if self._overridden():
             return self._through_methods(points)[0]
@@ -80,7 +87,7 @@ class StanCalls:
         call, handle = self._density, self._model.model
         with self._turn:
             for row, at, out in _addresses(points, values):
-                if call(handle, True, True, at, out, None):
+                if call(handle, True, self._with_jacobian, at, out, None):
                     values[row] = -np.inf
         return values
 
@@ -91,7 +98,7 @@ class StanCalls:
         call, handle, gradients = self._gradient, self._model.model, np.zeros(points.shape)
         with self._turn:
             for row, at, out, slopes in _addresses(points, values, gradients):
-                if call(handle, True, True, at, out, slopes, None):
+                if call(handle, True, self._with_jacobian, at, out, slopes, None):
                     values[row] = -np.inf
         return values, gradients
 
@@ -144,7 +151,7 @@ class StanCalls:
     def rejection(self, point: Array) -> str | None:
         try:
             with self._turn:
-                self._model.log_density_gradient(self._prepared(point[None])[0])
+                self._by_method(self._prepared(point[None])[0])
         except RuntimeError as error:
             return self._located(str(error))
         return None
@@ -174,15 +181,20 @@ class StanCalls:
         return prototype((name, self._model.stanlib))
 
     def _overridden(self) -> bool:
-        kind, own = type(self._model), vars(self._model)
-        return _methods(kind) != _ORIGINALS or not own.keys().isdisjoint(_WRAPPED)
+        kind, fields = type(self._model), vars(self._model)
+        return _methods(kind) != _ORIGINALS or not fields.keys().isdisjoint(_WRAPPED)
+
+    def _by_method(self, point: Array) -> Any:
+        """The method returns the density and gradient. An override may take only the point."""
+        options = {} if self._with_jacobian else {"jacobian": False}
+        return self._model.log_density_gradient(point, **options)
 
     def _through_methods(self, points: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         for row, point in enumerate(self._prepared(points)):
             try:
                 with self._turn:
-                    values[row], gradients[row] = self._model.log_density_gradient(point)
+                    values[row], gradients[row] = self._by_method(point)
             except RuntimeError:
                 continue
         return values, gradients

@@ -9,7 +9,6 @@ import pytest
 
 import stanvi
 from stanvi.reference import runs
-from stanvi.stan.engines import native
 from stanvi.stan.model import opened
 
 pytestmark = pytest.mark.usefixtures("cmdstan")
@@ -76,7 +75,7 @@ def test_a_folder_of_any_method_compares_as_its_result_does(
     assert from_folder.worst_error == pytest.approx(stanvi.compare(result, fit).worst_error)
 
 
-@pytest.mark.skipif(native.toolchain() is None, reason="needs BridgeStan's sources; set BRIDGESTAN")
+@pytest.mark.usefixtures("bridgestan_sources")
 def test_tuples_and_complex_numbers_through_cmdstan():
     code = """parameters { tuple(real, vector[2]) pair; complex z; }
         model { pair.1 ~ normal(1, 0.1); pair.2 ~ normal([2, 3], 0.1);

@@ -1,18 +1,20 @@
 """The native engine. Most of these use a small C stand-in for BridgeStan's toolchain."""
 
+import ctypes
+import json
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import bridgestan
 import numpy as np
 import pytest
 
 import stanvi
 from stanvi import StanVIError
-from stanvi.stan.engines import native
 from tests.stan.test_programs import NORMAL, mode
-from tests.support import ROOT, fit_quietly
+from tests.support import ROOT, fit_quietly, python
 
 STAND_IN = ROOT / "tests/files/toolchain"
 BEYOND_EMBEDDED = [
@@ -32,10 +34,10 @@ def toolchain(tmp_path, monkeypatch):
     return tmp_path / "toolchain"
 
 
-def build(path, mean, minor=9):
+def build(path, mean, *more, minor=9):
     path.unlink(missing_ok=True)
     flags = ["-shared", "-fPIC", f"-DMEAN={mean}", f"-DMINOR={minor}"]
-    subprocess.run(["cc", *flags, STAND_IN / "model.c", "-o", path], check=True)
+    subprocess.run(["cc", *flags, STAND_IN / "model.c", "-o", path, *more], check=True)
     return path
 
 
@@ -69,6 +71,112 @@ def test_a_wrong_version_and_a_foreign_library_are_named(tmp_path):
     (tmp_path / "text.so").write_text("not a library")
     with pytest.raises(StanVIError, match="not a BridgeStan library"):
         stanvi.Model(tmp_path / "text.so")
+
+
+@needs_compiler
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs the GNU linker's versions")
+def test_a_library_that_lacks_what_it_depends_on_is_not_called_foreign(tmp_path):
+    def runtime(version):
+        (tmp_path / "runtime.c").write_text("int needed(void) { return 0; }")
+        (tmp_path / "versions").write_text(f"{version} {{ global: needed; }};")
+        flags = ["-shared", "-fPIC", "-Wl,--version-script=versions"]
+        subprocess.run(["cc", *flags, "runtime.c", "-o", "libruntime.so"], check=True, cwd=tmp_path)
+
+    runtime("GLIBCXX_9.9")
+    (tmp_path / "caller.c").write_text("int needed(void); int caller(void) { return needed(); }")
+    linking = tmp_path / "caller.c", f"-L{tmp_path}", "-lruntime", f"-Wl,-rpath,{tmp_path}"
+    library = build(tmp_path / "m.so", 0, *linking)
+    with pytest.raises(StanVIError, match="is a library, but not a BridgeStan library"):
+        stanvi.Model(shutil.copy(tmp_path / "libruntime.so", tmp_path / "other.so"))
+    runtime("GLIBCXX_3.4")
+    with pytest.raises(StanVIError, match=r"needs a newer libstdc\+\+.*GLIBCXX_9\.9.*-static"):
+        stanvi.Model(library)
+    (tmp_path / "libruntime.so").unlink()
+    with pytest.raises(StanVIError, match=r"could not be loaded: libruntime\.so.*depends on"):
+        stanvi.Model(library)
+
+
+@needs_compiler
+def test_the_print_callback_is_set_once_however_many_threads_load(tmp_path):
+    """BridgeStan frees its stream at each setting, under any thread that is using it."""
+    library = build(tmp_path / "m.so", 0)
+    settings = ctypes.c_int.in_dll(ctypes.CDLL(str(library)), "printers_set")
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(stanvi.Model, [library] * 8))
+        assert settings.value == 1
+        given = bridgestan.StanModel(library, warn=False)  # which sets its own
+        list(pool.map(stanvi.Model, [given] * 8))
+        assert settings.value == 3
+
+
+@needs_compiler
+def test_nothing_that_a_library_prints_reaches_the_json(tmp_path, capsys):
+    library = build(tmp_path / "m.so", 3, "-DPRINTS")
+    done = python("-m", "stanvi", "fit", library, "--seed", "1", "--json")
+    assert json.loads(done.stdout)["summary"]["mu"]["mean"] == pytest.approx(3, abs=0.15)
+    assert done.stderr.splitlines() == ["loaded", "past the callback"]
+    stanvi.Model(library)
+    assert capsys.readouterr().out == "loaded\n"  # by Python's stream, which a notebook shows
+
+
+def test_nothing_that_a_child_process_prints_reaches_the_json():
+    script = """if True:
+        import subprocess, sys
+        from stanvi.cli.diverting import output_to_stderr
+        with output_to_stderr():
+            subprocess.run([sys.executable, "-c", "print('child')"])
+        print("after")"""
+    done = python("-c", script)
+    assert (done.stdout, done.stderr) == ("after\n", "child\n")
+
+
+@needs_compiler
+def test_a_compilation_is_announced_once(toolchain, capfd):
+    for lines in (1, 0):
+        stanvi.Model(code=BEYOND_EMBEDDED[0])
+        printed = capfd.readouterr()
+        assert (printed.out, printed.err.count("stanvi: compiling")) == ("", lines)
+
+
+@pytest.fixture
+def hollow_cmdstan(tmp_path, monkeypatch):
+    """It has the files that are looked for before a build, and no sources."""
+    folder = tmp_path / "my cmdstan"
+    files = {"makefile": "CMDSTAN_VERSION := 2.39.0", "make/program": "", "bin/stanc": ""}
+    files |= {f"stan/lib/stan_math/make/{name}": "" for name in ("compiler_flags", "libraries")}
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    monkeypatch.setenv("CMDSTAN", str(folder))
+    return folder
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("files", "variables", "advice"),
+    [
+        ({}, {"MAKE": "absent-make"}, "install make.*my cmdstan, but absent-make wasn't found"),
+        ({}, {"CXX": "absent-g++"}, r"install a C\+\+ compiler.*absent-g\+\+, can't be run"),
+        ({"make/local": "CXX = local-g++"}, {}, r"its compiler, local-g\+\+, can't be run"),
+        ({"make/local": "nonsense"}, {}, "make says: make/local:1"),
+        ({"makefile": "CMDSTAN_VERSION := 2.32.2"}, {}, r"CmdStan 2\.33 or later.* is 2\.32"),
+        ({"make/program": None}, {}, "lacks its makefiles"),
+        ({}, {"CMDSTAN": "mistyped"}, "CMDSTAN is mistyped, where there is no CmdStan"),
+    ],
+    ids=range(7),
+)
+def test_what_a_cmdstan_lacks_is_named_beside_what_the_embedded_engine_does(
+    hollow_cmdstan, monkeypatch, capsys, files, variables, advice
+):
+    for name, text in files.items():
+        (hollow_cmdstan / name).write_text(text) if text else (hollow_cmdstan / name).unlink()
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(StanVIError, match=f"embedded engine can't run.*complex.*{advice}"):
+        stanvi.Model(code=BEYOND_EMBEDDED[0])
+    with pytest.raises(StanVIError, match=f"native engine is not set up.*{advice}"):
+        stanvi.Model(code=NORMAL % 0, engine="native")
+    assert not capsys.readouterr().err
 
 
 @needs_compiler
@@ -109,8 +217,8 @@ def test_what_the_embedded_engine_cannot_run_goes_to_the_native(toolchain, code)
         stanvi.Model(code=code, engine="embedded")
 
 
-@pytest.mark.skipif(native.toolchain() is None, reason="needs BridgeStan's sources; set BRIDGESTAN")
-def test_tuples_and_complex_numbers_with_the_real_toolchain(tmp_path):
+@pytest.mark.usefixtures("bridgestan_sources")
+def test_tuples_and_complex_numbers_with_bridgestans_sources(tmp_path):
     code = """
         data { tuple(real, array[2] int) d; complex c; }
         parameters { tuple(real, vector[2]) t; complex z; }

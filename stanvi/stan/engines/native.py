@@ -1,12 +1,11 @@
-"""The native engine: libraries that BridgeStan compiles with a C++ toolchain."""
+"""The native engine: libraries with BridgeStan's interface, from BridgeStan or from CmdStan."""
 
 import ctypes
 import hashlib
-import json
 import os
-import shutil
-import tempfile
-from collections.abc import Callable
+import re
+import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,89 +13,121 @@ import bridgestan
 from bridgestan.download import CURRENT_BRIDGESTAN
 
 from stanvi.errors import StanVIError
+from stanvi.stan.engines.builds import build_settings as build_settings
+from stanvi.stan.engines.builds import cached_build as cached_build
+from stanvi.stan.engines.builds import place
+from stanvi.stan.engines.cmdstan.compiling import compile_library, library_settings, remedy
+from stanvi.stan.engines.cmdstan.installation import installed_cmdstan
 from stanvi.stan.engines.constructing import add_dll_folders, open_model
+from stanvi.stan.engines.printing import limited_prints, route_prints_once
 from stanvi.stan.language.program import Program
 from stanvi.support.cache import cache_folder
 from stanvi.support.text import read_bytes
 
-SET_UP = (
-    "To set it up, install a C++ compiler and make, then either point the BRIDGESTAN environment "
-    f"variable at the sources of BridgeStan {bridgestan.__version__} or let it download them: "
-    'python -c "import bridgestan.compile as c; c.get_bridgestan_path()"'
-)
 _TBB_FOLDER = "stan/lib/stan_math/lib/tbb"
 _MAKE_ARGUMENTS = ["STAN_THREADS=true"]
+# How a shared library begins on each system. macOS has one form for one processor, and one for two.
+_SIGNATURES = {"win32": (b"MZ",), "darwin": (b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")}
+_ELF = (b"\x7fELF",)
+
+
+class _Advice:
+    """The text of this object says what the native engine lacks at the moment that it is read."""
+
+    def __str__(self) -> str:
+        if (folder := installed_cmdstan()) and (needed := remedy(Path(folder))):
+            return f"To set it up, {needed}."
+        if folder or _bridgestan_sources():
+            return "It is set up here."
+        named = os.environ.get("CMDSTAN")
+        return (
+            "To set it up, install a C++ compiler, make and CmdStan: with `conda install -c "
+            "conda-forge cmdstan`, which brings all three, or `python -m cmdstanpy.install_cmdstan`"
+            f". The sources of BridgeStan {bridgestan.__version__} serve too, if the BRIDGESTAN "
+            "environment variable points at them."
+            + (f" CMDSTAN is {named}, where there is no CmdStan." if named else "")
+        )
+
+
+SET_UP = _Advice()
 
 
 def toolchain() -> Path | None:
-    """BridgeStan's sources, if they are already here. It would download them unasked."""
-    folder = Path(os.environ.get("BRIDGESTAN") or CURRENT_BRIDGESTAN)
-    return folder if (folder / "Makefile").is_file() else None
+    """The function returns the folder of BridgeStan's sources, or else of a CmdStan that can
+    compile, or else None."""
+    if sources := _bridgestan_sources():
+        return sources
+    folder = installed_cmdstan()
+    return Path(folder) if folder and not remedy(Path(folder)) else None
 
 
 def build_library(program: Program) -> Path:
-    sources = toolchain()
-    if sources is None:
-        raise StanVIError(f"the native engine is not set up. {SET_UP}")
+    """The function returns the program's library, which it compiles unless that is in the cache."""
+    if sources := _bridgestan_sources():
+        settings = [*build_settings(sources), bridgestan.__version__, *_MAKE_ARGUMENTS]
+        return cached_build(program, settings, ".so", _compile_with_bridgestan)
+    if (folder := installed_cmdstan()) is None:
+        raise _not_set_up()
 
-    def compile_model(source: Path) -> Path:
-        return Path(bridgestan.compile_model(source, make_args=_MAKE_ARGUMENTS))
+    def check() -> None:
+        if toolchain() is None:
+            raise _not_set_up()
 
-    key = [*build_settings(sources), bridgestan.__version__, *_MAKE_ARGUMENTS]
-    return cached_build(program, key, ".so", compile_model)
-
-
-def build_settings(sources: Path) -> list[str]:
-    """Whatever changes the product of BridgeStan's or CmdStan's makefiles."""
-    local = sources / "make" / "local"
-    flags = [os.environ.get(name, "") for name in ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS")]
-    own = local.read_text(errors="replace") if local.is_file() else ""
-    return [str(sources.resolve()), *flags, own]
-
-
-def cached_build(
-    program: Program, settings: list[str], suffix: str, build: Callable[[Path], Path]
-) -> Path:
-    """Builds once for each program and settings, away from the user's own folder."""
-    from filelock import FileLock
-
-    key = hashlib.sha256(json.dumps([program.code, settings]).encode()).hexdigest()[:32]
-    try:
-        folder = cache_folder()
-        product = folder / f"{key}{suffix}"
-        if product.exists():
-            return product
-        # One lock for all builds: they share the toolchain's own object files.
-        with (
-            FileLock(folder / "build.lock"),
-            tempfile.TemporaryDirectory(dir=_without_spaces()) as work,
-        ):
-            if not product.exists():
-                source = Path(work) / "model.stan"
-                source.write_text(program.code, encoding="utf-8")
-                _place(build(source), product)
-    except (RuntimeError, ValueError, OSError) as error:
-        detail = program.locate(str(error))[-3000:]
-        raise StanVIError(f"{program.label} could not be compiled: {detail}") from None
-    return product
+    build = partial(compile_library, Path(folder))
+    return cached_build(program, library_settings(Path(folder)), ".so", build, check)
 
 
 def load_library(path: Path, data: dict[str, Any], seed: int) -> bridgestan.StanModel:
-    """A RuntimeError is Stan's complaint about the data."""
+    """The function returns the library's model. A RuntimeError is Stan's complaint of the data."""
     library = _current_copy(path)
-    sources = toolchain()
+    sources = _bridgestan_sources()
     add_dll_folders([path.parent, *([sources / _TBB_FOLDER] if sources else [])])
     try:
         handle = ctypes.CDLL(str(library))
+    except OSError as error:
+        raise _not_loaded(path, str(error)) from None
+    try:
         version = [ctypes.c_int.in_dll(handle, f"bs_{n}_version").value for n in ("major", "minor")]
-    except (OSError, ValueError) as error:
-        raise StanVIError(f"{path} is not a BridgeStan library for this system: {error}") from None
+    except ValueError:
+        raise StanVIError(f"{path} is a library, but not a BridgeStan library") from None
     if version != [int(part) for part in bridgestan.__version__.split(".")[:2]]:
         raise StanVIError(
             f"{path} was built with BridgeStan {version[0]}.{version[1]}, but the bridgestan "
             f"package here is {bridgestan.__version__}; rebuild it with that version"
         )
-    return open_model(library, data, seed)
+    route_prints_once(handle)  # before the transformed data print
+    with limited_prints():
+        return open_model(library, data, seed)
+
+
+def _bridgestan_sources() -> Path | None:
+    """The function returns their folder if they are here. BridgeStan would download them."""
+    folder = Path(os.environ.get("BRIDGESTAN") or CURRENT_BRIDGESTAN)
+    return folder if (folder / "Makefile").is_file() else None
+
+
+def _compile_with_bridgestan(source: Path) -> Path:
+    return Path(bridgestan.compile_model(source, make_args=_MAKE_ARGUMENTS))
+
+
+def _not_set_up() -> StanVIError:
+    return StanVIError(f"the native engine is not set up. {SET_UP}")
+
+
+def _not_loaded(path: Path, said: str) -> StanVIError:
+    """The function returns the error for a file of which the system's loader said this."""
+    is_library = read_bytes(path).startswith(_SIGNATURES.get(sys.platform, _ELF))
+    if not is_library:
+        return StanVIError(f"{path} is not a BridgeStan library for this system: {said}")
+    if re.search(r"GLIBCXX_|CXXABI_", said):
+        return StanVIError(
+            f"{path} needs a newer libstdc++ than this process has: {said}. Link it with "
+            "-static-libstdc++, or start Python with its compiler's libstdc++.so.6 in LD_PRELOAD"
+        )
+    return StanVIError(
+        f"{path} could not be loaded: {said}. A library that it depends on may be missing or too "
+        "old here, or it may be damaged or built for another processor"
+    )
 
 
 _loaded: dict[Path, str] = {}
@@ -110,17 +141,5 @@ def _current_copy(path: Path) -> Path:
         return path.resolve()
     copy = cache_folder() / f"{digest}{path.suffix}"
     if not copy.exists():
-        _place(path, copy)
+        place(path, copy)
     return copy
-
-
-def _place(source: Path, destination: Path) -> None:
-    partial = destination.with_suffix(f".{os.getpid()}.partial")
-    shutil.copy2(source, partial)
-    partial.replace(destination)
-
-
-def _without_spaces() -> str | None:
-    """make can't take a space in a path."""
-    candidates = (tempfile.gettempdir(), str(cache_folder()), "/tmp")
-    return next((path for path in candidates if " " not in path and Path(path).is_dir()), None)

@@ -5,19 +5,44 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakSet
 
-from bridgestan.model import c_print_callback
+from bridgestan.model import StanModel, c_print_callback
 
 _MAX_LINES = 20
 _lock = threading.Lock()
 _lines_left: int | None = None  # None outside a fit, where everything is printed
 _fits = 0
 _captured = threading.local()
+_routing = threading.Lock()
+_routed_libraries: set[int | None] = set()  # by an address in each, as none is ever unloaded
+_routed_models: WeakSet[StanModel] = WeakSet()
 
 
 def route_prints(library: ctypes.CDLL) -> None:
-    """BridgeStan has one callback for a whole library, and sets its own for each new model."""
+    """The function sets the one callback of a whole library.
+
+    The embedded engine bears that at any time. BridgeStan frees the stream that it had, even if
+    another thread is printing to it or setting the callback too.
+    """
     library.bs_set_print_callback(_callback, None)
+
+
+def route_prints_once(library: ctypes.CDLL) -> None:
+    """The function sets a library's callback unless it has done so, by whatever path or handle."""
+    address = ctypes.cast(library.bs_set_print_callback, ctypes.c_void_p).value
+    with _routing:
+        if address not in _routed_libraries:
+            route_prints(library)
+            _routed_libraries.add(address)
+
+
+def take_over_prints(model: StanModel) -> None:
+    """The function sets the callback once for a model of the user's, which has set another."""
+    with _routing:
+        if model not in _routed_models:
+            route_prints(model.stanlib)
+            _routed_models.add(model)
 
 
 @contextmanager
@@ -45,13 +70,16 @@ def captured_prints() -> Iterator[list[str]]:
 
 def _receive(pointer: Any, length: int) -> None:
     global _lines_left
-    if _lines_left == 0:
+    is_captured = hasattr(_captured, "texts")
+    if _lines_left == 0 and not is_captured:
         return
     text = ctypes.string_at(pointer, length).decode("utf-8", errors="replace")
-    if hasattr(_captured, "texts"):
+    if is_captured:
         _captured.texts.append(text)
         return
     with _lock:
+        if _lines_left == 0:  # another thread has printed the last line meanwhile
+            return
         if _lines_left:
             text = "".join(text.splitlines(keepends=True)[:_lines_left])
             _lines_left -= text.count("\n")

@@ -1,12 +1,30 @@
 /* A stand-in for a compiled model: a unit normal `mu` around MEAN, behind BridgeStan's C interface. */
 #include <stdbool.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 int bs_major_version = 2, bs_minor_version = MINOR, bs_patch_version = 0;
 static volatile int callers;
 
-void *bs_model_construct(const char *data, unsigned seed, char **error) { return malloc(1); }
+static void (*printer)(const char *, size_t);
+int printers_set;
+
+int bs_set_print_callback(void (*callback)(const char *, size_t), char **error) {
+  __sync_fetch_and_add(&printers_set, 1);
+  printer = callback;
+  return 0;
+}
+
+/* It prints as Stan does, and then as a user's C++ might. */
+void *bs_model_construct(const char *data, unsigned seed, char **error) {
+#ifdef PRINTS
+  if (printer) printer("loaded\n", 7); else puts("loaded");
+  puts("past the callback");
+#endif
+  return malloc(1);
+}
+
 void bs_model_destruct(void *model) { free(model); }
 void *bs_rng_construct(unsigned seed, char **error) { return malloc(1); }
 void bs_rng_destruct(void *rng) { free(rng); }
@@ -37,7 +55,7 @@ int bs_log_density_gradient(void *m, bool p, bool j, double *x, double *out, dou
 }
 
 #define UNUSED(name) int name() { return 0; }
-UNUSED(bs_free_error_msg) UNUSED(bs_set_print_callback) UNUSED(bs_param_unconstrain)
+UNUSED(bs_free_error_msg) UNUSED(bs_param_unconstrain)
 UNUSED(bs_param_unconstrain_json) UNUSED(bs_log_density_hessian)
 UNUSED(bs_log_density_hessian_vector_product)
 #if MINOR >= 9

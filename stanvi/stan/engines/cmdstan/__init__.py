@@ -1,0 +1,1 @@
+"""An installed CmdStan as the native engine's toolchain, with the C++ that adapts its models."""
