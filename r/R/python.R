@@ -7,10 +7,10 @@ STANVI <- c("-P", "-m", "stanvi")
 
 refuse <- function(...) stop(..., call. = FALSE)
 
+on_windows <- function() .Platform$OS.type == "windows"
+
 find_python <- function() {
-  chosen <- getOption("stanvi.python", Sys.getenv("STANVI_PYTHON"))
-  usual <- c(Sys.getenv("RETICULATE_PYTHON"), Sys.which(c("python3", "python")))
-  candidates <- if (nzchar(chosen)) path.expand(chosen) else unique(usual[nzchar(usual)])
+  candidates <- python_candidates()
   for (python in candidates) {
     if (identical(python, found$python) || has_stanvi(python)) {
       return(found$python <- python)
@@ -20,10 +20,38 @@ find_python <- function() {
     "R needs the Python package stanvi, version ", utils::packageVersion("stanvi"), " or later, ",
     if (length(candidates)) paste0("and it is not in ", paste(candidates, collapse = " or "))
     else "and no Python was found",
-    ".\nWith Python 3.11 or later, run this in stanvi's checkout:\n",
-    "  python3 -m venv ~/stanvi-env\n",
-    "  ~/stanvi-env/bin/pip install .\n",
-    "Then, in R, set options(stanvi.python = \"~/stanvi-env/bin/python\"), ",
+    ".\n", installing_advice()
+  )
+}
+
+# Returns the Pythons to try, in order. Python's installer for Windows puts only `py` on the PATH,
+# and `python3` is there mostly a link to Microsoft's shop.
+python_candidates <- function() {
+  chosen <- getOption("stanvi.python", Sys.getenv("STANVI_PYTHON"))
+  if (nzchar(chosen)) {
+    return(path.expand(sub('^"(.*)"$', "\\1", chosen))) # cmd's `set` keeps the quotes
+  }
+  commands <- if (on_windows()) c("python", "py", "python3") else c("python3", "python")
+  usual <- c(Sys.getenv("RETICULATE_PYTHON"), Sys.which(commands))
+  unique(usual[nzchar(usual)])
+}
+
+# Returns commands that the system's own shell takes. On Windows, cmd doesn't expand `~`, R expands
+# it to Documents, and PowerShell doesn't run a command whose name is in quotes.
+installing_advice <- function() {
+  if (on_windows()) {
+    launcher <- if (nzchar(Sys.which("py"))) "py" else "python"
+    folder <- chartr("\\", "/", file.path(Sys.getenv("USERPROFILE"), "stanvi-env"))
+    steps <- sprintf(c('%s -m venv "%s"', '%s -m pip --python "%s" install .'), launcher, folder)
+    python <- file.path(folder, "Scripts", "python.exe")
+  } else {
+    steps <- c("python3 -m venv ~/stanvi-env", "~/stanvi-env/bin/pip install .")
+    python <- "~/stanvi-env/bin/python"
+  }
+  paste0(
+    "With Python 3.11 or later, run this in stanvi's checkout:\n",
+    paste0("  ", steps, "\n", collapse = ""),
+    "Then, in R, set options(stanvi.python = \"", python, "\"), ",
     "or the environment variable STANVI_PYTHON."
   )
 }
@@ -62,7 +90,7 @@ relay <- function(process) {
   said <- ""
   while (process$is_incomplete_error()) {
     process$poll_io(200)
-    text <- process$read_error()
+    text <- gsub("\r\n", "\n", process$read_error(), fixed = TRUE) # a lone \r begins a bar
     said <- paste0(said, text)
     cat(gsub("stanvi: (warning|error): [^\r]*", "", text), file = stderr())
   }

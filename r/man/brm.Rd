@@ -54,7 +54,8 @@ and \code{expose_functions} compile the model with rstan, and so need a compiler
 \section{Python}{
 The work is done by the Python package stanvi. It is looked for in the Python that the option
 \code{stanvi.python} or the environment variable \env{STANVI_PYTHON} names. Without those,
-\env{RETICULATE_PYTHON}, \command{python3} and \command{python} are tried. Nothing is downloaded.
+\env{RETICULATE_PYTHON}, \command{python3} and \command{python} are tried, and on Windows
+\command{py}. Nothing is downloaded.
 }
 \seealso{\code{\link{stan_draws}}}
 \examples{

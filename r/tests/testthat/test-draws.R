@@ -1,7 +1,7 @@
 test_that("a Python without stanvi is named, with the way to install it", {
   before <- options(stanvi.python = "/no/such/python")
   on.exit(options(before))
-  expect_error(stan_draws("any.stan"), "not in /no/such/python.*pip install \\..*STANVI_PYTHON")
+  expect_error(stan_draws("any.stan"), "not in /no/such/python.*pip .*install \\..*STANVI_PYTHON")
 })
 
 skip_without_python()
