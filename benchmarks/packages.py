@@ -1,0 +1,110 @@
+"""Whether a folder's programs load, how long they take to, and whether they agree with Stan.
+
+The folder has a subfolder for each package, in which `name.stan` has its data in `name.json`.
+This needs CmdStan, and Clang builds several times faster than GCC does. Compiled Stan's answers
+are kept, so a second run builds nothing.
+"""
+
+import argparse
+import contextlib
+import gzip
+import hashlib
+import io
+import json
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import stanvi
+from benchmarks import harness
+from benchmarks.differential import comparison, compiled
+from stanvi.stan.inputs.stan_json import encode
+from stanvi.stan.inputs.values import read_values
+from stanvi.stan.language.program import Program
+from stanvi.stan.recipe import Recipe
+
+_LIMIT = 3600  # seconds for one program, which may include building it
+_OUTCOMES = "agrees", "refused", "differs", "not comparable", "failed"
+
+
+def loading(file: Path) -> harness.Record:
+    """The function returns the CPU time that the embedded engine takes to load or to refuse it."""
+
+    def load() -> None:
+        with contextlib.suppress(stanvi.StanVIError), contextlib.redirect_stdout(io.StringIO()):
+            stanvi.Model(file, file.with_suffix(".json"), engine="embedded")
+
+    return {"seconds": harness.timed(load)[1]}
+
+
+def compared(file: Path, results: Path) -> harness.Record:
+    """The function returns how a program compares with compiled Stan, and the reason."""
+    program = Program.from_file(file)
+    data = Recipe(program).with_data(read_values(file.with_suffix(".json"), "the data")).data
+    truth = _compiled_values(program.code, data, results)
+    if truth is None:
+        outcome, reason = "not comparable", "compiled Stan can't build it"
+    elif not any(truth.get("densities", ())):
+        outcome, reason = "not comparable", f"Stan rejects {'every point' if truth else 'the data'}"
+    else:
+        outcome, reason = comparison.outcome(program.code, data, truth)
+    return {"outcome": outcome, "reason": reason}
+
+
+def _compiled_values(code: str, data: dict[str, Any], results: Path) -> comparison.Values | None:
+    """The function returns compiled Stan's answers, or None if it can't build the program."""
+    asked = code.encode() + encode(data) + comparison.points(1).tobytes()
+    file = results / "packages" / f"{hashlib.sha256(asked).hexdigest()[:24]}.json.gz"
+    if not file.exists():
+        (entry,) = compiled.build([code], results / "builds")
+        values = entry and comparison.compiled_values(entry, data)
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(gzip.compress(json.dumps(values).encode()))
+    return json.loads(gzip.decompress(file.read_bytes()))
+
+
+def measured(file: Path, options: argparse.Namespace) -> harness.Record:
+    """The function returns a program's record. Each part runs in a fork that has loaded nothing."""
+    record = harness.isolated(partial(loading, file), _LIMIT)
+    if not options.time_only:
+        record |= harness.isolated(partial(compared, file, options.results), _LIMIT)
+    if "failure" in record:
+        record |= {"outcome": "failed", "reason": record.pop("failure")}
+    return record
+
+
+def summary(records: dict[str, harness.Record]) -> str:
+    """The function returns the counts of the outcomes, and the median and longest loading time."""
+    counts = Counter(record.get("outcome") for record in records.values())
+    packages = {name.partition("/")[0] for name in records}
+    times = [record["seconds"] for record in records.values() if "seconds" in record]
+    columns = {
+        "packages": len(packages),
+        "programs": len(records),
+        **{outcome: counts[outcome] for outcome in _OUTCOMES if counts[outcome]},
+        "median seconds to load": harness.middle(list(records.values()), "seconds"),
+        "longest": max(times, default=None),
+    }
+    return harness.markdown(columns, [columns.values()])
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, "where builds and compiled Stan's answers are kept")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of the programs' names")
+    parser.add_argument("--time-only", action="store_true", help="which needs no CmdStan")
+    options = parser.parse_args()
+    records = {}
+    for file in sorted(options.folder.rglob("*.stan")):
+        name = file.relative_to(options.folder).with_suffix("").as_posix()
+        if file.with_suffix(".json").exists() and any(part in name for part in options.only):
+            records[name] = record = measured(file, options)
+            print(name, *(harness.cell(value)[:300] for value in record.values()), flush=True)
+    if not records:
+        parser.error(f"{options.folder} has no such program with a .json file beside it")
+    print(f"\n{summary(records)}\n\n{harness.machine()}")
+
+
+if __name__ == "__main__":
+    main()
