@@ -20,6 +20,7 @@ from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes.calls.recursion import branching
+from stanvi.stan.passes.flags.pruning import pruned
 from stanvi.stan.passes.lowering import Effort, Plan, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
@@ -43,6 +44,7 @@ def build_embedded(
             raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
+    program = program.with_tree(pruned(program.tree, data))
     plan = Plan(is_undivided=is_undivided)
     try:
         return _built(program, data, seed, quiet, plan)

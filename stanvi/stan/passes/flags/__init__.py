@@ -1,0 +1,1 @@
+"""Drops the parts of a program that the integers in its data switch off."""
