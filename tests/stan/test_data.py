@@ -331,7 +331,8 @@ def test_values_that_stan_has_no_form_for(value, message):
     ("name", "content", "message"),
     [
         ("a.json", b'{"N": 3,\n "y": [1, 2,]}', "not valid JSON at line 2.* variable y"),
-        ("a.json", b"", "not valid JSON"),
+        ("a.json", b"", "not valid JSON.* it is empty"),
+        ("a.json", b'// note\n{"N": 3}', "not valid JSON at line 1.* it has '// note'"),
         ("a.json", b"[1, 2]", "one JSON object"),
         ("a.json", b'{"N": 3, "N": 4}', "N is given twice"),
         ("a.json", b"\x89HDF\r\n\x1a\n\0\0\1", "not a text file"),

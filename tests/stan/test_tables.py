@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -244,3 +245,48 @@ def test_a_damaged_table_is_read_or_refused_but_never_crashes(read, text, data):
                 assert "t.csv" in str(error)
             except KeyError as error:
                 assert error.args == ("y",)
+
+
+ODD_CELLS = [
+    *("", " ", "NA", "nan", "-", "TRUE", "inf", "1.648", "766", '"1,5"', "1,5", "1e400", " 2 "),
+    *("Total", "Note: x", "#", "#N/A", '"a, b"', '"', '"a\nb"', "1_0", "0x1", "1d2", "9" * 25),
+]
+
+
+def outcome(file):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            table = read_values(file, "the data").by_name
+            found = list(table), [table[name].tolist() for name in "xk" if name in table]
+        except StanVIError as error:
+            found = str(error)
+    return repr(found), [str(warning.message) for warning in said]
+
+
+@given(st.data())
+def test_the_quick_reader_changes_no_value_error_or_warning(tmp_path, data):
+    for _ in range(10):
+        names = data.draw(st.sampled_from(["x", "xk", "gxk", "kg", "xgk"]))
+        usual = {"x": ["0.5", "-2.25", "3e-2"], "k": ["1", "2", "3"], "g": ["a", '"b"', "c d"]}
+        rows = [list(names)] + [[usual[name][n] for name in names] for n in range(3)]
+        for _ in range(data.draw(st.integers(0, 2))):
+            row = data.draw(st.sampled_from(rows))
+            place = data.draw(st.integers(0, len(row)))
+            row[place : place + 1] = data.draw(st.lists(st.sampled_from(ODD_CELLS), max_size=1))
+        delimiter, file = data.draw(st.sampled_from(",\t")), tmp_path / "t.csv"
+        file.write_text("".join(delimiter.join(row) + "\n" for row in rows))
+        with mock.patch("stanvi.stan.inputs.text_table.read_plain", return_value=None):
+            careful = outcome(file)
+        assert outcome(file) == careful
+
+
+def test_a_table_that_a_program_wrote_is_not_examined_cell_by_cell(tmp_path):
+    x = np.random.default_rng(0).normal(size=500) * 10.0 ** np.arange(-250, 250)
+    frame = pd.DataFrame({"x": x, "label": "a, b", "k": range(500), "flag": x > 0})
+    frame.to_csv(tmp_path / "t.csv.gz")
+    with mock.patch("stanvi.stan.inputs.text_table.read_sheet", side_effect=AssertionError):
+        table = read_values(tmp_path / "t.csv.gz", "the data").by_name
+        assert list(table) == list(frame)
+        for name in ("x", "k", "flag"):
+            np.testing.assert_array_equal(table[name], frame[name])

@@ -15,7 +15,7 @@ from stanvi.errors import StanVIError, listing, warn
 from stanvi.stan.inputs.cells import Row, holds_numbers
 from stanvi.support.text import WESTERN, File, text_and_encoding
 
-_EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+EXCEL_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LINES_SNIFFED = 200
 _NOT_DIVIDING = re.compile(r"(?<=\d),(?=\d)|[,;](?= [^\W\d])|:,")  # in numbers and in prose
 
@@ -29,7 +29,7 @@ class Sheet(NamedTuple):
 
 def read_sheet(file: File) -> Sheet:
     source, content = file.source, file.content
-    if content.startswith(_EXCEL_SIGNATURES):
+    if content.startswith(EXCEL_SIGNATURES):
         rows = _excel_rows(content, source)
         gaps = [line for a, b in pairwise(rows) for line in range(a.line + 1, b.line)]
         return Sheet(rows, None, source, gaps)

@@ -12,6 +12,7 @@ import orjson
 from stanvi.errors import StanVIError
 
 MAX_DEPTH = 32
+_CHARACTERS_QUOTED = 20  # of what can't be read, in a message
 _BARE_INF = re.compile(r'("(?:[^"\\]|\\.)*")|\bInf\b')
 _KEY = re.compile(r'"([^"]*)"\s*:')
 
@@ -68,9 +69,11 @@ def _parse_carefully(text: str, source: str) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         keys = re.findall(r'"(\w+)"\s*:', text[: error.pos])
         near = f", at or after variable {keys[-1]}" if keys else ""
+        rest = text[error.pos : error.pos + _CHARACTERS_QUOTED].partition("\n")[0]
+        found = f"it has {rest!r}" if rest else "it ends" if text.strip() else "it is empty"
         raise StanVIError(
             f"{source} is not valid JSON at line {error.lineno}, column {error.colno}{near}: "
-            f"{error.msg}"
+            f"{error.msg.removesuffix(' at')}, where {found}"
         ) from None
     except RecursionError:
         raise StanVIError(f"{source} is nested more than {MAX_DEPTH} deep") from None

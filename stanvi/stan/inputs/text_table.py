@@ -12,9 +12,10 @@ from stanvi.errors import StanVIError, listing, warn
 from stanvi.stan.inputs.alignment import aligned
 from stanvi.stan.inputs.cells import LOGICAL, MISSING, decimal_marks, is_amount, is_number, number
 from stanvi.stan.inputs.framing import header_and_body
-from stanvi.stan.inputs.sheets import Sheet, read_sheet
+from stanvi.stan.inputs.plain_table import read_plain
+from stanvi.stan.inputs.sheets import EXCEL_SIGNATURES, Sheet, read_sheet
 from stanvi.stan.inputs.totals import check_labelled_totals, check_last_row
-from stanvi.support.text import File, PathLike, read_file
+from stanvi.support.text import File, PathLike, decode, read_file
 
 
 class TextTable:
@@ -122,10 +123,19 @@ class Columns(Mapping[str, Any]):
     """A table as a model's data. Only a column that is asked for must hold numbers."""
 
     def __init__(self, file: File) -> None:
-        self._table = table = TextTable(file, fewest_columns=1)
+        is_text, self._file = not file.content.startswith(EXCEL_SIGNATURES), file
+        plain = read_plain(decode(file.content, file.source)) if is_text else None
+        self._headings, self._numbers = plain or (list(self._table.cells.columns), {})
+
+    @cached_property
+    def _table(self) -> TextTable:
+        table = TextTable(self._file, fewest_columns=1)
         check_last_row(table.cells, f"{table.source}, line")
+        return table
 
     def __getitem__(self, heading: str) -> Any:
+        if heading in self._numbers:
+            return self._numbers[heading]
         cells = self._table.cells[heading].str.lower()
         if cells.isin(LOGICAL).all():
             return cells.to_numpy() == LOGICAL[0]
@@ -138,10 +148,10 @@ class Columns(Mapping[str, Any]):
         return values
 
     def __contains__(self, heading: object) -> bool:
-        return heading in self._table.cells.columns
+        return heading in self._headings
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._table.cells.columns)
+        return iter(self._headings)
 
     def __len__(self) -> int:
-        return len(self._table.cells.columns)
+        return len(self._headings)

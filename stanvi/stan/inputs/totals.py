@@ -69,17 +69,20 @@ def check_frame(frame: Any, source: str) -> None:
     given = (np.asarray(own) for own in (*levels, *(frame[name] for name in frame.columns)))
     columns = [own for own in given if own.ndim == 1 and own.dtype.kind in f"{_NUMERIC}OU"]
     # Writing a large table out as text is slow, so it is done only where it may show something.
-    if columns and len(columns[0]) > 1 and _may_have_totals(columns):
+    if columns and len(columns[0]) > 1 and may_have_totals(columns):
         cells = pd.DataFrame({k: list(map(_cell, own.tolist())) for k, own in enumerate(columns)})
         cells = cells.astype(object).set_axis(range(1, len(cells) + 1))
         check_labelled_totals(cells, f"{source}, row")
         check_last_row(cells, f"{source}, row")
 
 
-def _may_have_totals(columns: list[AnyArray]) -> bool:
-    words = {x for own in columns if own.dtype.kind in "OU" for x in own if isinstance(x, str)}
-    numbers = [own for own in columns if own.dtype.kind in _NUMERIC and np.isfinite(own[-1])]
-    are_sums = [np.isclose(np.nansum(own[:-1]), own[-1], rtol=1e-6, atol=0) for own in numbers]
+def may_have_totals(columns: list[AnyArray]) -> bool:
+    """The function returns False where it is quickly seen that no row sums up the others."""
+    labelled = (column for column in columns if column.dtype.kind in "OU")
+    words = {cell for column in labelled for cell in column if isinstance(cell, str)}
+    numbers = [c for c in columns if c.dtype.kind in _NUMERIC and np.isfinite(c[-1])]
+    with np.errstate(all="ignore"):  # a column may hold infinities of both signs
+        are_sums = [np.isclose(np.nansum(c[:-1]), c[-1], rtol=1e-6, atol=0) for c in numbers]
     return bool(_labels_among(words) or (numbers and all(are_sums)))
 
 
