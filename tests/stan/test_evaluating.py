@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -344,3 +345,36 @@ def test_tuples_and_complex_numbers_are_laid_out_as_stan_writes_them(pairs):
         assert (rows.tolist(), is_single) == ([list(range(1, 11))] * count, count == 1)
     with pytest.raises(StanVIError, match="variable p has no element 2"):
         reader.rows(Values({"p": [(1,), (2,)]}, "the values"))
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("cmdstan")
+def test_the_native_engine_agrees_and_has_tuples_and_complex_numbers(every_kind):
+    further = """array[2] tuple(real<lower=0>, array[2] simplex[3]) pairs; complex z;
+        complex_matrix[2, 3] w; row_stochastic_matrix[2, 3] moves;"""
+    code = f"""parameters {{ real a; {"; ".join(CONSTRAINED)}; {further} }}
+        model {{ if (a > 9) reject("too high"); target += normal_lpdf(pairs[2].1 | 0, 2); }}"""
+    model, shared = stanvi.Model(code=code, engine="native"), every_kind.dimension
+    points = points_of(model)
+    draws = model.constrain(points)
+    assert model.unconstrained_names[:shared] == every_kind.unconstrained_names
+    for name, values in every_kind.constrain(points[:, :shared]).items():
+        np.testing.assert_allclose(draws[name], values, atol=1e-12, strict=True)
+    np.testing.assert_allclose(model.unconstrain(draws), points, atol=1e-9)
+    np.testing.assert_allclose(model.unconstrain(model.constrain(points[1])), points[1], atol=1e-9)
+
+    coordinates = dict(zip(model.unconstrained_names, points.T, strict=True))
+    scales = np.exp(coordinates["pairs[2]:1"])
+    np.testing.assert_allclose([pairs[1][0] for pairs in draws["pairs"]], scales)
+    np.testing.assert_allclose(draws["w"][:, 0, 1].imag, coordinates["w[1,2].imag"])
+    densities = model.log_density(points, jacobian=False)
+    np.testing.assert_allclose(densities, stats.norm(0, 2).logpdf(scales))
+    for jacobian in (True, False):
+        slopes = central_differences(partial(model.log_density, jacobian=jacobian), points[0])
+        gradient = model.log_density_gradient(points[0], jacobian=jacobian)[1]
+        np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+
+    with pytest.warns(StanVIWarning, match="too high"):
+        assert model.log_density(np.r_[10, points[0, 1:]], jacobian=False) == -np.inf
+    with pytest.raises(StanVIError, match="draw 1: variable grid breaks its constraint: Lower"):
+        model.unconstrain(draws | {"grid": -draws["grid"]})

@@ -1,6 +1,6 @@
 """A model's density without the Jacobian of its constraints.
 
-The embedded engine can't leave that out, so it is found by itself and subtracted.
+The embedded engine can't leave that out, so there it is found by itself and subtracted.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ import numpy as np
 from stanvi._typing import Array
 from stanvi.errors import StanVIError
 from stanvi.stan.backend import Backend
+from stanvi.stan.calls import StanCalls
 from stanvi.stan.language import tree as t
 from stanvi.stan.loaded import Loaded, load
 from stanvi.target import Target
@@ -17,11 +18,25 @@ from stanvi.target import Target
 
 def density_of(model: Loaded, jacobian: bool) -> Target:
     """The function returns the model's density, with its Jacobian or without."""
-    if jacobian or model.engine == "python":  # a function has no constraints
-        return model.backend
-    if model.program is None:
-        raise StanVIError("jacobian=False needs the model's Stan program")
-    return _Difference(model.backend, constraints_alone(model))
+    backend = model.backend
+    if jacobian or not isinstance(backend, StanCalls):  # a Python function has no constraints
+        return backend
+    if model.engine == "embedded":
+        return _Difference(backend, constraints_alone(model))
+    without = backend.without_jacobian()
+    if model.engine == "given" and (refusal := _refusal(without, backend)):
+        raise StanVIError(f"this StanModel doesn't take jacobian=False: {refusal}")
+    return without
+
+
+def _refusal(without: Backend, whole: Backend) -> str | None:
+    """The function returns a user's own model's complaint, which would pass for a rejection."""
+    origin = np.zeros(whole.dimension)
+    try:
+        said = without.rejection(origin)
+    except TypeError as error:  # from a subclass whose method has no such option
+        return str(error)
+    return said if said != whole.rejection(origin) else None
 
 
 def constraints_alone(model: Loaded) -> Backend:
