@@ -376,5 +376,5 @@ def test_the_native_engine_agrees_and_has_tuples_and_complex_numbers(every_kind)
 
     with pytest.warns(StanVIWarning, match="too high"):
         assert model.log_density(np.r_[10, points[0, 1:]], jacobian=False) == -np.inf
-    with pytest.raises(StanVIError, match="draw 1: variable grid breaks its constraint: Lower"):
+    with pytest.raises(StanVIError, match=r"draw 1: .* its constraint: Lower.* line 1, col"):
         model.unconstrain(draws | {"grid": -draws["grid"]})
