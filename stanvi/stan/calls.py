@@ -19,7 +19,7 @@ from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.inputs.values import count_numbers
 from stanvi.stan.language.names import in_storage_order
 from stanvi.stan.language.program import Program
-from stanvi.stan.storage_order import array_ranks
+from stanvi.stan.storage_order import array_ranks, as_stored
 
 _WRAPPED = ("log_density", "log_density_gradient", "param_constrain")
 _methods = attrgetter(*_WRAPPED)
@@ -62,11 +62,10 @@ class StanCalls:
         self._constrain = self._function("bs_param_constrain", 4)
         names = model.param_unc_names() if self.dimension else []
         if program:
-            declared = program.declarations.items()
-            ranks = {name: each.array_rank for name, each in declared if each.kind == "real"}
+            self.coordinates = as_stored(names, program.tree)
         else:
             ranks = array_ranks(names, self.columns[: self.parameter_count], self.parameters)
-        self.coordinates = in_storage_order(names, ranks)
+            self.coordinates = in_storage_order(names, ranks)
 
     def without_quantities(self) -> Self:
         fewer = copy(self)

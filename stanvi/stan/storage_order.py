@@ -1,14 +1,39 @@
-"""How many of a variable's indices are an array's, where there is no program to say so."""
+"""The order in which Stan stores coordinates, from their declarations or else by probing."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from stanvi._typing import Array
+from stanvi.stan.language import tree as t
 from stanvi.stan.language.names import in_storage_order, indices_of, variable_of
 
 _PROBES = 8
+
+
+def as_stored(names: Sequence[str], tree: t.Tree) -> list[str]:
+    """The function returns a program's unconstrained names in the unconstrained vector's order."""
+    declared = t.found_in(t.Declare, *tree.block("parameters"))
+    types, ordered = {each.name: each.type for each in declared}, list[str]()
+    for variable, group in groupby(names, variable_of):
+        block, kind = list(group), types.get(variable)
+        if kind and (kind.dimensions or kind.members):
+            block.sort(key=partial(_place, kind))
+        ordered += block
+    return ordered
+
+
+def _place(declared: t.Type, name: str) -> tuple[int, ...]:
+    """The function returns a key that sorts an array by element, and a tuple by member. A matrix
+    goes by column, and so does an array of tuples. A complex number's parts keep their order."""
+    head, _, within = name.partition(":")
+    indices, rank = indices_of(head), len(declared.dimensions)
+    if not within:
+        return *indices[:rank], *indices[rank:][::-1]
+    member = int(variable_of(within))
+    return *indices[::-1], member, *_place(declared.members[member - 1], within)
 
 
 def array_ranks(

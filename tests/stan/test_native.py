@@ -13,6 +13,8 @@ import pytest
 
 import stanvi
 from stanvi import StanVIError
+from stanvi.stan.language.parsing import parse
+from stanvi.stan.storage_order import as_stored
 from tests.stan.test_programs import NORMAL, mode
 from tests.support import ROOT, fit_quietly, python
 
@@ -136,6 +138,18 @@ def test_a_compilation_is_announced_once(toolchain, capfd):
         stanvi.Model(code=BEYOND_EMBEDDED[0])
         printed = capfd.readouterr()
         assert (printed.out, printed.err.count("stanvi: compiling")) == ("", lines)
+
+
+def test_tuples_and_complex_arrays_are_named_in_the_order_in_which_stan_stores_them():
+    code = """parameters { array[2] complex_vector[2] z;
+        tuple(array[2] vector[2], array[2, 2] tuple(real, real)) p; }"""
+    listed = [f"z.{i}.{j}.{part}" for j in "12" for i in "12" for part in ("real", "imag")]
+    listed += [f"p:1.{i}.{j}" for j in "12" for i in "12"]
+    listed += [f"p:2.{i}.{j}:{k}" for j in "12" for i in "12" for k in "12"]
+    stored = [f"z.{i}.{j}.{part}" for i in "12" for j in "12" for part in ("real", "imag")]
+    stored += [f"p:1.{i}.{j}" for i in "12" for j in "12"]
+    stored += listed[-8:]  # an array of tuples is stored as it is listed
+    assert as_stored(listed, parse(code)) == stored
 
 
 @pytest.fixture
