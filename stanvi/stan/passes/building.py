@@ -10,6 +10,8 @@ from stanvi.stan.language.parsing import parse
 from stanvi.stan.passes.naming import fresh, with_fresh_names
 
 ZERO, ONE = t.Literal("0"), t.Literal("1")
+# The blocks in which Stan's compiler inlines calls and the engine unrolls loops.
+INLINED_BLOCKS = "functions", "transformed parameters", "model", "generated quantities"
 
 
 def block(*statements: t.Statement) -> t.Block:

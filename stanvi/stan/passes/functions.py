@@ -148,6 +148,20 @@ def with_calls_in(part: t.AnyNode, tree: t.Tree, change: Callable[[t.Call], t.Ca
     return t.rewritten(part, rule) if names else part
 
 
+def arguments_in(tree: t.Tree) -> list[tuple[str, str, t.Expression]]:
+    """The function returns each argument of each call: the callee, its name there, its value."""
+    callees, given = unambiguous(tree), list[tuple[str, str, t.Expression]]()
+
+    def note(call: t.Call) -> t.Call:
+        if callee := callees.get(normalised(call.name)):
+            pairs = zip(callee.parameters, call.arguments, strict=False)
+            given.extend((callee.name, parameter.name, value) for parameter, value in pairs)
+        return call
+
+    with_calls(tree, note)
+    return given
+
+
 def unambiguous(tree: t.Tree) -> dict[str, t.Function]:
     names = [own.name for own in tree.functions]
     return {own.name: own for own in tree.functions if names.count(own.name) == 1}

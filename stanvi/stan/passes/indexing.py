@@ -44,10 +44,44 @@ def closed_ranges(tree: t.Tree) -> t.Tree:
     return visit(tree)
 
 
+def with_empty_indices_set(tree: t.Tree) -> t.Tree:
+    """The function returns the tree with a value for each local array of integers that is empty.
+
+    The engine knows of such an array only once something has been assigned to it.
+    """
+    bases = {indexed.base for indexed in t.found_in(t.Indexed, tree)}
+    bases |= {assignment.target for assignment in t.found_in(t.Assign, tree)}
+    read_whole = {name.name for name in t.found_in(t.Name, tree) if name not in bases}
+
+    def with_values(block: t.Node) -> t.Node:
+        if not isinstance(block, t.Block):
+            return block
+        statements = block.statements
+        set_at_once = {
+            t.variable_in(node.target)
+            for node in statements
+            if isinstance(node, t.Assign) and isinstance(node.target, t.Name)
+        }
+
+        def with_value(node: t.Node) -> t.Node | list[t.Node]:
+            match node:
+                case t.Declare(t.Type("int", dimensions=(_,)), name, None):
+                    if name in read_whole - set_at_once:
+                        is_empty = t.Binary(b.call("size", t.Name(name)), "==", b.ZERO)
+                        nothing = b.assign(name, b.call("rep_array", b.ZERO, b.ZERO))
+                        return [node, t.If(is_empty, b.block(nothing))]
+            return node
+
+        return t.with_children(block, with_value)
+
+    return b.in_blocks(tree, b.INLINED_BLOCKS, lambda section: t.rewritten(section, with_values))
+
+
 def without_aliases(tree: t.Tree) -> t.Tree:
     """In a branch that varies, the engine would overwrite `a` in `a[2 : 3] = a[1 : 2]` as it reads
     it. So the value is copied first."""
     kinds, uncertain = Kinds(tree), dependence_in(tree, counting_reals=True).under_conditions()
+    temporaries = b.temporaries_in(tree)
 
     def visit(node: t.Node) -> Any:
         match node:
@@ -59,10 +93,23 @@ def without_aliases(tree: t.Tree) -> t.Tree:
                     whole, copy = t.Indexed(value, (t.Range(),)), fresh("copy")
                     is_plain = isinstance(value, t.Name | t.Call | t.Conditional)
                     copied = b.temporary(kind, copy, whole if is_plain else value)
+                    if isinstance(target, t.Name) and target.name not in temporaries:
+                        copied[0] = _declared_like(target, kind, copy) or copied[0]
                     return b.block(*copied, replace(node, value=t.Name(copy)))
         return t.with_children(node, visit)
 
     return visit(tree)
+
+
+def _declared_like(variable: t.Name, kind: Kind, name: str) -> t.Declare | None:
+    """The function returns a declaration with this variable's sizes, unless its arrays are nested.
+
+    The engine can't take a container's sizes from a call that isn't inlined.
+    """
+    if kind.is_nested:
+        return None
+    measures = _INNER_MEASURES.get(kind.name, ["size"])
+    return t.Declare(kind.sized([b.call(measure, variable) for measure in measures]), name)
 
 
 def integer_rows_by_loops(tree: t.Tree) -> t.Tree:

@@ -10,6 +10,7 @@ from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import MEASURES, dependence_in
 from stanvi.stan.passes.functions import (
     DENSITIES,
+    arguments_in,
     drops_constants,
     given_by_name,
     has_effects,
@@ -37,7 +38,7 @@ class DataTypes:
     """
 
     def __init__(self, tree: t.Tree) -> None:
-        known, given = unambiguous(tree), _given_in(tree)
+        known, given = unambiguous(tree), arguments_in(tree)
         named = {normalised(own.name) for own in given_by_name(tree)}
         unknown = (own for own in tree.functions if own.name in named or own.name not in known)
         titles = "parameters", "transformed parameters", "model"
@@ -84,20 +85,6 @@ class DataTypes:
             return False
         is_other = isinstance(node, t.Name) and node.name in self._others
         return is_other or any([self.has_others(child) for child in t.children(node)])  # noqa: C419
-
-
-def _given_in(tree: t.Tree) -> list[tuple[str, str, t.Expression]]:
-    """For each argument of each call: the function, its name for it, and the value."""
-    own, given = unambiguous(tree), list[tuple[str, str, t.Expression]]()
-
-    def note(call: t.Call) -> t.Call:
-        if callee := own.get(normalised(call.name)):
-            pairs = zip(callee.parameters, call.arguments, strict=False)
-            given.extend((callee.name, each.name, value) for each, value in pairs)
-        return call
-
-    with_calls(tree, note)
-    return given
 
 
 def _promoted_in(function: t.Function) -> Iterator[t.Node]:
@@ -203,7 +190,7 @@ def _data_typed(tree: t.Tree, functions: set[str]) -> set[str]:
     """The variables that Stan takes for data, with those of these functions' that could be."""
     kinds = Kinds(tree)
     functions = functions - {normalised(each.name) for each in given_by_name(tree)}
-    given = [(name, value) for function, name, value in _given_in(tree) if function in functions]
+    given = [(name, value) for function, name, value in arguments_in(tree) if function in functions]
 
     def is_data(value: t.Expression) -> bool:
         others = map(t.Name, t.names_in(value) - data)

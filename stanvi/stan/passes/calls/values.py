@@ -100,7 +100,7 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
             is_dear = is_dear and not (spares_nested and kind.is_nested)
             if not given.type.is_data and (is_dear or has_effects(argument)):
                 passed[k] = fresh(given.name)
-                body += b.temporary(kind, passed[k], t.Name(given.name))
+                body += _copy(kind, passed[k], t.Name(given.name), argument)
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)
         if not body:
             return call
@@ -109,3 +109,15 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
         return renamed(call, wrappers[-1].name)
 
     return b.with_functions(with_calls(tree, wrap), wrappers)
+
+
+def _copy(kind: Kind, name: str, given: t.Name, argument: t.Expression) -> list[t.Statement]:
+    """The function returns the statements that copy an argument to a new variable.
+
+    A part of an array of integers is declared with its size, or else the engine would run all the
+    outputs statement by statement, which is 20 times slower.
+    """
+    is_part = t.variable_in(argument) and not any(t.found_in(t.Call, argument))
+    if kind == Kind("int", 1) and is_part:
+        return [t.Declare(kind.sized([b.call("size", given)]), name, given)]
+    return b.temporary(kind, name, given)

@@ -1,50 +1,19 @@
-"""Loops, in the forms that the engine runs rightly."""
+"""What the steps of a loop add to the target."""
 
 from collections import Counter
 from dataclasses import replace
-from itertools import chain, compress
+from itertools import compress
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.declarations import sizes_of
-from stanvi.stan.language.kinds import INT, REAL, Kind, Kinds, normalised
+from stanvi.stan.language.kinds import REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.calls.constants import density_of
-from stanvi.stan.passes.dependence import MEASURES, dependence_in, is_kept_whole
-from stanvi.stan.passes.functions import has_effects, run_by_solvers, unnormalised
+from stanvi.stan.passes.dependence import dependence_in, is_kept_whole
+from stanvi.stan.passes.functions import has_effects, unnormalised
 from stanvi.stan.passes.naming import fresh
 
-_INLINED_BLOCKS = "functions", "transformed parameters", "model", "generated quantities"
-_FEWEST_JOINED = 4
-
-
-def counted_loops(tree: t.Tree) -> t.Tree:
-    """The engine misreads some loops over a container's elements."""
-    kinds = Kinds(tree)
-
-    def rule(loop: t.Node) -> t.Node:
-        if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
-            return loop
-        over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
-        # Stan reads a variable anew at every step, and evaluates anything else once.
-        is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
-        if not isinstance(over, t.Name) and (is_changed or not kinds.is_element(over)):
-            over, is_changed = t.Name(fresh("over")), False
-            before = b.temporary(kind, over.name, loop.over)
-        # It goes through a matrix row by row, in two loops.
-        measures = ("rows", "cols") if kind.rank == 2 and not kind.array_rank else ("size",)
-        steps = {fresh("step"): measure for measure in measures}
-        element = t.Indexed(over, tuple(map(t.Name, steps)))
-        if is_changed:
-            copy = b.temporary(kinds.element(loop.over), loop.name, element)
-            body = b.block(*copy, *loop.body.statements)
-        else:
-            body = b.substituted(loop.body, loop.name, element)
-        for step, measure in reversed(steps.items()):
-            body = b.block(t.For(step, t.Range(b.ONE, b.call(measure, over)), body, line=loop.line))
-        return b.block(*before, *body.statements)
-
-    return t.rewritten(tree, rule)
+_FEWEST_JOINED = 4  # like statements, that the engine takes for the steps of a loop
 
 
 def guarded_loops(tree: t.Tree) -> t.Tree:
@@ -85,40 +54,6 @@ def _has_steady_term(loop: t.For) -> bool:
 def _adds_to_target(body: t.Block) -> bool:
     is_added = any(t.found_in(t.Tilde, body)) or "target" in t.assigned_in(body)
     return is_added or any(own.name.endswith("_lp") for own in t.found_in(t.Call, body))
-
-
-def plain_heads(tree: t.Tree) -> t.Tree:
-    """Stan's compiler inlines a call in a loop's bound or condition twice, with the same names for
-    its variables, and the engine may crash on those. So it is made in a statement of its own."""
-    own, solved = {function.name for function in tree.functions}, run_by_solvers(tree)
-
-    def is_calling(head: t.Expression) -> bool:
-        return any(normalised(each.name) in own for each in t.found_in(t.Call, head))
-
-    def repeated(condition: t.Expression, *body: t.Statement) -> list[t.Statement]:
-        going = t.Name(fresh("going"))
-        stop = b.block(t.Assign(going, "=", b.ZERO))
-        loop = t.While(going, b.block(t.If(condition, b.block(*body), stop)))
-        return [t.Declare(INT.unsized, going.name, b.ONE), loop]
-
-    def rule(loop: t.Node) -> t.Node:
-        match loop:
-            case t.While(condition, body) if is_calling(condition):
-                return b.block(*repeated(condition, *body.statements))
-            case t.For(name, t.Range(first, last), body) if first and last and is_calling(last):
-                if not has_effects(loop.over) and t.names_in(last).isdisjoint(t.assigned_in(body)):
-                    bound = t.Declare(INT.unsized, fresh("last"), last, line=loop.line)
-                    return b.block(bound, replace(loop, over=t.Range(first, t.Name(bound.name))))
-                step = t.Assign(t.Name(name), "+=", b.ONE)
-                again = repeated(t.Binary(t.Name(name), "<=", last), body, step)
-                return b.block(t.Declare(INT.unsized, name, first, line=loop.line), *again)
-        return loop
-
-    def visit(node: t.Node) -> Any:
-        is_solved = isinstance(node, t.Function) and node.name in solved
-        return node if is_solved else rule(t.with_children(node, visit))
-
-    return b.in_blocks(tree, _INLINED_BLOCKS * bool(own), visit)
 
 
 def _maybe_in_loops(tree: t.Tree) -> set[t.Node]:
@@ -180,20 +115,7 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
         helpers.append(t.Function(REAL.unsized, fresh("apart_lpdf"), tuple(given), b.block(body)))
         return replace(changed, distribution=helpers[-1].name.removesuffix("_lpdf"))
 
-    return b.with_functions(b.in_blocks(tree, _INLINED_BLOCKS, visit), helpers)
-
-
-def undivided_loops(tree: t.Tree) -> t.Tree:
-    """Each is made one piece, whose steps the engine runs one by one, and so more slowly."""
-    solved = run_by_solvers(tree)
-
-    def visit(node: t.Node) -> Any:
-        if isinstance(node, t.For | t.While):
-            return b.one_piece(node)
-        is_solved = isinstance(node, t.Function) and node.name in solved
-        return node if is_solved else t.with_children(node, visit)
-
-    return b.in_blocks(tree, _INLINED_BLOCKS, visit)
+    return b.with_functions(b.in_blocks(tree, b.INLINED_BLOCKS, visit), helpers)
 
 
 def summed_targets(tree: t.Tree) -> t.Tree:
@@ -215,41 +137,3 @@ def summed_targets(tree: t.Tree) -> t.Tree:
         return t.with_children(node, visit)
 
     return visit(tree)
-
-
-def measured_apart(tree: t.Tree) -> t.Tree:
-    """Before it runs a loop, the engine works out the sizes and integers that are declared in it.
-    If one measures a part of a variable that is made in a branch, it later crashes on that. It
-    passes over an assignment in a block of its own."""
-    uncertain, kinds = dependence_in(tree, counting_reals=True).under_conditions(), Kinds(tree)
-    made = {
-        own.name for own in (*uncertain, *t.walk(*tree.functions)) if isinstance(own, t.Declare)
-    }
-
-    def is_measuring(value: t.Expression) -> bool:
-        parts = (own.arguments[0] for own in t.found_in(t.Call, value) if own.name in MEASURES)
-        is_part = any(isinstance(own, t.Indexed) and t.variable_in(own) in made for own in parts)
-        return is_part and kinds.of(value) == INT
-
-    def apart(own: t.Declare, value: t.Expression) -> list[t.Statement]:
-        assigned = replace(b.assign(own.name, value), line=own.line)
-        return [replace(own, value=None), b.block(assigned)]
-
-    def with_named_sizes(node: t.Declare) -> list[t.Statement]:
-        names = {own: t.Name(fresh("size")) for own in filter(is_measuring, sizes_of(node.type))}
-        before = (apart(t.Declare(INT.unsized, name.name), own) for own, name in names.items())
-        declared = t.with_children(node.type, lambda own: names.get(own, own))
-        return [*chain(*before), replace(node, type=declared)]
-
-    def visit(node: t.Node) -> Any:
-        match node:
-            case t.Declare(declared, _, value) if node in uncertain:
-                if value and is_measuring(value):
-                    return apart(node, value)
-                if any(map(is_measuring, filter(None, sizes_of(declared)))):
-                    return with_named_sizes(node)
-            case t.Assign(t.Name(), _, value) if node in uncertain and is_measuring(value):
-                return b.block(node)
-        return t.with_children(node, visit)
-
-    return visit(tree) if uncertain else tree

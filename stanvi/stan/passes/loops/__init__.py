@@ -1,0 +1,1 @@
+"""Loops, in the forms that the engine runs rightly."""
