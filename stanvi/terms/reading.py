@@ -129,13 +129,6 @@ class Terms:
         return t.Call(name + DENSITIES[counts], tilde.arguments, line=tilde.line)
 
 
-def _summands(expression: t.Expression) -> list[t.Expression]:
-    match expression:
-        case t.Binary(left, "+" | "-", right):
-            return _summands(left) + _summands(right)
-    return [expression]
-
-
 def _for_summands(
     expression: t.Expression, change: Callable[[t.Expression], t.Expression]
 ) -> t.Expression:
@@ -165,7 +158,7 @@ def _running_sums(tree: t.Tree) -> set[str]:
     assigns = list(t.found_in(t.Assign, tree))
     added = [own.value for own in assigns if t.variable_in(own.target) == "target"]
     plain: set[t.Node] = {
-        each for own in added for each in _summands(own) if isinstance(each, t.Name)
+        each for own in added for each in b.summands(own) if isinstance(each, t.Name)
     }
     plain |= {own.target for own in assigns if own.operator in ("=", "+=", "-=")}
     otherwise = {own.name for own in t.found_in(t.Name, tree) if own not in plain}

@@ -6,33 +6,31 @@ from importlib.resources import files
 
 from stanvi.stan.engines.messages import UnsupportedProgramError
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kind, normalised
+from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
 from stanvi.stan.passes.building import temporaries_in
-from stanvi.stan.passes.calls.constants import DataTypes, density_of, has_varying_truths
+from stanvi.stan.passes.calls.constants import (
+    leading_to_sensitive,
+    may_drop_what_varies,
+    sensitive_densities,
+)
+from stanvi.stan.passes.calls.data_types import DataTypes, reals_read, undeclared_reals
 from stanvi.stan.passes.dependence import dependence_in, is_kept_whole
 from stanvi.stan.passes.naming import as_written
 from stanvi.stan.passes.spelling import interpreted_outputs
 
 _Faults = Iterator[tuple[t.Node, str]]
 _IN_A_BRANCH = "under a condition on a parameter"
-# The arguments that are in no term of a density, unless a parameter is too or they all are data.
-_WITHOUT_OWN_TERMS = {
-    **dict.fromkeys(("normal", "cauchy", "logistic", "double_exponential", "gumbel"), (0, 1)),
-    **dict.fromkeys(("bernoulli", "bernoulli_logit", "categorical", "categorical_logit"), (0,)),
-    "student_t": (0, 2),
-}
 
 
 def vetted(running: Program, is_inlined: bool) -> Program:
     """Of a program that has been through the passes."""
     tree = running.tree
     faults, unsafe = list(_unknown_functions(tree)), list[tuple[t.Node, str]]()
-    has_truths = has_varying_truths(tree)
-    if has_truths or tree.functions:
+    faults += _kept_constants(tree) if may_drop_what_varies(tree) else ()
+    if tree.functions:
         varying = dependence_in(tree).under_conditions(in_whole_loops=False)
-        faults += _kept_constants(tree, varying) if has_truths else ()
         unsafe += _Calls(tree, is_inlined).faults(varying)
     if not (faults or unsafe):
         return running
@@ -64,22 +62,22 @@ def _unknown_functions(tree: t.Tree) -> _Faults:
         yield node, f"it calls {name}, which has not been compared with compiled Stan"
 
 
-def _kept_constants(tree: t.Tree, varying: frozenset[t.Node]) -> _Faults:
-    """Stan drops a term of a `~` that has only data in it. The engine keeps it if those data come
-    from an inlined call or from a comparison of parameters, and then it may not be constant."""
-    reals = {own.name for own in tree.functions if own.result.name != "int"}
-    types = DataTypes(tree)
-    for node in t.walk(tree):
-        if not (density := density_of(node, tree)):
-            continue
-        spared = _WITHOUT_OWN_TERMS.get(density.name.rpartition("_")[0], ())
-        for place, own in enumerate(density.arguments):
-            if (place in spared and not types.holds(node)) or not types.holds_as_argument(own):
-                continue
-            if types.has_others(own):
-                yield node, "a parameter picks the data in a `~` statement, or in a `_lupdf`"
-            elif node in varying and not reals.isdisjoint(functions.mentioned_in(own)):
-                yield node, f"{_IN_A_BRANCH}, a `~` statement takes data from a function"
+def _kept_constants(tree: t.Tree) -> _Faults:
+    """The function yields each density that may keep a varying term which Stan drops.
+
+    Stan drops the terms that have only data. The engine does if the program declares them so.
+    """
+    types, kinds = DataTypes(tree), Kinds(tree)
+    undeclared = undeclared_reals(tree, kinds)
+    for node, density in sensitive_densities(tree, types).items():
+        data = filter(types.holds_as_argument, density.arguments)
+        if any(undeclared.intersection(reals_read(argument, kinds)) for argument in data):
+            yield node, "a `~` or a `_lupdf` drops terms that vary with the parameters"
+    leading = leading_to_sensitive(tree)
+    for callee, name, value in functions.arguments_in(tree):
+        if callee in leading and name in undeclared and types.holds_as_argument(value):
+            function = functions.unambiguous(tree)[callee]
+            yield function, f"{callee} drops terms that vary with the parameters"
 
 
 class _Calls:

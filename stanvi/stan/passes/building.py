@@ -30,6 +30,14 @@ def add_to_target(value: t.Expression) -> t.Assign:
     return t.Assign(t.Name("target"), "+=", value)
 
 
+def summands(expression: t.Expression) -> list[t.Expression]:
+    """The function returns what the expression adds up or takes away, without their signs."""
+    match expression:
+        case t.Binary(left, "+" | "-", right):
+            return summands(left) + summands(right)
+    return [expression]
+
+
 def reject_if(condition: t.Expression, *message: t.Expression) -> t.If:
     return t.If(condition, block(t.Evaluate(call("reject", *(message or [t.Literal('""')])))))
 

@@ -1,16 +1,18 @@
 """Which of a program's own functions are reached, and which one each call means."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from graphlib import TopologicalSorter
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import EFFECTS, Kinds, normalised
-from stanvi.stan.passes.building import parsed, with_functions
+from stanvi.stan.passes.building import ONE, parsed, with_functions
 from stanvi.stan.passes.naming import fresh
 
 DENSITIES = "_lpdf", "_lpmf"
 _TAILS = "_lcdf", "_lccdf"
+_UNUSED = "stanvi_unused"  # the argument of an overload that is only there to prevent inlining
 
 
 def mentioned_in(*nodes: t.Node) -> Iterator[str]:
@@ -71,7 +73,7 @@ def in_calling_order(tree: t.Tree, inlines: bool) -> t.Tree:
     functions = sorted(tree.functions, key=lambda own: places[own.name])
     for name in sorted(cyclic if inlines else places):
         kind = "int" if name.endswith("_lpmf") else "real"
-        functions += parsed(f"real {name}(array[,,,,,,,] {kind} stanvi_unused) {{ return 0; }}")
+        functions += parsed(f"real {name}(array[,,,,,,,] {kind} {_UNUSED}) {{ return 0; }}")
     is_same = functions == tree.functions
     return tree if is_same else tree.with_blocks({"functions": tuple(functions)})
 
@@ -159,12 +161,22 @@ def arguments_in(tree: t.Tree) -> list[tuple[str, str, t.Expression]]:
         return call
 
     with_calls(tree, note)
+    for call in t.found_in(t.Call, tree):
+        match call:
+            case t.Call("reduce_sum" | "reduce_sum_static", (t.Name(name), sliced, _, *shared)):
+                note(t.Call(name, (sliced, ONE, ONE, *shared)))
     return given
 
 
 def unambiguous(tree: t.Tree) -> dict[str, t.Function]:
-    names = [own.name for own in tree.functions]
-    return {own.name: own for own in tree.functions if names.count(own.name) == 1}
+    """The function returns, by name, the functions that have no overload which may be called."""
+    callable_ones = [
+        function
+        for function in tree.functions
+        if not any(parameter.name == _UNUSED for parameter in function.parameters)
+    ]
+    counts = Counter(function.name for function in callable_ones)
+    return {function.name: function for function in callable_ones if counts[function.name] == 1}
 
 
 def renamed(call: t.Call, name: str) -> t.Call:

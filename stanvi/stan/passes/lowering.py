@@ -72,7 +72,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, heads.plain_heads),
         (True, values.without_voids),
         (True, partial(spelling.target_in_model, always=is_last)),
-        (True, constants.with_data_arguments),
+        (True, constants.with_data_shown),
         (True, recursion.recursion_by_arrays),
         (is_inlined, partial(values.by_value, spares_nested=is_last)),
         (True, heads.loops_from_one),

@@ -1,19 +1,22 @@
 """What `~` drops, which depends on the arguments that compiled Stan takes for data."""
 
-from collections.abc import Iterator
+import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kinds, normalised
+from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import MEASURES, dependence_in
+from stanvi.stan.passes.calls.data_types import TRUTHS, DataTypes, reals_read
+from stanvi.stan.passes.dependence import dependence_in
 from stanvi.stan.passes.functions import (
     DENSITIES,
     arguments_in,
     drops_constants,
     given_by_name,
     has_effects,
+    mentioned_in,
     recursive,
     renamed,
     run_within,
@@ -23,85 +26,13 @@ from stanvi.stan.passes.functions import (
 from stanvi.stan.passes.naming import fresh
 
 _DATA_BLOCKS = "data", "transformed data", "generated quantities"
+# The library's functions that make an integer of a real, as the engine or a supplement names them.
+_STEPS = re.compile("(int_step|is_nan|is_inf|rank|sort_indices_(asc|desc))$")
 _DISCRETE = (
     *("bernoulli", "beta_binomial", "beta_neg_binomial", "binomial", "categorical"),
     *("dirichlet_multinomial", "discrete_range", "hypergeometric", "multinomial", "neg_binomial"),
     *("ordered_", "poisson", "yule_simon"),
 )
-_TRUTHS = "<", "<=", ">", ">=", "==", "!=", "&&", "||", "!"
-
-
-class DataTypes:
-    """Which expressions compiled Stan takes for data, even if a parameter decides on their values.
-
-    A function's variables count as data only if every call makes them so.
-    """
-
-    def __init__(self, tree: t.Tree) -> None:
-        known, given = unambiguous(tree), arguments_in(tree)
-        named = {normalised(own.name) for own in given_by_name(tree)}
-        unknown = (own for own in tree.functions if own.name in named or own.name not in known)
-        titles = "parameters", "transformed parameters", "model"
-        self._others = _reals_in(*unknown, *(own for title in titles for own in tree.block(title)))
-        self._kinds, self._promoted = Kinds(tree), set[t.Node]()
-        arguments = _reals_in(*(own for each in tree.functions for own in each.parameters))
-        while more := {
-            name
-            for _, name, value in given
-            if name in arguments - self._others and not self.holds_as_argument(value)
-        }:
-            self._others |= more
-            for own in tree.functions:
-                if own.body and any(each.name in more for each in own.parameters):
-                    self._others |= _reals_in(own.body)
-                    self._promoted.update(_promoted_in(own))
-
-    def holds(self, node: t.Node) -> bool:
-        match node:
-            case t.Name(name):
-                return name not in self._others
-            case t.Indexed(base):
-                return self.holds(base)
-            case t.Binary(operator=operator) | t.Unary(operator) if operator in _TRUTHS:
-                return True
-            case t.Call(name) if name in MEASURES or name == "target":
-                return name in MEASURES
-            case t.Call(_, arguments) | t.Tilde(_, arguments):
-                return all(map(self.holds_as_argument, arguments))
-            case t.Container() | t.Conditional():
-                if node in self._promoted or self.has_others(node):
-                    return False
-        return all([self.holds(child) for child in t.children(node)])  # noqa: C419
-
-    def holds_as_argument(self, node: t.Expression) -> bool:
-        """An integer that comes from a parameter becomes a real that is no longer data."""
-        if not self.holds(node):
-            return False
-        return not self.has_others(node) or self._kinds.of(node).name != "int"
-
-    def has_others(self, node: t.Node) -> bool:
-        """Whether it reads any variable that isn't data, if only to pick an element."""
-        if isinstance(node, t.Call) and node.name in MEASURES:
-            return False
-        is_other = isinstance(node, t.Name) and node.name in self._others
-        return is_other or any([self.has_others(child) for child in t.children(node)])  # noqa: C419
-
-
-def _promoted_in(function: t.Function) -> Iterator[t.Node]:
-    """What takes the type of its local variables, and not that of the arguments that it reads."""
-    reals = _reals_in(function)
-    for node in t.walk(function):
-        match node:
-            case t.Container() if reals & t.names_in(node):
-                yield node
-            case t.Conditional() if reals & t.names_in(node):
-                if not all(reals & t.names_in(arm) for arm in (node.then, node.otherwise)):
-                    yield node
-
-
-def _reals_in(*nodes: t.Node) -> set[str]:
-    declared = t.found_in(t.Declare, *nodes)
-    return {own.name for own in declared if own.type.name != "int" and not own.type.is_data}
 
 
 def is_discrete(name: str) -> bool:
@@ -122,106 +53,193 @@ def density_of(node: t.Node, tree: t.Tree) -> t.Call | None:
     return None
 
 
+def may_drop_what_varies(tree: t.Tree) -> bool:
+    """The function returns whether it may matter which terms a `~` or a `_lupdf` drops.
+
+    That takes a parameter that decides a condition or an integer, or a density whose value is used.
+    """
+    nodes = list(t.walk(*(part for part in tree.sections if part.title not in _DATA_BLOCKS)))
+    if not any(map(drops_constants, nodes)):
+        return False
+    if _with_values_used(tree):
+        return True
+    deciding = [node for node in nodes if _is_truth(node) or _is_step(node)]
+    return bool(deciding) and any(map(dependence_in(tree).may_vary, deciding))
+
+
+def _with_values_used(tree: t.Tree) -> set[t.Node]:
+    """The function returns what drops constants, where more is done with it than adding it up."""
+    dropping, calls = set(filter(drops_constants, t.walk(tree))), list(t.found_in(t.Call, tree))
+    shown = t.walk(*(call for call in calls if call.name in ("print", "reject")))
+    if {call for call in calls if call.name == "target"}.difference(shown):
+        return dropping
+    added = (
+        node.value for node in t.found_in(t.Assign, tree) if t.variable_in(node.target) == "target"
+    )
+    dropping.difference_update(*map(b.summands, added))
+    return run_within(tree, *(node for node in dropping if isinstance(node, t.Call)))
+
+
+def _is_truth(node: t.Node) -> bool:
+    return isinstance(node, t.Binary | t.Unary) and node.operator in TRUTHS
+
+
+def _is_step(node: t.Node) -> bool:
+    return isinstance(node, t.Call) and _STEPS.search(node.name) is not None
+
+
+def sensitive_densities(tree: t.Tree, types: DataTypes) -> dict[t.Node, t.Call]:
+    """The function returns each `~` or `_lupdf` whose dropped terms may vary, with its density.
+
+    They do if a parameter decides whether it is reached, or picks any of its data, or if its
+    value is put to another use than adding it to the target.
+    """
+    dependence = dependence_in(tree)
+    varying = dependence.under_conditions(in_whole_loops=False) | _with_values_used(tree)
+
+    def is_picked(argument: t.Expression) -> bool:
+        return dependence.may_vary(argument) and types.holds_as_argument(argument)
+
+    return {
+        node: density
+        for node in t.walk(tree)
+        if (density := density_of(node, tree))
+        and (node in varying or any(map(is_picked, density.arguments)))
+    }
+
+
 def without_data_densities(tree: t.Tree) -> t.Tree:
-    """Of a `~` between data Stan only checks the arguments. The engine may add the density, which
-    is no constant where a parameter picks the data or decides whether it is reached."""
-    if not has_varying_truths(tree):
+    """The function returns the tree without the sensitive densities that have only data.
+
+    Of those Stan only checks the arguments. The engine may add the density.
+    """
+    if not may_drop_what_varies(tree):
         return tree
     copied = tree
     while (more := _with_a_copy_for_each_call(copied, _dropping(copied))) is not copied:
         copied = more
-    dependence, types = dependence_in(copied), DataTypes(copied)
-    varying = dependence.under_conditions(in_whole_loops=False)
+    types = DataTypes(copied)
+    if not (sensitive := sensitive_densities(copied, types)):
+        return tree
 
     def visit(node: t.Node) -> Any:
         changed = t.with_children(node, visit)
-        density = density_of(changed, copied)
-        if not (density and types.holds(node) and (node in varying or dependence.may_vary(node))):
+        if not (node in sensitive and types.holds(node)):
             return changed
+        density = density_of(changed, copied)
+        assert density
         checked = t.Binary(density, ">", b.call("positive_infinity"))
         if isinstance(node, t.Tilde):
-            return t.Assign(t.Name("target"), "+=", checked, line=node.line)
+            return replace(b.add_to_target(checked), line=node.line)
         return t.Binary(t.Literal("1.0"), "*", checked)
 
-    dropped = visit(copied)
-    return tree if dropped is copied else dropped
-
-
-def has_varying_truths(tree: t.Tree) -> bool:
-    nodes = list(t.walk(*(own for own in tree.sections if own.title not in _DATA_BLOCKS)))
-    truths = [
-        own for own in nodes if isinstance(own, t.Binary | t.Unary) and own.operator in _TRUTHS
-    ]
-    if not (truths and any(map(drops_constants, nodes))):
-        return False
-    dependence = dependence_in(tree)
-    return any(map(dependence.may_vary, truths))
+    return visit(copied)
 
 
 def _dropping(tree: t.Tree) -> set[str]:
-    reaching = (own for own in tree.functions if any(map(drops_constants, run_within(tree, own))))
-    return {own.name for own in reaching} - recursive(tree)
+    reaching = (
+        function
+        for function in tree.functions
+        if any(map(drops_constants, run_within(tree, function)))
+    )
+    return {function.name for function in reaching} - recursive(tree)
 
 
-def with_data_arguments(tree: t.Tree) -> t.Tree:
-    """What `~` drops depends on which of its arguments are data, and under a condition that varies
-    it is no constant. There, each call gets a copy of the function that declares which are."""
-    if not (sensitive := _dropping_in_branches(tree)):
+def with_data_shown(tree: t.Tree) -> t.Tree:
+    """The function returns the tree with the data of each sensitive density plainly typed so.
+
+    The engine goes by the type that Stan's compiler gives an argument's outermost operation. That
+    isn't data for a function's argument, an inlined call, or an index that compares parameters.
+    Each call gets its own copy of a function, which declares which of its arguments are data.
+    """
+    if not may_drop_what_varies(tree):
         return tree
     cyclic = recursive(tree)
-    while (copied := _with_a_copy_for_each_call(tree, sensitive - cyclic)) is not tree:
-        tree, sensitive = copied, _dropping_in_branches(copied)
-    data = _data_typed(tree, sensitive)
+    while (
+        copied := _with_a_copy_for_each_call(tree, leading_to_sensitive(tree) - cyclic)
+    ) is not tree:
+        tree = copied
+    types, kinds, holding = DataTypes(tree), Kinds(tree), leading_to_sensitive(tree)
+    if not (sensitive := sensitive_densities(tree, types)):
+        return tree
+    given = {value for callee, _, value in arguments_in(tree) if callee in holding}
+    given.update(*(density.arguments for density in sensitive.values()))
+    defined = {function.name for function in tree.functions}
+    (identity,) = b.parsed(f"int {fresh('truth')}(int truth) {{ return truth; }}")
 
-    def marked(own: t.Declare) -> t.Declare:
-        is_data = own.type.name != "int" and own.name in data
-        return replace(own, type=replace(own.type, is_data=True)) if is_data else own
+    def visit(node: t.Node, is_within_data: bool = False) -> Any:
+        is_data = isinstance(node, t.Expression) and node in given and types.holds_as_argument(node)
+        changed: Any = t.with_children(
+            node, partial(visit, is_within_data=is_within_data or is_data)
+        )
+        if is_within_data and _is_truth(node) and types.has_others(node):
+            return b.call(identity.name, changed)
+        if is_data and not defined.isdisjoint(mentioned_in(node)):
+            return _as_operation(changed, kinds.of(node))
+        return changed
 
-    functions = (
-        replace(own, parameters=tuple(map(marked, own.parameters)))
-        if own.name in sensitive
-        else own
-        for own in tree.functions
-    )
-    return tree.with_blocks({"functions": tuple(functions)})
+    return _with_data_declared(b.with_functions(visit(tree), [identity]), holding)
 
 
-def _data_typed(tree: t.Tree, functions: set[str]) -> set[str]:
-    """The variables that Stan takes for data, with those of these functions' that could be."""
+def _as_operation(value: t.Expression, kind: Kind) -> t.Expression:
+    """The function returns the same value from an operation, which keeps its type when inlined."""
+    if kind.name == "int" or kind.is_nested:
+        return value
+    return b.call("to_array_1d", value) if kind.array_rank else t.Binary(b.ONE, "*", value)
+
+
+def leading_to_sensitive(tree: t.Tree) -> set[str]:
+    """The function returns the names of the functions that lead to a sensitive density."""
+    if not any(map(drops_constants, t.walk(*tree.functions))):
+        return set()
+    sensitive = sensitive_densities(tree, DataTypes(tree)).keys()
+    return {
+        function.name
+        for function in tree.functions
+        if not sensitive.isdisjoint(run_within(tree, function))
+    }
+
+
+def _with_data_declared(tree: t.Tree, names: set[str]) -> t.Tree:
+    """The function returns the tree with `data` on each argument of these that can have it."""
     kinds = Kinds(tree)
-    functions = functions - {normalised(each.name) for each in given_by_name(tree)}
-    given = [(name, value) for function, name, value in arguments_in(tree) if function in functions]
+    names = names - {normalised(each.name) for each in given_by_name(tree, to_solvers=True)}
+    given = [(name, value) for function, name, value in arguments_in(tree) if function in names]
 
     def is_data(value: t.Expression) -> bool:
-        others = map(t.Name, t.names_in(value) - data)
-        are_integers = (kinds.is_variable(each) and kinds.of(each).name == "int" for each in others)
-        return all(are_integers) and not has_effects(value)
+        others = map(t.Name, set(reals_read(value, kinds)) - data)
+        return all(kinds.is_variable(each) and kinds.of(each).name == "int" for each in others)
 
     plain = (each for title in _DATA_BLOCKS for each in tree.block(title))
     data = {each.name for each in t.found_in(t.Declare, *plain)} | {name for name, _ in given}
     data |= {each.name for each in t.found_in(t.Declare, tree) if each.type.is_data}
+    data -= {name for name, value in given if has_effects(value)}
     while varying := {name for name, value in given if name in data and not is_data(value)}:
         data -= varying
-    return data
 
+    def marked(parameter: t.Declare) -> t.Declare:
+        if parameter.type.name == "int" or parameter.name not in data:
+            return parameter
+        return replace(parameter, type=replace(parameter.type, is_data=True))
 
-def _dropping_in_branches(tree: t.Tree) -> set[str]:
-    if not any(map(drops_constants, t.walk(*tree.functions))):
-        return set()
-    varying = dependence_in(tree, counting_reals=True).under_conditions(in_whole_loops=False)
-    branched = set(filter(drops_constants, varying))
-    return {own.name for own in tree.functions if not branched.isdisjoint(run_within(tree, own))}
+    functions = (
+        replace(function, parameters=tuple(map(marked, function.parameters)))
+        if function.name in names
+        else function
+        for function in tree.functions
+    )
+    return tree.with_blocks({"functions": tuple(functions)})
 
 
 def _with_a_copy_for_each_call(tree: t.Tree, names: set[str]) -> t.Tree:
-    own, called, copies = unambiguous(tree), set[str](), list[t.Function]()
+    callees, called, copies = unambiguous(tree), set[str](), list[t.Function]()
 
     def copied(call: t.Call) -> t.Call:
         name = normalised(call.name)
         if name not in called:
-            called.update({name} & names & own.keys())
+            called.update({name} & names & callees.keys())
             return call
-        copies.append(replace(own[name], name=fresh(name)))
+        copies.append(replace(callees[name], name=fresh(name)))
         return renamed(call, copies[-1].name)
 
     changed = with_calls(tree, copied)

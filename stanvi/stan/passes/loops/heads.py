@@ -8,14 +8,24 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import INT, Kinds, normalised
 from stanvi.stan.passes import building as b
+from stanvi.stan.passes.calls.constants import may_drop_what_varies
+from stanvi.stan.passes.calls.data_types import undeclared_reals
 from stanvi.stan.passes.dependence import MEASURES, dependence_in
-from stanvi.stan.passes.functions import arguments_in, has_effects, run_by_solvers
+from stanvi.stan.passes.functions import (
+    arguments_in,
+    drops_constants,
+    has_effects,
+    run_by_solvers,
+    run_within,
+)
 from stanvi.stan.passes.naming import fresh, with_fresh_names
 
 
 def counted_loops(tree: t.Tree) -> t.Tree:
     """The engine misreads some loops over a container's elements."""
-    kinds = Kinds(tree)
+    kinds, typed = Kinds(tree), _typed_loops(tree)
+    # A local copy is never data, and an element of the container itself may be.
+    always_copied = typed & undeclared_reals(tree, kinds) if typed else set()
 
     def rule(loop: t.Node) -> t.Node:
         if not isinstance(loop, t.For) or isinstance(loop.over, t.Range):
@@ -23,14 +33,17 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         over, kind, before = loop.over, kinds.of(loop.over), list[t.Statement]()
         # Stan reads a variable anew at every step, and evaluates anything else once.
         is_changed = bool(t.names_in(over) & t.assigned_in(loop.body))
-        if not isinstance(over, t.Name) and (is_changed or not kinds.is_element(over)):
+        is_whole = kinds.is_element(over) or (
+            loop.name in typed - always_copied and not has_effects(over)
+        )
+        if not isinstance(over, t.Name) and (is_changed or not is_whole):
             over, is_changed = t.Name(fresh("over")), False
             before = b.temporary(kind, over.name, loop.over)
         # It goes through a matrix row by row, in two loops.
         measures = ("rows", "cols") if kind.rank == 2 and not kind.array_rank else ("size",)
         steps = {fresh("step"): measure for measure in measures}
         element = t.Indexed(over, tuple(map(t.Name, steps)))
-        if is_changed:
+        if is_changed or loop.name in always_copied:
             copy = b.temporary(kinds.element(loop.over), loop.name, element)
             body = b.block(*copy, *loop.body.statements)
         else:
@@ -40,6 +53,14 @@ def counted_loops(tree: t.Tree) -> t.Tree:
         return b.block(*before, *body.statements)
 
     return t.rewritten(tree, rule)
+
+
+def _typed_loops(tree: t.Tree) -> set[str]:
+    """The function returns the variables of the loops whose type decides what a `~` drops."""
+    loops = [loop for loop in t.found_in(t.For, tree) if not isinstance(loop.over, t.Range)]
+    if not (loops and may_drop_what_varies(tree)):
+        return set()
+    return {loop.name for loop in loops if any(map(drops_constants, run_within(tree, loop.body)))}
 
 
 def plain_heads(tree: t.Tree) -> t.Tree:
