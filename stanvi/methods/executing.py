@@ -16,6 +16,7 @@ _Result = TypeVar("_Result")
 _Given = ParamSpec("_Given")
 _Record = TypeVar("_Record", FitRecord, PosteriorRecord)
 _TIMED_OUT = "it reached its timeout"
+_LONGEST_WAIT = 0.2  # seconds, since on Windows Ctrl-C is not heard until a wait has ended
 
 
 class Interrupted(StanVIError):
@@ -115,16 +116,22 @@ def _run_on(
 
 
 def _awaited(future: Any, deadline: float) -> Any:
-    """A job's result or its exception. It raises `Interrupted` at the deadline."""
+    """The function returns a job's result or its exception.
+
+    It raises `Interrupted` at the deadline.
+    """
     if isinstance(future, BaseException):
         return future
-    left = seconds_until(deadline)
-    try:
-        return future.result() if left is None else future.result(left)
-    except Exception as error:
-        if left is not None and not future.done():
-            raise Interrupted(_TIMED_OUT) from None
-        return error
+    left = seconds_until(deadline) or math.inf
+    while left > 0:
+        was_done = future.done()
+        try:
+            return future.result(min(left, _LONGEST_WAIT))
+        except Exception as error:
+            if was_done or not isinstance(error, TimeoutError):  # which a job may raise too
+                return error
+        left = min(left - _LONGEST_WAIT, deadline - time.time())
+    raise Interrupted(_TIMED_OUT)
 
 
 def _salvaged(future: Any, undone: Interrupted) -> Any:
