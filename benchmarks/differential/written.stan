@@ -611,3 +611,150 @@ generated quantities {
   for (x in e[1]) e[1, 3] += x;
   if (v[1] > 0) for (x in e[2]) e[2, 3] += x;
 }
+
+// case: truncated containers
+transformed data { vector[3] y = [0.3, 0.9, 0.5]'; array[2] real few = {0.2, 0.7}; vector[0] none; }
+parameters {
+  real m; vector[3] v; real<upper=-0.2> L; real<lower=1.2> U; vector<lower=0, upper=1>[3] s;
+}
+model {
+  s ~ logistic(m, 1) T[0, ];
+  s' ~ logistic(m, U) T[, U];
+  s[2 : 3] ~ cauchy(m, 1) T[L, U];
+  y ~ logistic(m, 1) T[L, ];
+  few ~ gamma(2, U) T[0.1, U];
+  none ~ logistic(m, 1) T[L, U];
+  y ~ logistic(v, 1) T[L, ];
+  s ~ logistic(2 * v, s + U) T[L, U];
+  0.4 ~ logistic(v, 1) T[L, U];
+  s ~ student_t(3, y, 2) T[0, ];
+  y ~ logistic(v, 1) T[, ];
+  y ~ logistic(m, 1) T[m, ];
+}
+
+// case: truncated counts
+transformed data { array[3] int k = {2, 3, 5}; }
+parameters { real m; vector<lower=0, upper=1>[3] p; }
+model {
+  k ~ poisson(exp(m)) T[1, ];
+  k ~ neg_binomial_2(exp(m), p[1]) T[, 6];
+  k ~ binomial(7, p[1]) T[2, 5];
+  k ~ binomial({7, 8, 9}, p) T[2, 5];
+  3 ~ poisson(p) T[1, ];
+}
+
+// case: truncations in branches, loops and functions
+functions {
+  real bell_lpdf(vector y, real m) { return -dot_self(y - m); }
+  real bell_lcdf(real y, real m) { return log_inv_logit(y - m); }
+  real bell_lccdf(real y, real m) { return log1m_inv_logit(y - m); }
+  real waits_lpmf(array[] int y, real p) { return sum(y) * log(p); }
+  real waits_lcdf(int y, real p) { return log1m(p ^ (y + 1)); }
+  real waits_lccdf(int y, real p) { return (y + 1) * log(p); }
+  real cut_lp(vector v, real m) { v ~ logistic(m, 1) T[0, ]; return m; }
+}
+transformed data { vector[3] y = [0.3, 0.9, 0.5]'; }
+parameters { real m; real<upper=-0.2> L; vector<lower=0, upper=1>[3] s; }
+transformed parameters { real same = cut_lp(s, m); }
+model {
+  y ~ bell(m) T[L, ];
+  s ~ bell(m) T[L, 2];
+  {2, 3} ~ waits(s[1]) T[1, ];
+  if (m > 0) y ~ logistic(m, 1) T[L, ]; else s ~ logistic(y * m, 1) T[L, 2];
+  if (m > 0) y ~ logistic(0, 2) T[0, ];
+  for (n in 1 : 40) s ~ logistic(y * m * 0.02 * n, 1) T[L, 2];
+}
+
+// case: data that reach a density through functions in a branch
+functions {
+  real twice(real a) { real b = 2 * a; return b; }
+  real half(int n) { return n + 0.5; }
+  int is_positive(real a) { return a > 0; }
+  void scaled_lp(real a, real s) { a ~ normal(0, 2 * s); }
+  void each_lp(real a, vector s) { for (one in 2 * s) a ~ normal(0, one); }
+  real bell_lpdf(real a, real s) { return normal_lupdf(a | 0, s); }
+  real wider_lpdf(real a, real s) { return bell_lupdf(a | twice(s)); }
+}
+transformed data { real x = 0.4; vector[2] scales = [1.5, 2.5]'; }
+parameters { real m; real q; }
+model {
+  if (q > 0) {
+    scaled_lp(m, twice(x));
+    m ~ bell(twice(x));
+    m ~ wider(2);
+    x ~ normal(0, half(is_positive(m)));
+    for (one in scales * twice(x)) m ~ normal(0, one);
+    each_lp(m, scales);
+  }
+  if (int_step(m)) q ~ student_t(twice(x), 0, 1);
+  scaled_lp(m, scales[1 + (q > 0)]);
+}
+
+// case: unnormalised densities whose values are used
+functions {
+  real twice(real a) { real b = 2 * a; return b; }
+  real part_lpdf(array[] real a, int first, int last, real m, real s) {
+    return m > 0 ? normal_lupdf(a | m, 2 * s) : 0;
+  }
+}
+transformed data { real x = 0.4; }
+parameters { real m; real q; }
+model {
+  target += log_sum_exp(normal_lupdf(m | 0, twice(x)), normal_lupdf(q | 0, 1));
+  target += q * normal_lupdf(x | 0, twice(x));
+  target += reduce_sum(part_lupdf, {1.5, 2.5}, 1, q, x);
+  m ~ normal(0, twice(x));
+  target += 0.1 * q * target();
+}
+
+// case: a recursion with data and parameters for one scale
+functions {
+  void again_lp(real a, real s, int n) { a ~ normal(0, 2 * s); if (n > 0) again_lp(a, s, n - 1); }
+}
+parameters { real m; real q; }
+model { if (q > 0) { again_lp(m, 0.4, 2); again_lp(m, exp(q), 1); } }
+
+// case: an empty local index
+transformed data { array[2] int censored = {0, 0}; vector[2] y = [1, 2]'; }
+parameters { real m; }
+model {
+  array[sum(censored)] int rows_censored;
+  for (n in 1 : 2) if (censored[n]) rows_censored[n] = n;
+  y ~ normal(m, 1);
+  target += normal_lccdf(y[rows_censored] | m, 1);
+}
+
+// case: a loop that begins at an element of a local array
+transformed data { array[3] int k = {1, 2, 3}; }
+parameters { real m; }
+generated quantities {
+  real total = 0;
+  array[3] int least = k[1 : 3];
+  for (i in 1 : 3) { int first = least[i]; for (n in first : 5) total += m * n; }
+}
+
+// case: a while in which sizes change
+functions {
+  real in_runs(vector v, array[] int lengths) {
+    real total = 0;
+    int i = 1;
+    while (i <= size(lengths)) {
+      array[lengths[i]] int picked = linspaced_int_array(lengths[i], 1, lengths[i]);
+      vector[lengths[i]] part = v[picked];
+      total += dot_self(part) * i;
+      i += lengths[i] == 2 ? 2 : 1;
+    }
+    return total;
+  }
+}
+transformed data { array[5] int lengths = {3, 2, 1, 4, 2}; }
+parameters { vector[4] v; }
+model { target += -in_runs(v, lengths); }
+
+// case: a scale that comes with a change to the target
+functions {
+  void scaled_lp(real a, real s) { a ~ normal(0, 2 * s); }
+  real added_lp(real a) { target += a; return a + 1; }
+}
+parameters { real m; real q; }
+model { if (q > 0) scaled_lp(m, added_lp(0.4)); }

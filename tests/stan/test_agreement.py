@@ -20,8 +20,7 @@ REFUSED = {
     "a tuple in a function": "a tuple",
     "a stochastic matrix": "a stochastic matrix as a parameter",
     "recursion to a depth that a parameter sets": "a recursion that is",
-    "a scale that a parameter picks from the data": "line 3, a parameter picks the data",
-    "a scale that a function makes of data in a branch": "takes data from a function",
+    "a scale that comes with a change to the target": "line 2, scaled_lp drops terms",
 }
 
 

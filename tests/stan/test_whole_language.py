@@ -1,0 +1,105 @@
+"""Ordinary programs that the embedded engine, left to itself, gets wrong or can't run."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stanvi
+from stanvi.stan.engines.interpreter import interpreted
+from stanvi.stan.language import stanc
+from stanvi.stan.model import opened
+from tests.support import error, fit_quietly
+
+
+def differences(model, points):
+    """The log density at each point, less that at the first."""
+    values = model.log_density(np.array(points, dtype=float))
+    return values - values[0]
+
+
+def test_a_truncated_prior_on_a_vector_leaves_its_location_alone():
+    code = """parameters { real m; vector<lower=0>[8] s; }
+        model { m ~ normal(1, 1); s ~ normal(m, 1) T[0, ]; }"""
+    result = stanvi.sample(stanvi.Model(code=code), seed=1, threads=1, progress=False)
+    assert error(result.stan_variable("m"), stats.norm(1, 1)) < 0.12
+
+
+def test_data_truncated_at_an_unknown_point():
+    y = stats.truncnorm.rvs(0, np.inf, size=100, random_state=1)
+    code = """data { vector[100] y; } parameters { real L, mu; }
+        model { y ~ normal(mu, 1.5) T[L, ]; }"""
+    points = [(-0.01, 0.2), (-0.8, 0.2), (-0.1, -1), (y.min() + 0.01, 0)]
+    exact = np.array(
+        [stats.truncnorm.logpdf(y, (L - mu) / 1.5, np.inf, mu, 1.5).sum() for L, mu in points]
+    )
+    model = stanvi.Model(code=code, data={"y": y})
+    with pytest.warns(stanvi.StanVIWarning):  # of the last point, which is beyond the data
+        np.testing.assert_allclose(differences(model, points), exact - exact[0])
+
+
+def test_counts_truncated_on_both_sides_include_both_bounds():
+    code = "parameters { real a; } model { {2, 3, 5} ~ poisson(exp(a)) T[2, 5]; }"
+    rates = stats.poisson(np.exp(points := np.array([[0.0], [1], [2]])))
+    exact = (rates.logpmf([2, 3, 5]) - np.log(rates.cdf(5) - rates.cdf(1))).sum(axis=1)
+    np.testing.assert_allclose(differences(stanvi.Model(code=code), points), exact - exact[0])
+
+
+@pytest.mark.parametrize("censored", [[0, 0, 0], [0, 0, 1]])
+def test_a_local_list_of_rows_may_be_empty(censored):
+    code = """data { vector[3] y; array[3] int censored; } parameters { real mu; }
+        model {
+          array[sum(censored)] int rows_censored;
+          int found = 0;
+          for (i in 1 : 3) if (censored[i]) { found += 1; rows_censored[found] = i; }
+          for (i in 1 : 3) if (!censored[i]) y[i] ~ normal(mu, 1);
+          target += normal_lccdf(y[rows_censored] | mu, 1);
+        }"""
+    y, given = [1, 2, 3], stats.norm(points := np.array([[0.0], [2], [3.5]]))
+    exact = np.where(censored, given.logsf(y), given.logpdf(y)).sum(axis=1)
+    model = stanvi.Model(code=code, data=dict(y=y, censored=censored))
+    np.testing.assert_allclose(differences(model, points), exact - exact[0])
+
+
+@pytest.mark.parametrize("flag", ["int", "real"])
+def test_a_call_in_a_branch_loads_in_a_program_too_large_to_inline(flag):
+    code = f"""functions {{
+          matrix tidy(matrix m) {{
+            matrix[rows(m), cols(m)] o;
+            for (i in 1 : rows(m)) for (j in 1 : cols(m)) o[i, j] = (m[i, j] + m[j, i]) / 2;
+            return o;
+          }}
+          matrix twice(matrix m) {{ return tidy(tidy(m)); }}
+          matrix often(matrix m) {{ return twice(twice(twice(twice(m)))); }}
+        }}
+        data {{ {flag} extra; }} parameters {{ real<lower=0> s; }}
+        model {{
+          matrix[2, 2] c = [[s, 0], [0, s]];
+          if (extra > 0) {{ {"c = often(c);" * 150} }}
+          if (s > 1e-8) c = quad_form_sym(tidy(c), identity_matrix(2));
+          c[1, 1] ~ normal(3, 0.1);
+        }}"""
+    assert not stanc.is_inlined(code)
+    result = fit_quietly(stanvi.Model(code=code, data={"extra": 0}, engine="embedded"))
+    assert error(result.stan_variable("s"), stats.norm(3, 0.1)) < 0.1
+
+
+def test_a_column_of_integers_leaves_the_outputs_on_the_engines_quick_path(monkeypatch):
+    code = """functions {
+          vector sums(array[] int least, real a) {
+            vector[size(least)] out = zeros_vector(size(least));
+            for (m in 1 : size(least)) for (n in least[m] : 5) out[m] += a * n;
+            return out;
+          }
+        }
+        data { array[3, 1] int least; } parameters { real a; }
+        transformed parameters { vector[3] terms = sums(least[, 1], a); }"""
+    model = stanvi.Model(code=code, data={"least": [[1], [4], [6]]})
+    np.testing.assert_allclose(model.constrain([2.0])["terms"], [30, 18, 0])
+    monkeypatch.setenv("STANLI_NO_INTERPRETER", "1")  # with which it refuses the slow one
+    loaded = opened(model)
+    assert interpreted(loaded.running, loaded.data).param_num(include_tp=True) == 4
+    with pytest.raises(RuntimeError, match="interpreter"):
+        slow = code.replace("(least[, 1], a); }", "(copy, a); } }").replace(
+            "vector[3] terms =", "vector[3] terms; { array[0] int copy; copy = least[, 1]; terms ="
+        )
+        interpreted(loaded.running.from_code(slow, []), loaded.data)
