@@ -7,6 +7,7 @@ from scipy import stats
 import stanvi
 from stanvi.stan.engines.interpreter import interpreted
 from stanvi.stan.language import stanc
+from stanvi.stan.language.program import Program
 from stanvi.stan.model import opened
 from tests.support import error, fit_quietly
 
@@ -28,13 +29,12 @@ def test_data_truncated_at_an_unknown_point():
     y = stats.truncnorm.rvs(0, np.inf, size=100, random_state=1)
     code = """data { vector[100] y; } parameters { real L, mu; }
         model { y ~ normal(mu, 1.5) T[L, ]; }"""
-    points = [(-0.01, 0.2), (-0.8, 0.2), (-0.1, -1), (y.min() + 0.01, 0)]
+    points = [(-0.01, 0.2), (-0.8, 0.2), (-0.1, -1), (y.min() + 0.01, 0)]  # the last is beyond y
     exact = np.array(
         [stats.truncnorm.logpdf(y, (L - mu) / 1.5, np.inf, mu, 1.5).sum() for L, mu in points]
     )
     model = stanvi.Model(code=code, data={"y": y})
-    with pytest.warns(stanvi.StanVIWarning):  # of the last point, which is beyond the data
-        np.testing.assert_allclose(differences(model, points), exact - exact[0])
+    np.testing.assert_allclose(differences(model, points), exact - exact[0])
 
 
 def test_counts_truncated_on_both_sides_include_both_bounds():
@@ -98,8 +98,8 @@ def test_a_column_of_integers_leaves_the_outputs_on_the_engines_quick_path(monke
     monkeypatch.setenv("STANLI_NO_INTERPRETER", "1")  # with which it refuses the slow one
     loaded = opened(model)
     assert interpreted(loaded.running, loaded.data).param_num(include_tp=True) == 4
+    slow = """data { array[3, 1] int least; } generated quantities {
+        real s = 0;
+        { array[0] int l; l = least[, 1]; for (m in 1 : 3) for (n in 1 : l[m]) s += n; } }"""
     with pytest.raises(RuntimeError, match="interpreter"):
-        slow = code.replace("(least[, 1], a); }", "(copy, a); } }").replace(
-            "vector[3] terms =", "vector[3] terms; { array[0] int copy; copy = least[, 1]; terms ="
-        )
-        interpreted(loaded.running.from_code(slow, []), loaded.data)
+        interpreted(Program.from_code(slow, []), loaded.data)

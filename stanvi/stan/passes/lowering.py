@@ -80,6 +80,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, partial(branches.whole_statements, everywhere=is_spelled_out)),
         (True, branches.steady_branches),
         (True, branches.whole_loops),
+        (True, pieces.whole_recurrences),
         (is_undivided, pieces.undivided_loops),
         (True, branches.hidden_constants),
         (True, indexing.without_aliases),

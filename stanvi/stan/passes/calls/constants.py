@@ -167,7 +167,7 @@ def with_data_shown(tree: t.Tree) -> t.Tree:
     defined = {function.name for function in tree.functions}
     (identity,) = b.parsed(f"int {fresh('truth')}(int truth) {{ return truth; }}")
 
-    def visit(node: t.Node, is_within_data: bool = False) -> Any:
+    def visit(node: Any, is_within_data: bool = False) -> Any:
         is_data = isinstance(node, t.Expression) and node in given and types.holds_as_argument(node)
         changed: Any = t.with_children(
             node, partial(visit, is_within_data=is_within_data or is_data)

@@ -10,6 +10,7 @@ from stanvi.stan.language.kinds import INT, Kinds
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.dependence import MEASURES, dependence_in
 from stanvi.stan.passes.functions import run_by_solvers
+from stanvi.stan.passes.loops.recurrences import WHOLE
 from stanvi.stan.passes.naming import fresh
 
 
@@ -24,6 +25,26 @@ def undivided_loops(tree: t.Tree) -> t.Tree:
         return node if is_solved else t.with_children(node, visit)
 
     return b.in_blocks(tree, b.INLINED_BLOCKS, visit)
+
+
+def whole_recurrences(tree: t.Tree) -> t.Tree:
+    """The function returns the tree with each loop marked as a long recurrence in one piece."""
+    if not any(block.profile == WHOLE for block in t.found_in(t.Block, tree)):
+        return tree
+    solved = run_by_solvers(tree)
+
+    def visit(node: t.Node, may_join: bool) -> Any:
+        if isinstance(node, t.Block) and node.profile == WHOLE:
+            plain = visit(replace(node, profile=None), may_join=False)
+            return b.block(*b.one_piece(plain)) if may_join else plain
+        match node:
+            case t.Function(name=name) if name in solved:
+                may_join = False
+            case t.Section(title):
+                may_join = title in b.INLINED_BLOCKS
+        return t.with_children(node, lambda child: visit(child, may_join))
+
+    return visit(tree, may_join=True)
 
 
 def measured_apart(tree: t.Tree) -> t.Tree:
