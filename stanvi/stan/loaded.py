@@ -11,15 +11,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from stanvi._typing import Array
 from stanvi.errors import StanVIError, as_list
 from stanvi.stan.backend import Backend
 from stanvi.stan.calls import StanCalls
 from stanvi.stan.checks.joining import cross_checked
-from stanvi.stan.checks.lengths import check_lengths
+from stanvi.stan.checks.mistakes import Mistakes
 from stanvi.stan.checks.shapes import check_shapes
 from stanvi.stan.engines import native
 from stanvi.stan.engines.interpreter import interpreted
-from stanvi.stan.engines.messages import MISTAKE, OTHER_ROWS, UnsupportedProgramError, explained
+from stanvi.stan.engines.messages import UnsupportedProgramError, explained
+from stanvi.stan.engines.printing import captured_prints
 from stanvi.stan.inputs.values import Values
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS, Declaration
 from stanvi.stan.language.names import variable_of
@@ -92,6 +96,39 @@ class Loaded:
         return type(self), (self.name, self.engine, self.backend)
 
 
+class GuardedCalls(StanCalls):
+    """These calls stop at a mistake, which the embedded engine takes for a rejection."""
+
+    def __init__(self, source: Program, data: dict[str, Any], seed: int) -> None:
+        self.mistakes = Mistakes(source, data, seed)
+        model, self.running = self.mistakes.built()
+        shorter = self.mistakes.program.without_quantities()
+        super().__init__(model, self.running, data, lambda: cross_checked(shorter, data, seed)[0])
+
+    def log_density(self, points: Array) -> Array:
+        values = super().log_density(points)
+        self._read_rejections(points, values)
+        return values
+
+    def log_density_gradient(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = super().log_density_gradient(points)
+        self._read_rejections(points, values)
+        return values, gradients
+
+    def constrain(self, points: Array, seed: int) -> tuple[Array, list[str]]:
+        rows, failures = super().constrain(points, seed)
+        for said in dict.fromkeys(failures):
+            self.mistakes.raise_if_any(said, points[np.isnan(rows).any(axis=1)])
+        return rows, failures
+
+    def _read_rejections(self, points: Array, values: Array) -> None:
+        """A wrong index is left to the draws, since searches go where no sampler would."""
+        for point in points[values == -np.inf] if self.mistakes.has_guards else ():
+            with captured_prints():
+                said = self.rejection(point)
+            self.mistakes.raise_if_guarded(said or "")
+
+
 def load(recipe: Recipe, values: Values | None = None, variables: Variables = None) -> Loaded:
     """With `values` in place of the recipe's data, and only the outputs that `variables` need."""
     if recipe.program:
@@ -102,7 +139,6 @@ def load(recipe: Recipe, values: Values | None = None, variables: Variables = No
         engine, calls, running = _constructed(recipe, source)
         if values and isinstance(source, Program) and engine == "embedded":
             check_shapes(source, recipe.data, values.source)
-            check_lengths(source, recipe.data, recipe.seed)
     except RuntimeError as error:
         given = values or Values(recipe.data, "the data")
         raise explained(str(error), recipe.program, recipe.data, given) from None
@@ -126,20 +162,11 @@ def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls
         return "native", StanCalls(native.load_library(source, data, seed), data=data), None
     if recipe.engine != "native":
         try:
-            model, running = cross_checked(source, data, seed)
-        except RuntimeError as error:
-            if MISTAKE.search(str(error)):  # for which the engine gives no line and no names
-                check_lengths(source, data, seed, is_suspected=True)
-            raise
+            calls = GuardedCalls(source, data, seed)
+            return "embedded", calls, calls.running
         except UnsupportedProgramError as reason:
-            if OTHER_ROWS in str(reason):  # a mistake, or a row vector that stands for all rows
-                check_lengths(source, data, seed, is_suspected=True)
             if recipe.engine == "embedded" or native.toolchain() is None:
                 raise _beyond_embedded(source, recipe, reason) from None
-        else:
-            shorter = source.without_quantities()
-            calls = StanCalls(model, running, data, lambda: cross_checked(shorter, data, seed)[0])
-            return "embedded", calls, running
     model = native.load_library(native.build_library(source), data, seed)
     return "native", StanCalls(model, source, data), source
 

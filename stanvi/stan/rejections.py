@@ -6,12 +6,11 @@ import numpy as np
 
 from stanvi._typing import Array
 from stanvi.errors import StanVIError, listing
-from stanvi.stan.engines.messages import MISTAKE, mistake
+from stanvi.stan.checks.mistakes import is_mistake, messages_of
+from stanvi.stan.engines.messages import mistake
 from stanvi.stan.inputs.values import first_of
-from stanvi.stan.language import tree as t
 from stanvi.stan.language.names import as_declared
-from stanvi.stan.language.program import Program
-from stanvi.stan.loaded import Loaded
+from stanvi.stan.loaded import GuardedCalls, Loaded
 from stanvi.stan.supplements.rewriting import FATAL
 
 _LARGE_SHARE = 0.1
@@ -19,10 +18,11 @@ _LARGE_SHARE = 0.1
 
 def rejection_notes(model: Loaded, points: Sequence[Array], share: float) -> list[str]:
     """`points` are some of the rejected draws. It raises if one ran into a mistake."""
-    said = [model.backend.rejection(point) for point in points if np.isfinite(point).all()]
-    messages = [message for message in said if message]
-    for message in messages:
-        _raise_if_mistake(model, message)
+    messages = list[str]()
+    for point in points:
+        if np.isfinite(point).all() and (said := model.backend.rejection(point)):
+            _raise_if_mistake(model, said, point)
+            messages.append(said)
     if share < _LARGE_SHARE:
         return []
     reason = f"It said: {messages[0]}" if messages else "Its log density is not finite there."
@@ -33,7 +33,7 @@ def no_start(model: Loaded, point: Array, attempts: int) -> StanVIError:
     """The cause, where every starting point failed as this one did."""
     backend = model.backend
     if said := backend.rejection(point):
-        _raise_if_mistake(model, said)
+        _raise_if_mistake(model, said, point)
     quote = f" At the first point, the model said: {said}" if said else ""
     values, gradients = backend.log_density_gradient(point[None])
     failed = f"none of {attempts} random starting points has a finite log density and gradient"
@@ -54,24 +54,16 @@ def no_start(model: Loaded, point: Array, attempts: int) -> StanVIError:
     return StanVIError(f"{failed}; give inits, or check the bounds of the parameters.{quote}{hint}")
 
 
-def _raise_if_mistake(model: Loaded, said: str) -> None:
+def _raise_if_mistake(model: Loaded, said: str, point: Array) -> None:
     program = model.program
     if FATAL in said:
         raise StanVIError(f"{model.name} called {said[said.index(FATAL) :]}")
-    found = MISTAKE.search(said) if model.engine != "python" else None
-    if found and not any(found[0] in text for text in _messages(program, "reject")):
+    if isinstance(model.backend, GuardedCalls):
+        model.backend.mistakes.raise_if_any(said, point[None])
+    elif model.engine != "python" and is_mistake(said, program):
         raise mistake(said, model.name, program, model.data)
-    if any(len(text) > 3 and text in said for text in _messages(program, "fatal_error")):
+    if any(len(text) > 3 and text in said for text in messages_of(program, "fatal_error")):
         raise StanVIError(f"{model.name} called {FATAL}{said}")  # as a compiled model passes it on
-
-
-def _messages(program: Program | None, statement: str) -> list[str]:
-    calls = (
-        [own for own in t.found_in(t.Call, program.tree) if own.name == statement]
-        if program
-        else []
-    )
-    return [own.text[1:-1] for own in t.found_in(t.Literal, *calls) if own.text.startswith('"')]
 
 
 def _values_that(test: np.ufunc, model: Loaded) -> list[str]:

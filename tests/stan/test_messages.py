@@ -91,7 +91,7 @@ def test_too_few_coefficients_are_refused_in_large_data_too():
 def test_a_glms_wrong_size_in_a_narrow_branch_is_a_mistake_and_no_rejection(call):
     rest = f"""model {{ m ~ std_normal(); beta ~ std_normal(); to_vector(B) ~ std_normal();
         A ~ std_normal(); c ~ std_normal(); if (m > 0.5 && m < 1.5) y ~ {call}X, m, beta);"""
-    with pytest.raises(StanVIError, match="a size that is wrong, on which Stan would stop"):
+    with pytest.raises(StanVIError, match=r"line 7: .*X has 3 columns and beta has size 2"):
         fit_quietly(glm(rest, beta=-1))
 
 
@@ -129,7 +129,7 @@ def test_but_its_element_is_and_two_of_that_length_match():
         (
             "data { array[3] int g; } parameters { vector[2] a; } model { a[g] ~ std_normal(); }",
             {"g": [1, 3, 2]},
-            r"index 3 .* See a\[g\] .*where g has 3 at \[2\]",
+            r"line 1: in a\[g\], index 3 .* a has size 2, where g has 3 at \[2\]",
         ),
         (
             "data { array[2, 2] int<upper=3> k; } parameters { real a; }",
@@ -146,7 +146,7 @@ def test_but_its_element_is_and_two_of_that_length_match():
             "data { vector[2] x; } parameters { real a; } generated quantities { real z;\n"
             "for (n in 1 : 2) z = x[n] + x[n + 1]; }",
             {"x": [1, 2]},
-            r"index or a size.* See x\[n \+ 1\] \(the Stan program, line 2\)\.$",
+            r"line 2: in x\[n \+ 1\], index 3 \(n \+ 1\) is out of range: x has size 2",
         ),
         (
             "parameters { sum_to_zero_vector[0] z; }",
