@@ -758,3 +758,17 @@ functions {
 }
 parameters { real m; real q; }
 model { if (q > 0) scaled_lp(m, added_lp(0.4)); }
+
+// case: a loop in which sizes change, and which sets what a branch changes
+transformed data { array[3] int lengths = {3, 1, 2}; }
+parameters { vector[3] v; }
+model {
+  vector[3] state = zeros_vector(3);
+  for (i in 1 : 3) {
+    int n = lengths[i];
+    vector[n] part = v[1 : n];
+    state[i] = dot_self(part);
+    if (v[i] > 0) state[1] += 1;
+  }
+  target += -dot_self(state);
+}

@@ -19,22 +19,31 @@ MISTAKE = re.compile(
     r"|has (?:dimension|size) = \d+, expecting (?:dimension|size)"
 )
 TOO_DEEP = "it has a recursion that is very deep, or as deep as a parameter says"
-OTHER_ROWS = "with outcomes that are not one for each row of its matrix"
+# What the engine says, and the construct that it means. The first that is found applies.
 _FEATURES = {
-    r"(\w+_glm)_lp[dm]f: [\w ]+ does not match matrix rows": rf"it calls \1 {OTHER_ROWS}",
+    r"(\w+_glm)_lp[dm]f: [\w ]+ does not match matrix rows": (
+        r"it calls \1 with outcomes that are not one for each row of its matrix"
+    ),
     r"(?:inlining|recursion) too deep": TOO_DEEP,
     r"nesting exceeds (\d+)": r"it has an expression or a chain of branches more than \1 deep",
     r"transform \| in: Stochastic": "it has a stochastic matrix as a parameter",
-    r"(?:unsupported|runtime-control region:) function (\w+)": r"it calls \1",
+    r"Tuple|malformed sized declaration": "it has a tuple",
+    r"[Cc]omplex": "it has complex numbers",
+    r"integer function \w+__|comparison operand": "it needs an integer that a parameter decides",
+    r"function \w+__": "it has an operator with operands of types that the engine lacks",
+    r"(?:unsupported|runtime-control region:) (?:integer )?function (\w+)": r"it calls \1",
     r"(\w+) takes \d+ arguments and an op holds": r"it calls \1",
     r"slice needs": "it has a slice or a size that depends on a parameter",
-    r"size expression needs unknown int": "it has an integer that can't be found as it loads",
+    r"unknown int|(?:not|must be) known at compile|must be int data|unsupported int index": (
+        "it has a size, an index or a count that can't be found as it loads"
+    ),
     r"arms of different logical views": "the arms of a `c ? a : b` differ in size, or seem to",
-    r"Tuple|malformed sized declaration": "it has a tuple",
-    r"Complex": "it has complex numbers",
+    r"unsupported index|indexing this": "it has indices of a form that the engine lacks",
+    r"too many registers": "it has a branch or a loop that is too large",
+    r"data-only": "it gives a `data` argument a value that a parameter may decide",
 }
 _BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be int data")
-_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown (data|variable)|negative|extent")
+_OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown data|negative|extent")
 _STAGE = re.compile(r"stanli [\w ]+: ")
 _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
 _MOST_SUSPECTS = 3
@@ -49,19 +58,25 @@ class UnsupportedProgramError(StanVIError):
 
 
 def missing_feature(said: str, in_outputs: bool, of_the_data: Collection[str]) -> str | None:
-    """What the embedded engine lacks, or None if the fault is the user's. `of_the_data` has the
-    names that the data block declares."""
-    if (size := re.search(r"unknown int (\w+)", said)) and size[1] in of_the_data:
-        return None
+    """The function returns what the embedded engine lacks, or None if the fault is the user's.
+
+    `of_the_data` has the names that the data block declares. The engine's own words are never
+    passed on, since they name variables that the user didn't write.
+    """
+    if unknown := re.search(r"unknown (?:int|variable):? (\w+)", said):
+        if unknown[1] in of_the_data:
+            return None
+        if "unknown variable" in said:
+            return "it reads a variable that has no value yet"
     for pattern, feature in _FEATURES.items():
         if found := re.search(pattern, said):
             return found.expand(feature)
-    if MISTAKE.search(said):
-        return None
-    if in_outputs:
-        return f"it could not compute the outputs: {_STAGE.sub('', said)[:300]}"
-    is_beyond = _BEYOND.search(said) and not _OF_THE_DATA.search(said)
-    return f"it said: {_STAGE.sub('', said)[:300]}" if is_beyond else None
+    is_beyond = in_outputs or (_BEYOND.search(said) and not _OF_THE_DATA.search(said))
+    return (
+        "it has a statement of a form that the engine lacks"
+        if is_beyond and not MISTAKE.search(said)
+        else None
+    )
 
 
 def explained(

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import Kind, Kinds, suffix_for
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.dependence import conditions_in, dependence_in
+from stanvi.stan.passes.dependence import MEASURES, conditions_in, dependence_in
 from stanvi.stan.passes.functions import mentioned_in, reached_from, run_by_solvers
 from stanvi.stan.passes.naming import fresh
 
@@ -145,6 +146,8 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
                     return node
                 case t.Declare(_, name, value) if value and name in names and node not in varying:
                     return b.one_piece(node)
+                case t.For() if has_changing_sizes(node):
+                    pass
                 case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
                     return b.one_piece(node)
             return t.with_children(node, visit)
@@ -179,6 +182,31 @@ def whole_loops(tree: t.Tree) -> t.Tree:
         return b.one_piece(node) if is_branching else node
 
     return b.in_blocks(tree, ("generated quantities",), visit)
+
+
+def has_changing_sizes(loop: t.For) -> bool:
+    """The function returns whether it declares a container whose size may differ between steps.
+
+    The engine can run such a loop only by unrolling it.
+    """
+    declared = list(t.found_in(t.Declare, loop))
+    changing = {*t.assigned_in(loop), *(node.name for node in t.found_in(t.For, loop))}
+    changing |= {node.name for node in declared if node.value and changing & t.names_in(node.value)}
+
+    def is_changing(size: t.Node) -> bool:
+        if (
+            isinstance(size, t.Call)
+            and size.name in MEASURES
+            and isinstance(size.arguments[0], t.Name)
+        ):
+            return False
+        return (
+            size.name in changing
+            if isinstance(size, t.Name)
+            else any(map(is_changing, t.children(size)))
+        )
+
+    return any(is_changing(size) for node in declared for size in sizes_of(node.type))
 
 
 def _expressions(statement: t.Statement) -> list[t.Expression]:

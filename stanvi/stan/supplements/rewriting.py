@@ -7,7 +7,7 @@ from dataclasses import replace
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.functions import has_effects, mentioned_in
+from stanvi.stan.passes.functions import mentioned_in
 from stanvi.stan.passes.naming import fresh
 from stanvi.stan.supplements.catalogue import PREFIX, definitions, is_supplied
 from stanvi.stan.supplements.truncation import without_truncations
@@ -52,10 +52,6 @@ def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
                         return b.call(
                             "student_t_lcdf", t.Unary("-", y), nu, t.Unary("-", mu), sigma
                         )
-                case t.Call("binomial_logit_glm_lpmf" | "binomial_logit_glm_lupmf", arguments):
-                    return replace(node, arguments=_with_sizes_compared(arguments, kinds))
-                case t.Tilde("binomial_logit_glm" as name, arguments) if f"{name}_lpmf" not in own:
-                    return replace(node, arguments=_with_sizes_compared(arguments, kinds))
                 case t.Call(name) if part.title in lacking.get(_supplement(name), ()) or _is_unsafe(
                     node, kinds
                 ):
@@ -94,25 +90,6 @@ def with_more_lacking(
         if lacking.get(name) != _EVERYWHERE:
             return {**lacking, name: _EVERYWHERE}
     return None
-
-
-def _with_sizes_compared(
-    arguments: tuple[t.Expression, ...], kinds: Kinds
-) -> tuple[t.Expression, ...]:
-    """The function returns the arguments of `binomial_logit_glm`, with zeros added to its vectors.
-
-    The engine reads past the end of one that is too short, but does compare the sizes in a sum.
-    """
-    successes, trials, x, alpha, beta = arguments
-
-    def padded(vector: t.Expression, measure: str) -> t.Expression:
-        return t.Binary(vector, "+", b.call("rep_vector", b.ZERO, b.call(measure, x)))
-
-    if has_effects(x):  # which must not happen twice
-        return arguments
-    has_each_row = kinds.of(alpha).rank == 1 and kinds.of(x).rank == 2
-    intercepts = padded(alpha, "rows") if has_each_row else alpha
-    return successes, trials, x, intercepts, padded(beta, "cols")
 
 
 def _is_unsafe(call: t.Call, kinds: Kinds) -> bool:

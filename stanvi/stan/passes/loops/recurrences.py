@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.writing import written
+from stanvi.stan.passes.branches import has_changing_sizes
 
 WHOLE = '"stanvi_whole"'  # the name of a `profile` around a loop that is not to be unrolled
 _MOST_UNROLLED = 200_000  # nodes of the syntax tree, for which the engine takes about 100 MB
@@ -21,7 +22,11 @@ def marked_if_long(loop: t.For, steps_of: Counter) -> t.Statement:
     `steps_of` gives the number of steps of a loop, where that is known.
     """
     is_long = _unrolled_size(loop, steps_of) > _MOST_UNROLLED
-    return t.Block((loop,), WHOLE) if is_long and _is_recurrence(loop) else loop
+    return (
+        t.Block((loop,), WHOLE)
+        if is_long and _is_recurrence(loop) and not has_changing_sizes(loop)
+        else loop
+    )
 
 
 def _unrolled_size(node: t.Node, steps_of: Counter) -> int:
