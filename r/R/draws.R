@@ -62,14 +62,23 @@ init_words <- function(init, folder) {
   paste0("--inits=", mapply(write_values, each, "init", files))
 }
 
+# A list is an array or a tuple, as the program declares. A complex number is a pair of parts.
+plain_value <- function(value) {
+  if (is.data.frame(value)) value <- data.matrix(value)
+  if (is.complex(value)) {
+    return(array(c(Re(value), Im(value)), c(if (is.array(value)) dim(value) else length(value), 2)))
+  }
+  if (is.array(value)) {
+    return(array(value, dim(value)))
+  }
+  if (is.list(value)) lapply(unclass(value), plain_value) else c(unclass(value))
+}
+
 write_values <- function(values, role, file) {
   if (!is.list(values) || sum(nzchar(names(values))) < length(values)) {
     refuse(role, " must be a list in which every element has a name.")
   }
-  plain <- lapply(values, function(value) {
-    if (is.data.frame(value)) value <- data.matrix(value)
-    if (is.array(value)) array(value, dim(value)) else c(unclass(value))
-  })
+  plain <- lapply(values, plain_value)
   names(plain) <- as.character(names(values))
   text <- jsonlite::toJSON(plain, digits = I(17), na = "string", force = TRUE)
   writeLines(text, file, useBytes = TRUE)

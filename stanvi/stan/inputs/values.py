@@ -159,19 +159,21 @@ def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
     if depth > MAX_DEPTH:
         raise _BadValue(f"is nested more than {MAX_DEPTH} deep")
     kind = declaration.kind if declaration else None
-    if kind == "tuple" or (kind is None and _holds_tuples(value, depth)):
+    if declaration and kind == "tuple":
+        return _tuples(value, declaration, declaration.array_rank, depth)
+    if kind is None and _holds_tuples(value, depth):
         if isinstance(value, tuple):
             value = dict(enumerate(value, start=1))
         if isinstance(value, Mapping):
             return {str(key): _convert(part, None, depth + 1) for key, part in value.items()}
-        if not isinstance(value, list | np.ndarray):
-            raise _BadValue("must be a tuple")
-        return [_convert(part, declaration, depth + 1) for part in value]
+        return [_convert(part, None, depth + 1) for part in value]
     array = _numbers(value)
     if isinstance(value, RScalar) and declaration and declaration.rank:
         array = array.reshape([1] * declaration.rank)
     if declaration and (kind != "complex" or array.dtype.kind == "c"):  # and not pairs of parts
         array = without_spare_axes(array, declaration.rank, declaration.type_name)
+    elif declaration and not declaration.rank and array.shape == (1, 2):  # one pair, as R has it
+        array = array[0]
     if array.dtype.kind == "c":
         if kind not in ("complex", None):
             raise _BadValue("holds complex numbers")
@@ -182,6 +184,24 @@ def _convert(value: Any, declaration: Declaration | None, depth: int) -> Any:
     if kind == "int" and not whole.all():
         raise _BadValue(f"must hold 32-bit whole numbers, but has {first_of(array, ~whole)}")
     return array.astype(np.int64) if whole.all() else array
+
+
+def _tuples(value: Any, declaration: Declaration, rank: int, depth: int) -> Any:
+    """The function returns a tuple as a dict, or an array of this rank as nested lists of them."""
+    is_sequence = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    if rank:
+        if not is_sequence:
+            raise _BadValue("must be an array of tuples")
+        return [_tuples(part, declaration, rank - 1, depth + 1) for part in value]
+    if not (is_sequence or isinstance(value, Mapping)):
+        raise _BadValue("must be a tuple")
+    parts = {
+        str(key): part for key, part in (enumerate(value, 1) if is_sequence else value.items())
+    }
+    members = {str(place): member for place, member in enumerate(declaration.members, 1)}
+    if parts.keys() != members.keys():
+        raise _BadValue(f"must be a tuple of {len(members)}, but has members {listing(parts)}")
+    return {key: _convert(parts[key], member, depth + 1) for key, member in members.items()}
 
 
 def _holds_tuples(value: Any, depth: int) -> bool:

@@ -15,6 +15,7 @@ class Declaration(NamedTuple):
     array_rank: int
     sizes: tuple[str, ...]  # expressions: the array's, then those of what it holds
     type_name: str  # as it is written, such as "simplex"
+    members: tuple["Declaration", ...] = ()  # of a tuple
 
     @property
     def rank(self) -> int:
@@ -39,4 +40,5 @@ def sizes_of(declared: t.Type) -> list[t.Expression]:
 def _described(block: str, declared: t.Type) -> Declaration:
     kind = next((k for k in ("int", "complex", "tuple") if declared.name.startswith(k)), "real")
     sizes = tuple(map(written, sizes_of(declared)))
-    return Declaration(block, kind, len(declared.dimensions), sizes, declared.name)
+    members = tuple(_described(block, member) for member in declared.members)
+    return Declaration(block, kind, len(declared.dimensions), sizes, declared.name, members)
