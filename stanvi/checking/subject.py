@@ -15,6 +15,7 @@ from stanvi.results.quantities import points_of, recomputed
 from stanvi.results.records import FitRecord, Record
 from stanvi.results.table import Table
 from stanvi.stan.language.declarations import OUTPUT_BLOCKS
+from stanvi.stan.language.tree import Tree
 from stanvi.stan.loaded import Loaded, load
 from stanvi.support.weights import psis
 from stanvi.terms.holding_out import computing
@@ -70,8 +71,7 @@ class Subject:
             raise StanVIError(f"{name} must hold a real number for each observation")
         tree, table = computing(program, name), self._thinned(most)
         if name not in table.variables:
-            model = load(recipe_for(self.model, tree))
-            table = recomputed(replace(self.record, table=table), model, [name], self.rng)[0].table
+            table = self._computed(name, tree, table)
         values = table.variable(name)
         if values[0].size < 2:
             raise StanVIError(f"cross-validation needs two observations, and {name} has fewer")
@@ -86,6 +86,16 @@ class Subject:
         values = self.log_likelihood(name, _CHECKED_DRAWS)
         totals = values.reshape(len(values), -1).sum(axis=1)
         return match(self.model, name, self.points(_CHECKED_DRAWS), totals)
+
+    def _computed(self, name: str, tree: Tree, table: Table) -> Table:
+        """The method returns a table of this output at these draws. `tree` computes no other."""
+        record = replace(self.record, table=table)
+        if self.model.engine == "native":  # which has the output already, with no more compiling
+            whole = self.record.origin.model(variables=[name])
+            table = recomputed(record, whole, [name], self.rng)[0].table
+            if np.isfinite(table.values).all():  # unless another output has thrown an error
+                return table
+        return recomputed(record, load(recipe_for(self.model, tree)), [name], self.rng)[0].table
 
     def _thinned(self, most: int | None) -> Table:
         table = self.record.table

@@ -143,7 +143,11 @@ def load(recipe: Recipe, values: Values | None = None, variables: Variables = No
         given = values or Values(recipe.data, "the data")
         raise explained(str(error), recipe.program, recipe.data, given) from None
     # The user's arrays are copied only now, once the engine has given back its working memory.
-    recipe = replace(recipe, engine=engine, data=deepcopy(recipe.data) if values else recipe.data)
+    recipe = replace(recipe, data=deepcopy(recipe.data) if values else recipe.data)
+    if engine == "embedded":  # "auto" stays otherwise, as a rewriting may need no compiler
+        recipe = replace(recipe, engine=engine)
+    else:
+        source = recipe.source
     return Loaded(recipe.name, engine, calls, recipe, running, source == recipe.source)
 
 
@@ -167,8 +171,9 @@ def _constructed(recipe: Recipe, source: Program | Path) -> tuple[str, StanCalls
         except UnsupportedProgramError as reason:
             if recipe.engine == "embedded" or native.toolchain() is None:
                 raise _beyond_embedded(source, recipe, reason) from None
-    model = native.load_library(native.build_library(source), data, seed)
-    return "native", StanCalls(model, source, data), source
+    whole = recipe.program or source  # so that one build serves every choice of variables
+    model = native.load_library(native.build_library(whole), data, seed)
+    return "native", StanCalls(model, whole, data), whole
 
 
 def _beyond_embedded(

@@ -16,7 +16,6 @@ from stanvi.stan.passes import building as b
 from stanvi.terms.reading import Term, Terms
 from stanvi.terms.rewriting import program_of
 
-_RESHAPINGS = "to_vector", "to_row_vector", "to_array_1d", "to_matrix"
 _POSITIVE = (
     "lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull "
     "frechet rayleigh loglogistic"
@@ -57,7 +56,7 @@ class Priors:
         # For each parameter, the places of the terms that are densities of it or of its parts.
         self.of: dict[str, list[int]] = {name: [] for name in self._types}
         for place, term in enumerate(terms.terms):
-            if (name := _subject(term)) in self.of:
+            if (name := term.variable) in self.of:
                 self.of[name].append(place)
 
     def outermost(self) -> list[str]:
@@ -76,8 +75,9 @@ class Priors:
 
         `rejected_of` samples the terms at some places, and so is asked only of proper priors.
         """
-        sizes = self._sizes_at(points)
-        missing, places = list(self._missing(sizes)), [p for each in self.of.values() for p in each]
+        places = [place for each in self.of.values() for place in each]
+        sizes = dict(zip(places, self._terms.sizes(points[0])[places], strict=True))
+        missing = list(self._missing(sizes))
         rejected = None if missing else rejected_of(places)
         return [*missing, *self._cut_off(points, sizes, rejected), *self._of_functions()]
 
@@ -91,7 +91,7 @@ class Priors:
         calls = t.found_in(t.Call, self._terms.tree)
         hidden = t.names_in(*(own for own in calls if own.name in functions and "_lp" in own.name))
         for term in terms:
-            hidden |= set() if _subject(term) else self._terms.sources(*term.subjects) or set()
+            hidden |= set() if term.variable else self._terms.sources(*term.subjects) or set()
         for name, size in self._sizes.items():
             if counts[name] > size:
                 yield f"{name} has more than one prior, and their product isn't normalised."
@@ -108,21 +108,6 @@ class Priors:
                 f"No distribution is given for {listing(unclear)} as declared. The evidence holds "
                 "only if what the program adds instead is a normalised prior, with its Jacobian."
             )
-
-    def _sizes_at(self, points: Array) -> dict[int, float]:
-        """For each prior's place, how many elements it is of, over all loops and branches."""
-        instead = {
-            place: self._size_of(self._density(place).arguments[0])
-            for places in self.of.values()
-            for place in places
-        }
-        with suppress(StanVIError):
-            found = Terms(self._terms.model, instead).values(points[:1])[1][0]
-            return {place: abs(found[place]) for place in instead}
-        return {p: self._sizes[name] / len(at) for name, at in self.of.items() for p in at}
-
-    def _size_of(self, variate: t.Expression) -> t.Expression:
-        return b.call("num_elements", variate) if self._terms.kinds.of(variate).rank else b.ONE
 
     def _is_uniform(self, name: str) -> bool:
         """Whether a flat prior on it has a mass of one."""
@@ -207,7 +192,7 @@ class Priors:
         """Of the prior within the constraints, summed over its elements, where that is simple."""
         declared, density = self._types[name], self._density(place)
         (variate, *given), (lower, upper) = density.arguments, _bounds(declared)
-        kinds, size = self._terms.kinds, self._size_of(density.arguments[0])
+        kinds, size = self._terms.kinds, self._terms.size_of(density.arguments[0])
         is_alike = not any(kinds.of(own).rank for own in given)
         ends = filter(None, (lower, upper))
         if self._terms.terms[place].truncation or any(kinds.of(own).rank for own in ends):
@@ -232,7 +217,7 @@ class Priors:
     def _of_functions(self) -> Iterator[str]:
         """As a soft constraint on a sum is."""
         for term in self._terms.terms:
-            if term.densities and not _subject(term):
+            if term.densities and not term.variable:
                 sources = self._terms.sources(*term.subjects)
                 if sources and sources <= {name for name, own in self.of.items() if own}:
                     yield (
@@ -240,21 +225,6 @@ class Priors:
                         f"{listing(sorted(sources))}. If it is a second prior, the product of the "
                         "two isn't normalised."
                     )
-
-
-def _subject(term: Term) -> str | None:
-    """The variable of which, or of whose part, the whole term is the density."""
-    if term.densities != [term.expression]:
-        return None
-    variate = term.densities[0].arguments[0]
-    while isinstance(variate, t.Call | t.Unary):
-        if isinstance(variate, t.Unary) and variate.operator == "'":
-            variate = variate.operand
-        elif isinstance(variate, t.Call) and variate.name in _RESHAPINGS:
-            variate = variate.arguments[0]
-        else:
-            return None
-    return t.variable_in(variate)
 
 
 def _family(density: t.Call) -> str:

@@ -1,6 +1,7 @@
 """The terms that a program adds to its target, each by itself and with all its constants.
 
-Each is multiplied by a new parameter, so one gradient gives the values of them all.
+Each is multiplied by a new parameter, so one gradient gives the values of them all. In the same
+way it counts the elements that each prior is of.
 """
 
 import re
@@ -23,7 +24,8 @@ from stanvi.stan.passes.naming import fresh
 from stanvi.stan.session import session
 from stanvi.terms.rewriting import program_of, recipe_for, statements, tree_of
 
-_WEIGHTS = "stanvi_weights"
+_WEIGHTS = "stanvi_weights"  # two for each term: of its value, and of its size
+_RESHAPINGS = "to_vector", "to_row_vector", "to_array_1d", "to_matrix"
 _OF_A_VALUE = re.compile("_(lpdf|lpmf|lcdf|lccdf)$")
 
 
@@ -41,6 +43,21 @@ class Term(NamedTuple):
         return [own.arguments[0] for own in self.densities] or [self.expression]
 
     @property
+    def variable(self) -> str | None:
+        """The property names the variable of which, or of whose part, the term is the density."""
+        if self.densities != [self.expression]:
+            return None
+        variate = self.densities[0].arguments[0]
+        while isinstance(variate, t.Call | t.Unary):
+            if isinstance(variate, t.Unary) and variate.operator == "'":
+                variate = variate.operand
+            elif isinstance(variate, t.Call) and variate.name in _RESHAPINGS:
+                variate = variate.arguments[0]
+            else:
+                return None
+        return t.variable_in(variate)
+
+    @property
     def densities(self) -> list[t.Call]:
         calls = t.found_in(t.Call, self.expression)
         return [own for own in calls if own.name.endswith(("_lpdf", "_lpmf"))]
@@ -56,16 +73,25 @@ class Terms:
             self.kinds, self._sums = Kinds(self.tree), _running_sums(self.tree)
             self.may_vary = Dependence(self.tree).may_vary
         weighted = t.rewritten(t.rewritten(self.tree, self._weighted), _passing_weights)
-        weights = statements(f"vector[{max(len(self.terms), 1)}] {_WEIGHTS};")
+        weights = statements(f"vector[{2 * max(len(self.terms), 1)}] {_WEIGHTS};")
         weighted = weighted.with_blocks({"parameters": (*weighted.block("parameters"), *weights)})
         self._backend = load(recipe_for(model, weighted)).backend
 
     def values(self, points: Array) -> tuple[Array, Array]:
         """The whole log density at each point, and a column for each term."""
-        weights = np.ones((len(points), max(len(self.terms), 1)))
-        with session(self._backend, 1) as target:
-            whole, gradients = target.log_density_gradient(np.hstack([points, weights]))
-        return whole, gradients[:, self.model.dimension :][:, : len(self.terms)]
+        whole, slopes = self._by_weights(points)
+        return whole, slopes[:, 0::2]
+
+    def sizes(self, point: Array) -> Array:
+        """The method returns how many elements of a parameter each term is the density of at this
+        point, over all loops and branches."""
+        return np.abs(self._by_weights(point[None])[1][0, 1::2])
+
+    def size_of(self, variate: t.Expression) -> t.Expression:
+        """The method returns an expression for the number of the variate's elements."""
+        kind = self.kinds.of(variate)
+        counter = "size" if kind.name.startswith("tuple") else "num_elements"  # which takes none
+        return b.call(counter, variate) if kind.rank else b.ONE
 
     def sources(self, *expressions: t.Expression) -> set[str] | None:
         """The parameters from which these are computed. None if arrays of real data enter too."""
@@ -78,6 +104,13 @@ class Terms:
         if any(own.block == "data" and own.kind == "real" and own.rank for own in declared):
             return None
         return names & {own.name for own in t.found_in(t.Declare, *self.tree.block("parameters"))}
+
+    def _by_weights(self, points: Array) -> tuple[Array, Array]:
+        """The method returns the whole log density, and its slopes by the weights."""
+        weights = np.tile([1.0, 0.0], (len(points), max(len(self.terms), 1)))
+        with session(self._backend, 1) as target:
+            whole, gradients = target.log_density_gradient(np.hstack([points, weights]))
+        return whole, gradients[:, self.model.dimension :][:, : 2 * len(self.terms)]
 
     def _weighted(self, node: t.Node) -> t.Node:
         match node:
@@ -105,13 +138,14 @@ class Terms:
         if isinstance(expression, t.Name) and expression.name in self._sums:
             return expression
         shown = self._instead.get(len(self.terms), expression)
-        return t.Binary(self._weight_for(Term(expression, line, tilde or expression)), "*", shown)
+        weight = self._weight_for(Term(expression, line, tilde or expression))
+        return self._with_size(t.Binary(weight, "*", shown))
 
     def _measured(self, term: Term, *adding: t.Statement) -> t.Block:
         """By how far the statements move the target."""
         before, now = fresh("before"), b.call("target")
         excess = t.Binary(self._weight_for(term), "-", b.ONE)
-        change = t.Binary(excess, "*", t.Binary(now, "-", t.Name(before)))
+        change = self._with_size(t.Binary(excess, "*", t.Binary(now, "-", t.Name(before))))
         return b.block(
             t.Declare(REAL.unsized, before, now), *adding, t.Assign(t.Name("target"), "+=", change)
         )
@@ -121,12 +155,25 @@ class Terms:
         fixed = [own.arguments[0] for own in calls if not self.may_vary(own.arguments[0])]
         varies = self.may_vary(term.expression)
         self.terms.append(term._replace(varies=varies, is_of_data=bool(t.names_in(*fixed))))
-        return t.Indexed(t.Name(_WEIGHTS), (t.Literal(str(len(self.terms))),))
+        return _weight(2 * len(self.terms) - 1)
+
+    def _with_size(self, added: t.Expression) -> t.Expression:
+        """The method returns what the latest term adds, with its weighted size if it is a prior."""
+        term = self.terms[-1]
+        parameters = t.found_in(t.Declare, *self.tree.block("parameters"))
+        if term.variable not in {each.name for each in parameters}:
+            return added
+        size = self.size_of(term.densities[0].arguments[0])
+        return t.Binary(added, "+", t.Binary(_weight(2 * len(self.terms)), "*", size))
 
     def _density(self, tilde: t.Tilde) -> t.Call:
         name, own = tilde.distribution, {function.name for function in self.tree.functions}
         counts = f"{name}_lpmf" in own or (is_discrete(name) and f"{name}_lpdf" not in own)
         return t.Call(name + DENSITIES[counts], tilde.arguments, line=tilde.line)
+
+
+def _weight(index: int) -> t.Expression:
+    return t.Indexed(t.Name(_WEIGHTS), (t.Literal(str(index)),))
 
 
 def _for_summands(

@@ -34,11 +34,14 @@ def statements(code: str) -> tuple[t.Statement, ...]:
 
 
 def recipe_for(model: Loaded, tree: t.Tree, data: Mapping[str, Any] | None = None) -> Recipe:
-    """With these `data` beside the model's own. It may come to need the native engine."""
+    """The function returns a recipe for this tree, with these `data` beside the model's.
+
+    Unless the user chose the native engine, it is compiled only if the tree itself needs that.
+    """
     assert model.recipe and model.program
     return replace(
         model.recipe,
         source=model.program.with_tree(tree),
-        engine="native" if model.engine == "native" else "auto",
+        engine="native" if model.recipe.engine == "native" else "auto",
         data={**model.data, **(data or {})},
     )
