@@ -288,7 +288,7 @@ def test_a_mistake_stops_as_it_would_stop_stan():
         code="""parameters { vector[2] v; } model { target += v[1 + 2 * (v[1] > 9)]; }"""
     )
     assert model.log_density([3, 0]) == 3
-    with pytest.raises(StanVIError, match="line 1: in v.*index 3 .* is out of range"):
+    with pytest.raises(StanVIError, match=r"line 1: in v.*index 3 .* is out of range"):
         model.log_density([10, 0])
 
 

@@ -16,6 +16,7 @@ from stanvi.stan.passes.functions import (
     unnormalised,
     with_calls,
 )
+from stanvi.stan.passes.indexing import is_selection
 from stanvi.stan.passes.naming import fresh
 
 
@@ -71,6 +72,16 @@ def builtins_by_value(tree: t.Tree, everywhere: bool) -> t.Tree:
         )
 
     def visit(node: t.Node) -> Any:
+        match node:
+            case t.Declare(declared, _, t.Call(name, (measured,)) as call) if (
+                name in set(MEASURES) - own
+                and declared not in outer_types
+                and is_misread(call)
+                and not kinds.of(measured).array_rank
+            ):
+                # In the outputs, the engine would not know what a function returns as it loads.
+                copy = b.temporary(kinds.of(measured), held := fresh("measured"), visit(measured))
+                return [*copy, replace(node, value=b.call(name, t.Name(held)))]
         changed: Any = node if node in outer_types else t.with_children(node, visit)
         if not (isinstance(node, t.Call) and node.name not in own and is_misread(node)):
             return changed
@@ -86,7 +97,8 @@ def builtins_by_value(tree: t.Tree, everywhere: bool) -> t.Tree:
 def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once. The
-    engine can't hold a nested array there if it is empty, so those may be spared."""
+    engine can't hold a nested array there if it is empty, so those may be spared. So is a
+    part of an array of integers, for the reason that `without_integer_copies` gives."""
     own, cyclic, wrappers = unambiguous(tree), recursive(tree), list[t.Function]()
     own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
 
@@ -98,9 +110,10 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
             kind = Kind.of(given.type)
             is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
             is_dear = is_dear and not (spares_nested and kind.is_nested)
+            is_dear = is_dear and not (kind.name == "int" and is_selection(argument))
             if not given.type.is_data and (is_dear or has_effects(argument)):
                 passed[k] = fresh(given.name)
-                body += _copy(kind, passed[k], t.Name(given.name), argument)
+                body += b.temporary(kind, passed[k], t.Name(given.name))
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)
         if not body:
             return call
@@ -109,15 +122,3 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
         return renamed(call, wrappers[-1].name)
 
     return b.with_functions(with_calls(tree, wrap), wrappers)
-
-
-def _copy(kind: Kind, name: str, given: t.Name, argument: t.Expression) -> list[t.Statement]:
-    """The function returns the statements that copy an argument to a new variable.
-
-    A part of an array of integers is declared with its size, or else the engine would run all the
-    outputs statement by statement, which is 20 times slower.
-    """
-    is_part = t.variable_in(argument) and not any(t.found_in(t.Call, argument))
-    if kind == Kind("int", 1) and is_part:
-        return [t.Declare(kind.sized([b.call("size", given)]), name, given)]
-    return b.temporary(kind, name, given)
