@@ -12,9 +12,11 @@ import hashlib
 import io
 import json
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import stanvi
 from benchmarks import harness
@@ -25,6 +27,7 @@ from stanvi.stan.language.program import Program
 from stanvi.stan.recipe import Recipe
 
 _LIMIT = 3600  # seconds for one program, which may include building it
+_MOST_CHARACTERS = 60_000  # in the programs of one build, so that it needs no more than a few GB
 _OUTCOMES = "agrees", "refused", "differs", "not comparable", "failed"
 
 
@@ -38,30 +41,56 @@ def loading(file: Path) -> harness.Record:
     return {"seconds": harness.timed(load)[1]}
 
 
-def compared(file: Path, results: Path) -> harness.Record:
-    """The function returns how a program compares with compiled Stan, and the reason."""
+class Case(NamedTuple):
+    """A case is a program with its data, and the file that keeps compiled Stan's answers."""
+
+    code: str
+    data: dict[str, Any]
+    answers: Path
+
+
+def case_of(file: Path, results: Path) -> Case:
+    """The function returns the case that a Stan file and the JSON file beside it make."""
     program = Program.from_file(file)
     data = Recipe(program).with_data(read_values(file.with_suffix(".json"), "the data")).data
-    truth = _compiled_values(program.code, data, results)
+    asked = program.code.encode() + encode(data) + comparison.points(1).tobytes()
+    digest = hashlib.sha256(asked).hexdigest()[:24]
+    return Case(program.code, data, results / "packages" / f"{digest}.json.gz")
+
+
+def ask_compiled_stan(files: Sequence[Path], results: Path) -> harness.Record:
+    """The function keeps the answers that are missing. Small programs share a build."""
+    waiting = dict[str, list[Case]]()
+    for file in files:
+        with contextlib.suppress(stanvi.StanVIError):  # which `compared` reports
+            if not (case := case_of(file, results)).answers.exists():
+                waiting.setdefault(case.code, []).append(case)
+    (results / "packages").mkdir(parents=True, exist_ok=True)
+    codes = sorted(waiting, key=len)
+    while codes:
+        sizes = accumulate(map(len, codes))
+        count = max(1, sum(size <= _MOST_CHARACTERS for size in sizes))
+        batch, codes = codes[:count], codes[count:]
+        for code, entry in zip(batch, compiled.build(batch, results / "builds"), strict=True):
+            for case in waiting[code]:
+                values = None
+                with contextlib.suppress(ChildProcessError):
+                    values = entry and comparison.compiled_values(entry, case.data)
+                case.answers.write_bytes(gzip.compress(json.dumps(values).encode()))
+    return {}
+
+
+def compared(file: Path, results: Path) -> harness.Record:
+    """The function returns how a program compares with compiled Stan, and the reason."""
+    code, data, answers = case_of(file, results)
+    truth = json.loads(gzip.decompress(answers.read_bytes()))
     if truth is None:
-        outcome, reason = "not comparable", "compiled Stan can't build it"
+        outcome, reason = "not comparable", "compiled Stan can't build or run it"
     elif not any(truth.get("densities", ())):
         outcome, reason = "not comparable", f"Stan rejects {'every point' if truth else 'the data'}"
     else:
-        outcome, reason = comparison.outcome(program.code, data, truth)
+        outcome, reason = comparison.outcome(code, data, truth)
     return {"outcome": outcome, "reason": reason}
-
-
-def _compiled_values(code: str, data: dict[str, Any], results: Path) -> comparison.Values | None:
-    """The function returns compiled Stan's answers, or None if it can't build the program."""
-    asked = code.encode() + encode(data) + comparison.points(1).tobytes()
-    file = results / "packages" / f"{hashlib.sha256(asked).hexdigest()[:24]}.json.gz"
-    if not file.exists():
-        (entry,) = compiled.build([code], results / "builds")
-        values = entry and comparison.compiled_values(entry, data)
-        file.parent.mkdir(exist_ok=True)
-        file.write_bytes(gzip.compress(json.dumps(values).encode()))
-    return json.loads(gzip.decompress(file.read_bytes()))
 
 
 def measured(file: Path, options: argparse.Namespace) -> harness.Record:
@@ -95,14 +124,22 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the programs' names")
     parser.add_argument("--time-only", action="store_true", help="which needs no CmdStan")
     options = parser.parse_args()
-    records = {}
-    for file in sorted(options.folder.rglob("*.stan")):
-        name = file.relative_to(options.folder).with_suffix("").as_posix()
-        if file.with_suffix(".json").exists() and any(part in name for part in options.only):
-            records[name] = record = measured(file, options)
-            print(name, *(harness.cell(value)[:300] for value in record.values()), flush=True)
-    if not records:
+    files = {
+        name: file
+        for file in sorted(options.folder.rglob("*.stan"))
+        for name in [file.relative_to(options.folder).with_suffix("").as_posix()]
+        if file.with_suffix(".json").exists() and any(part in name for part in options.only)
+    }
+    if not files:
         parser.error(f"{options.folder} has no such program with a .json file beside it")
+    if not options.time_only:
+        asking = partial(ask_compiled_stan, list(files.values()), options.results)
+        if failure := harness.isolated(asking, _LIMIT * len(files)).get("failure"):
+            raise SystemExit(f"Compiled Stan could not be asked: {failure}")
+    records = {}
+    for name, file in files.items():
+        records[name] = record = measured(file, options)
+        print(name, *(harness.cell(value)[:300] for value in record.values()), flush=True)
     print(f"\n{summary(records)}\n\n{harness.machine()}")
 
 
