@@ -68,7 +68,7 @@ model { real m[1] = {if_else(N > 1, v[2, 1], 0)};
 
 def test_the_syntax_from_before_stan_2_33_runs_with_one_notice():
     data = {"N": 2, "k": [[1], [3]], "v": [[0, 0], [5, 0]]}
-    with pytest.warns(StanVIWarning, match="Stan 2.33 removed") as caught:
+    with pytest.warns(StanVIWarning, match="Stan has since removed") as caught:
         found = slopes(OUTDATED % "a[1]", data, at=0)
         assert len(caught) == 1
         model = stanvi.Model(code=OUTDATED % "0", data=data)
@@ -76,6 +76,21 @@ def test_the_syntax_from_before_stan_2_33_runs_with_one_notice():
     assert pickle.loads(pickle.dumps(model)).dimension == 2  # with no second notice
     with warnings.catch_warnings(action="ignore"), pytest.raises(StanVIError, match="line 5"):
         stanvi.Model(code=OUTDATED % "absent", data=data)
+
+
+def test_a_function_named_before_jacobian_was_a_suffix_is_an_ordinary_one():
+    code = """functions { real scale_jacobian(real x) { %s return 3 * x; } }
+        parameters { real m; } model { target += scale_jacobian(m); }"""
+    with pytest.warns(StanVIWarning, match="`_jacobian` at the end"):
+        assert slopes(code % "") == 3
+    with pytest.raises(StanVIError, match="jacobian adjustment can only"):
+        stanvi.Model(code=code % "jacobian += x;")
+
+
+def test_a_densitys_suffix_means_nothing_in_the_middle_of_a_name():
+    code = """functions { real mix_lupmf_part(real x) { return 3 * x; } }
+        parameters { real m; } model { target += mix_lupmf_part(m); }"""
+    assert slopes(code) == 3
 
 
 @pytest.mark.parametrize(

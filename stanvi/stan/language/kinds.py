@@ -235,8 +235,8 @@ def suffix_for(node: t.Expression) -> str:
 
 
 def normalised(name: str) -> str:
-    """A density's name as it is defined."""
-    return name.replace("_lupdf", "_lpdf").replace("_lupmf", "_lpmf")
+    """The function returns a density's name as it is defined, and any other name as it is."""
+    return f"{name[:-4]}{name[-3:]}" if name.endswith(("_lupdf", "_lupmf")) else name
 
 
 def _as_defined(node: t.Expression) -> t.Expression:

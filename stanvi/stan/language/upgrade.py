@@ -15,23 +15,45 @@ _RENAMED = {
 
 
 def in_present_syntax(tree: t.Tree) -> tuple[t.Tree, list[str]]:
-    """With examples of what Stan 2.33 removed. Writing the tree out mends its arrays."""
-    own, found = {function.name for function in tree.functions}, dict[str, None]()
+    """The function returns the tree in today's Stan, and examples of what was outdated in it.
+
+    Writing the tree out mends its arrays.
+    """
+    defined, found = {function.name for function in tree.functions}, dict[str, None]()
+    misnamed = _only_named_for_jacobians(tree)
 
     def rule(node: t.Node) -> t.Node:
         match node:
             case t.Type(is_outdated=True):
                 found["`real y[N]` for `array[N] real y`"] = None
                 return replace(node, is_outdated=False)
-            case t.Call(name) if name in _RENAMED and name not in own:
+            case t.Call(name) if name in _RENAMED and name not in defined:
                 found[f"`{name}` for `{_RENAMED[name]}`"] = None
                 return replace(node, name=_RENAMED[name])
-            case t.Call("if_else", (condition, then, otherwise)) if "if_else" not in own:
+            case t.Call("if_else", (condition, then, otherwise)) if "if_else" not in defined:
                 found["`if_else` for `? :`"] = None
                 return t.Conditional(condition, then, otherwise)
+            case t.Call(name) | t.Function(name=name) if name in misnamed:
+                found["`_jacobian` at the end of an ordinary function's name"] = None
+                return replace(node, name=f"{name}_function")
         return node
 
     return t.rewritten(tree, rule), list(found)
+
+
+def _only_named_for_jacobians(tree: t.Tree) -> set[str]:
+    """The function returns the program's `_jacobian` functions, if it is older than that suffix.
+
+    Such a program never has `jacobian +=`, and calls one of them where Stan now forbids it.
+    """
+    names = {function.name for function in tree.functions if function.name.endswith("_jacobian")}
+    if not names or "jacobian" in t.assigned_in(tree):
+        return set()
+    if {call.name for call in t.found_in(t.Call, tree) if call.name.endswith("_jacobian")} - names:
+        return set()
+    ordinary = [function for function in tree.functions if function.name not in names]
+    calls = t.found_in(t.Call, *ordinary, *tree.block("transformed data"), *tree.block("model"))
+    return names if any(call.name in names for call in calls) else set()
 
 
 def with_external_functions(tree: t.Tree) -> t.Tree:
