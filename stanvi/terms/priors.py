@@ -84,6 +84,14 @@ class Priors:
     def _density(self, place: int) -> t.Call:
         return self._terms.terms[place].densities[0]
 
+    def _type_at(self, place: int, name: str) -> t.Type:
+        """The method returns the declared type of what a prior is of, which may be in a tuple."""
+        declared = self._types[name]
+        parts = t.found_in(t.Projection, self._density(place).arguments[0])
+        for part in reversed([part for part in parts if t.variable_in(part) == name]):
+            declared = declared.members[int(part.member.lstrip(".")) - 1]
+        return declared
+
     def _missing(self, sizes: dict[int, float]) -> Iterator[str]:
         flat, unclear = list[str](), list[str]()
         counts = {name: round(sum(map(sizes.__getitem__, at))) for name, at in self.of.items()}
@@ -173,7 +181,7 @@ class Priors:
         return not term.varies and self._terms.sources(term.expression) is not None
 
     def _is_cut(self, place: int, name: str) -> bool:
-        declared, density = self._types[name], self._density(place)
+        declared, density = self._type_at(place, name), self._density(place)
         family, truncation = _family(density), self._terms.terms[place].truncation
         if any(own.name == density.name for own in self._terms.tree.functions):
             return False  # the user's own density is taken at its word
@@ -190,7 +198,7 @@ class Priors:
 
     def _log_mass(self, place: int, name: str) -> t.Expression | None:
         """Of the prior within the constraints, summed over its elements, where that is simple."""
-        declared, density = self._types[name], self._density(place)
+        declared, density = self._type_at(place, name), self._density(place)
         (variate, *given), (lower, upper) = density.arguments, _bounds(declared)
         kinds, size = self._terms.kinds, self._terms.size_of(density.arguments[0])
         is_alike = not any(kinds.of(own).rank for own in given)
