@@ -1,7 +1,6 @@
 """What a run of NUTS is asked for and gives, and the CmdStan that may make it."""
 
 import logging
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stanvi._typing import Array
-from stanvi.stan.engines.native import build_settings, cached_build
+from stanvi.stan.engines.builds import build_settings, cached_build
+from stanvi.stan.engines.cmdstan.installation import installed_cmdstan as installed_cmdstan
 from stanvi.stan.language.program import Program
 
 
@@ -47,17 +47,6 @@ class Run(NamedTuple):
     columns: list[str]  # the sampler's own, which end in two underscores, and the model's
     chains: Sequence[Array]
     points: Sequence[Array] = ()  # the unconstrained parameters, if the sampler gives them
-
-
-def installed_cmdstan() -> str | None:
-    if not (os.environ.get("CMDSTAN") or (Path.home() / ".cmdstan").exists()):
-        return None  # the only places that CmdStanPy looks, and it is slow to import
-    import cmdstanpy
-
-    try:
-        return str(cmdstanpy.cmdstan_path())
-    except ValueError:
-        return None
 
 
 def compile_cmdstan(program: Program, installation: str) -> Path:

@@ -13,9 +13,7 @@ import bridgestan
 from bridgestan.download import CURRENT_BRIDGESTAN
 
 from stanvi.errors import StanVIError
-from stanvi.stan.engines.builds import build_settings as build_settings
-from stanvi.stan.engines.builds import cached_build as cached_build
-from stanvi.stan.engines.builds import place
+from stanvi.stan.engines.builds import build_settings, cached_build, place
 from stanvi.stan.engines.cmdstan.compiling import compile_library, library_settings, remedy
 from stanvi.stan.engines.cmdstan.installation import installed_cmdstan
 from stanvi.stan.engines.constructing import add_dll_folders, open_model
