@@ -213,3 +213,15 @@ def test_errors_and_rejections_have_the_users_lines(ordinary, capsys):
         stanvi.fit(stanvi.Model(ordinary, DATA | {"pick": 9}, engine="native"), seed=1)
     with pytest.raises(StanVIError, match=r"y should be shape \(2\), but is shape \(3\)"):
         stanvi.Model(ordinary, DATA | {"N": 2}, engine="native")
+
+
+@pytest.mark.filterwarnings("ignore:The evidence is unreliable")
+def test_loo_and_the_evidence_share_one_more_build_and_say_so(tuples, capsys):
+    result, y = stanvi.sample(tuples, seed=1), np.array([1, 2, 3])
+    exact = stats.norm((y.sum() - y) / 2, 1.5**0.5).logpdf(y).sum()
+    assert result.loo(seed=1, max_refits=0).elpd == pytest.approx(exact, abs=0.15)
+    message = result.log_evidence(seed=1).message
+    assert "no prior on part of a, mu" in message
+    assert "cut off" not in message
+    (notice,) = capsys.readouterr().err.splitlines()
+    assert re.match(r"stanvi: compiling a variant of .*tuples\.stan for loo", notice)
