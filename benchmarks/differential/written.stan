@@ -772,3 +772,8 @@ model {
   }
   target += -dot_self(state);
 }
+
+// case: a scaled matrix in a branch
+transformed data { matrix[2, 2] S = [[1, 0.5], [0.2, 2]]; vector[2] v = [1, 2]'; }
+parameters { real b; }
+model { if (b > 0) target += sum(quad_form_diag(S, b * v)) + quad_form_diag(S * b, v')[1, 2]; }

@@ -199,3 +199,8 @@ matrix stanvi_qr_thin_R(matrix A) {
   for (i in 2 : cols(A)) R[i, 1 : i - 1] = rep_row_vector(0, i - 1);
   return R;
 }
+
+// Under a condition on a parameter, the engine takes its own for an elementwise function.
+matrix stanvi_quad_form_diag(matrix m, vector v) {
+  return diag_post_multiply(diag_pre_multiply(v, m), v);
+}

@@ -16,7 +16,7 @@ PREFIX = "stanvi_"
 _DEFINITION = re.compile(rf"^(\S[^(\n]*) {PREFIX}(\w+)\(([^\n]*)\) \{{$.*?^\}}", re.M | re.S)
 _SEQUENCES = "vector", "row_vector", "array[] real"
 _OF_ANY_SEQUENCE = re.compile(
-    r"add_jacobian|log_mix|quantile|^norm|^prod|distance$|multi_student_t|glm_rng"
+    r"add_jacobian|log_mix|quantile|^norm|^prod|distance$|multi_student_t|glm_rng|form_diag"
 )
 
 

@@ -16,7 +16,7 @@ FATAL = "fatal_error: "  # begins the message of a rejection that stands for one
 Lacking = Mapping[str, frozenset[str]]  # for each function, the blocks in which the engine lacks it
 
 _WITH_SCALES = {f"gp_{name}_cov" for name in ("exp_quad", "exponential", "matern32", "matern52")}
-_LACKS = re.compile("unsupported|runtime-control|op holds|needs a nonempty|min/max")
+_LACKS = re.compile("unsupported|runtime-control|op holds|needs a nonempty|min/max|binary ")
 _WITH_GRADIENTS = "functions", "transformed parameters", "model"
 _EVERYWHERE = frozenset(t.TITLES)
 
