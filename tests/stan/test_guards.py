@@ -45,6 +45,8 @@ CALLS = {  # with the wrong sizes, where 3 is right
     "b * sum(u[3 : ])": (2,),
     "b * sum(A[ : , 3 : ])": (2,),
     "normal_lpdf(y | same(b * u), 1)": (1,),
+    "lkj_corr_cholesky_lpdf(A | 1 + b ^ 2)": (4,),
+    "b * mean(u)": (0,),
     "sum(y + b * u)": (1,),
     "sum(A * (b * y))": (2,),
 }
@@ -84,6 +86,18 @@ def test_a_guard_reaches_bounds_functions_and_conditions(rest):
     model(rest, 3)
     with pytest.raises(StanVIError, match=r"line [38]: in .*size [13].*size [13].*must match"):
         model(rest, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("corr_matrix_constrain(y, n)", r"size 0 \(n\) is out of range"),
+        ("sub_row(S, 1, 1, n - 1)", "the length n - 1 is negative"),
+    ],
+)
+def test_a_wrong_integer_is_named(call, message):
+    with pytest.raises(StanVIError, match=f"line 8: in .*, {message}"):
+        model(PLACES["transformed data"].format(f"sum({call})"), 0)
 
 
 def test_the_bounds_of_data_are_guarded_too():
@@ -183,6 +197,15 @@ def test_what_the_declarations_prove_costs_nothing():
           at += n[j]; } }"""
     data = {"N": 3, "J": 2, "n": [1, 2], "y": [1, 2, 3], "x": [1, 1, 1]}
     assert OPENING not in opened(stanvi.Model(code=code, data=data)).running.code
+
+
+def test_ragged_sizes_are_proved_from_the_data_or_named_where_they_are_wrong():
+    code = """data { array[3] int first, last, count; vector[6] y; } parameters { real b; }
+      model { for (j in 1 : 3) y[first[j] : last[j]] ~ normal(rep_vector(b, count[j]), 1); }"""
+    data = {"first": [1, 2, 4], "last": [1, 3, 6], "count": [1, 2, 3], "y": np.ones(6)}
+    assert OPENING not in opened(stanvi.Model(code=code, data=data)).running.code
+    with pytest.raises(StanVIError, match=r"line 2: .* has size 3 and rep_vector.* has size 1"):
+        stanvi.Model(code=code, data=data | {"count": [1, 2, 1]})
 
 
 SAME_VALUE = """data { int N, J; vector[N] x, y; } parameters { vector[3] b; }

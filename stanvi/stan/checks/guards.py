@@ -285,7 +285,10 @@ class _Writer:
             match = ", but they must match in size" + CLOSING
             return [opening, *said(first, left), " and ", *said(rule.size, right), match]
         if first.axis is not None:
-            return [opening, *said(first, left), f", but must not be empty{CLOSING}"]
+            limit = (
+                [", but ", *said(rule.size, right)] if rule.size else [", but must not be empty"]
+            )
+            return [opening, *said(first, left), *limit, CLOSING]
         index = _quoted(operands[first.position])
         if rule.offset > 0:
             return [opening, f"the length {index} is negative{CLOSING}"]
@@ -293,9 +296,10 @@ class _Writer:
             index += f" + {_quoted(operands[rule.terms[1].position])} - 1"
         elif rule.offset:  # the end of an array, just past which a slice may begin
             left = t.Binary(left, "+", b.ONE)
-        limit = said(rule.size, right) if rule.size else ["indices begin at 1"]
+        limit = said(rule.size, right) if rule.size else ["it must be at least 1"]
         named = "" if re.fullmatch(r"-?\d+", index) else f" ({index})"
-        return [opening, "index ", left, f"{named} is out of range: ", *limit, CLOSING]
+        noun = "size " if function_of(node).endswith(("_constrain", "_jacobian")) else "index "
+        return [opening, noun, left, f"{named} is out of range: ", *limit, CLOSING]
 
 
 def _after(steps: Sequence[t.Statement], last: t.Statement) -> list[t.Statement]:

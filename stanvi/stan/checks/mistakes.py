@@ -23,6 +23,7 @@ from stanvi.stan.language.program import Program
 _SUSPICIOUS = re.compile(r"(?i)size|ind(ex|ices)|range|bound|match|view|length|row|square|shape")
 _OF_SIZES = re.compile(f"{MISTAKE.pattern}|out of (the declared range|bounds)|match|square")
 _OF_BOUNDS = "constraint shapes do not match"  # which the engine says ahead of any guard
+_EMPTY = re.compile("has size 0, but must have a non-zero size")
 _GUARDS = re.compile(f"{OPENING}(.*?{re.escape(CLOSING)})")
 _INDEX = re.compile(r"index (-?\d+) \((\w+)")
 _PLACES = 0.1, 2.0, -2.0  # of every parameter: near the origin, and each side of most conditions
@@ -89,7 +90,7 @@ class Mistakes:
 
 def is_mistake(said: str, program: Program | None) -> bool:
     """The function returns whether an engine's message is of a size or an index."""
-    found = MISTAKE.search(said)
+    found = MISTAKE.search(said) or _EMPTY.search(said)
     return bool(found and not any(found[0] in text for text in messages_of(program, "reject")))
 
 

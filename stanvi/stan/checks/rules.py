@@ -1,12 +1,15 @@
 """What Stan demands of the sizes and the indices in a call, an operation or a statement."""
 
+import operator
 import re
 from collections.abc import Container, Iterator, Sequence
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from stanvi.stan.checks.sizes import ELEMENTWISE, Size, Value
+import numpy as np
+
+from stanvi.stan.checks.sizes import ELEMENTWISE, Size, Sum, Value
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kinds, normalised
 from stanvi.stan.language.writing import CONDITIONED
@@ -67,12 +70,13 @@ _NOTICED = {
     "(?:trace_)?quad_form(?:_sym)?|mdivide_left\\w*|matrix_exp_multiply": "n n, n ...",
     "mdivide_right\\w*": "_ n, n n",
 }
-# The argument that must not be empty.
+# The argument that must not be empty: where the engine would go on, and where it notices.
 _NOT_EMPTY = {
-    **dict.fromkeys(("mean", "sd", "variance", "log_softmax"), 0),
-    **dict.fromkeys(("dirichlet_rng", "dirichlet_multinomial_rng", "categorical_logit_rng"), 0),
-    "ordered_probit_lpmf": 2,
+    **dict.fromkeys(("mean", "log_softmax", "dirichlet_rng", "dirichlet_multinomial_rng"), 0),
+    **dict.fromkeys(("wishart_cholesky_rng", "inv_wishart_cholesky_rng"), 1),
 }
+_NOTICED_EMPTY = {"sd": 0, "variance": 0, "categorical_lpmf": 1, "ordered_probit_lpmf": 2}
+_OF_A_SIZE = re.compile(r"(?:cholesky_factor_co(?:rr|v)|co(?:rr|v)_matrix)_(?:constrain|jacobian)")
 # The arguments that give where a part begins and how long it is, for each axis of the first.
 _PARTS: dict[str, list[tuple[int | None, int | None]]] = {
     "sub_row": [(1, None), (2, 3)],
@@ -84,6 +88,7 @@ _PARTS: dict[str, list[tuple[int | None, int | None]]] = {
     "row": [(1, None)],
     "col": [(None, None), (1, None)],
 }
+_RELATIONS = {"==": operator.eq, "<=": operator.le, ">=": operator.ge}
 _OPERATORS = {
     "+": "add", "-": "subtract", "*": "multiply", "/": "divide", ".*": "elt_multiply",
     "./": "elt_divide", "^": "pow", ".^": "pow", "\\": "mdivide_left", "'": "transpose",
@@ -118,12 +123,19 @@ class Rule(NamedTuple):
             left = left.plus(Size.of(abs(self.offset)), 1 if self.offset > 0 else -1)
         return left, self.size.of(operands) if self.size else Size.of(1)
 
+    def excess(self, operands: Sequence[Value]) -> Sum:
+        """The method returns the left side less the right."""
+        left, right = self.sides(operands)
+        return left.value.plus(right.value, -1)
+
+    def allows(self, excess: Any) -> bool:
+        """The method returns whether the comparison holds for this excess, or for all of them."""
+        return bool(np.all(_RELATIONS[self.relation](excess, 0)))
+
     def truth(self, operands: Sequence[Value]) -> bool | None:
         """The method returns whether the comparison holds, or None if that isn't known."""
-        left, right = self.sides(operands)
-        if (excess := left.value.plus(right.value, -1).number) is None:
-            return None
-        return {"==": excess == 0, "<=": excess <= 0, ">=": excess >= 0}[self.relation]
+        excess = self.excess(operands).number
+        return None if excess is None else self.allows(excess)
 
     def is_proved(self, operands: Sequence[Value]) -> bool:
         return self.truth(operands) or any(each.truth(operands) is False for each in self.only_if)
@@ -172,7 +184,9 @@ def is_univariate_draw(name: str) -> bool:
 
 
 def has_rules(name: str) -> bool:
-    return name in (*_PARTS, *_NOT_EMPTY) or bool(_patterns(name, is_thorough=True))
+    """The function returns whether it is the name of a function with rules in Stan's library."""
+    is_listed = name in (*_PARTS, *_NOT_EMPTY, *_NOTICED_EMPTY, "lkj_corr_cholesky_lpdf")
+    return is_listed or bool(_OF_A_SIZE.fullmatch(name) or _patterns(name, is_thorough=True))
 
 
 def rules_for(
@@ -196,19 +210,29 @@ def rules_for(
             yield from _indexed(node, ranks, kinds, is_thorough)
         case _:
             name = function_of(node)
-            for pattern in _patterns(name, is_thorough):
-                yield from _matching(pattern, ranks)
-            if name in _PARTS and (is_thorough or name == "sub_row"):
-                yield from _within(_PARTS[name])
-            if name in _NOT_EMPTY:
-                position = _NOT_EMPTY[name]
-                yield from (is_positive(Term(position, axis)) for axis in range(ranks[position]))
+            yield from _of_call(name, ranks, is_thorough)
             is_product = name == "multiply" and is_thorough and min(ranks) > 0
             if is_product and (2 in ranks or kinds.of(operands_of(node)[0]).name == "row_vector"):
                 yield Rule((Term(0, ranks[0] - 1),), "==", Term(1, 0))
 
 
 @cache
+def _of_call(name: str, ranks: tuple[int, ...], is_thorough: bool) -> list[Rule]:
+    rules = [rule for pattern in _patterns(name, is_thorough) for rule in _matching(pattern, ranks)]
+    if name in _PARTS and (is_thorough or name == "sub_row"):
+        rules += _within(_PARTS[name])
+    if (
+        filled := (_NOT_EMPTY | _NOTICED_EMPTY if is_thorough else _NOT_EMPTY).get(name)
+    ) is not None:
+        rules += (is_positive(Term(filled, axis)) for axis in range(ranks[filled]))
+    if _OF_A_SIZE.fullmatch(name):  # the engine makes an empty matrix of any vector
+        has_values = is_positive(Term(0, ranks[0] - 1))
+        rules.append(Rule((Term(len(ranks) - 1),), ">=", None, only_if=(has_values,)))
+    if name == "lkj_corr_cholesky_lpdf":
+        rules.append(Rule((Term(0, 1),), "<=", Term(0, 0)))
+    return rules
+
+
 def _patterns(name: str, is_thorough: bool) -> list[str]:
     table = _MATCHES | _NOTICED if is_thorough else _MATCHES
     return next(

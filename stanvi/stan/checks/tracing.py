@@ -21,6 +21,7 @@ from stanvi.stan.checks.rules import (
     rules_for,
 )
 from stanvi.stan.checks.sizes import ONE, Shape, Size, Sum, Value
+from stanvi.stan.checks.steps import Steps
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.kinds import EFFECTS, Kind, Kinds, normalised
@@ -59,6 +60,7 @@ class _Tracer:
         self._variables = dict[str, Value]()
         self._arrays = dict[Sum, np.ndarray]()  # of integers in the data, by their symbols
         self._symbols = dict[Hashable, Sum]()  # so that the same computation gets the same one
+        self._steps = Steps()
         self._repeatable = dict[t.Node, bool]()
         self._ranks = dict[Hashable, int]()
         self._functions = dict[str, list[t.Function]]()
@@ -97,10 +99,13 @@ class _Tracer:
             case t.For(name, over, body):
                 self._forget(body)
                 bounds = t.children(over) if isinstance(over, t.Range) else [over]
-                first, *_ = [self._value(each) for each in bounds]
+                first, *last = [self._value(each) for each in bounds]
                 inner = first.shape[1:]
                 kind = self._kinds.element(over)
                 self._bind(name, kind, [size.value for size in inner[: kind.rank]], None)
+                if last:
+                    counter = self._variables[name].number.value
+                    self._steps.add_counter(counter, first.number.value, last[0].number.value)
                 self.run(body)
                 self._forget(body)
             case t.While(condition, body):
@@ -155,7 +160,10 @@ class _Tracer:
 
     def _check(self, node: t.Node, operands: Sequence[Value]) -> None:
         for rule in rules_for(node, operands, self._kinds, self._is_thorough):
-            if not rule.is_proved(operands):
+            if rule.is_proved(operands):
+                continue
+            excesses = self._steps.values_of(rule.excess(operands))
+            if excesses is None or not rule.allows(excesses):
                 self.doubts.setdefault(node, {})[rule] = operands
 
     def _value(self, node: t.Node) -> Value:
@@ -208,13 +216,14 @@ class _Tracer:
         rest = base.shape[len(node.indices) :]
         if shape or not base.content:
             return Value((*shape, *rest))
-        numbers = [each.number.value.number or 0 for each in given]
-        array = self._arrays.get(base.content.value, np.empty(0))
-        places_in = zip(numbers, array.shape, strict=False)
-        if array.size and not rest and all(0 < k <= size for k, size in places_in):
-            element = int(array[tuple(k - 1 for k in numbers)])
-            return Value((), self._number(node, Sum.of(element)))
-        return Value(rest, self._number(node, self._symbol("[]", operands)))
+        symbol = self._symbol("[]", operands)
+        if base.content.value in self._arrays and not rest:
+            indices = [each.number.value for each in given]
+            self._steps.add_element(symbol, self._arrays[base.content.value], indices)
+            if not any(index.newest for index in indices):  # so the element is a constant
+                found = self._steps.values_of(symbol)
+                symbol = symbol if found is None else Sum.of(int(found[0]))
+        return Value(rest, self._number(node, symbol))
 
     def _called(self, node: t.Node, operands: Sequence[Value]) -> Value:
         name = function_of(node, self._functions)
