@@ -134,6 +134,14 @@ def test_a_guard_draws_nothing_twice():
     np.testing.assert_array_equal(*rows)
 
 
+def test_a_guard_leaves_data_as_data_so_that_their_terms_are_still_dropped():
+    rest = "parameters { real b; } model { if (b > 0) y ~ normal(b, n > 1 ? u : y); }"
+    loaded = model(rest, 3)
+    assert OPENING in opened(loaded).running.code
+    step = loaded.log_density([0.3]) - loaded.log_density([-1.0])
+    assert step == pytest.approx(-0.5 * (1 + 0 + 4))
+
+
 def test_a_truncation_survives_its_guard():
     rest = "parameters { real b; } model { y ~ normal(same(b + u), 1) T[0, ]; }"
     slope = model(rest, 3).log_density_gradient([-0.1])[1]

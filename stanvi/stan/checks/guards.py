@@ -6,7 +6,7 @@ crash. A guard thus runs exactly when the call that it guards does.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -20,6 +20,7 @@ from stanvi.stan.language.kinds import INT, Kind, Kinds, UnknownKindError, suffi
 from stanvi.stan.language.program import Program
 from stanvi.stan.language.writing import written
 from stanvi.stan.passes import building as b
+from stanvi.stan.passes.dependence import dependence_in
 from stanvi.stan.passes.functions import drops_constants, has_effects, renamed
 from stanvi.stan.passes.lowering import prepared
 from stanvi.stan.passes.naming import as_written, fresh, start_numbering
@@ -73,6 +74,7 @@ class _Writer:
             self._lines[node] = node.line or line
 
     def whole(self) -> t.Tree:
+        """The method returns the tree with all its guards."""
         blocks = dict.fromkeys(t.TITLES, tuple[t.Statement, ...]())
         for title in t.TITLES:
             for statement in self._tree.block(title):
@@ -189,7 +191,7 @@ class _Writer:
             return self._with_guards(node, changed, steps, keeps_first=is_target)
         return changed if is_target else self._in_function(node, changed)
 
-    def _unmeasured(self, node: t.Node, rules: Any) -> set[int]:
+    def _unmeasured(self, node: t.Node, rules: Iterable[Rule]) -> set[int]:
         """The method returns the operands that must be held in a variable to be measured."""
         return {
             term.position
@@ -207,19 +209,33 @@ class _Writer:
         keeps_first: bool = False,
         rules: Sequence[Rule] = (),
     ) -> t.AnyNode:
+        """The method adds a node's guards to `steps`, and returns it with the operands they hold.
+
+        `changed` is the node with its parts guarded. If it `keeps_first`, it assigns to that one.
+        """
         rules = rules or list(self.doubts[node])
         operands, known = operands_of(changed), list(self.doubts[node][rules[0]])
         held = dict[t.Node, t.Expression]()
         for k in sorted(self._unmeasured(node, rules)):
             kind = self._kinds.of(operands_of(node)[k])
-            if k or not keeps_first:
+            if (k or not keeps_first) and not self._may_be_dropped(node, k):
                 held[operands[k]] = name = t.Name(fresh("held"))
                 steps += b.temporary(kind, name.name, operands[k])
             known[k] = _variable(held.get(operands[k], operands[k]), kind)
         steps += (self._guard(node, rule, known) for rule in rules)
         return _with_operands(changed, held)
 
+    def _may_be_dropped(self, node: t.Node, position: int) -> bool:
+        """The method returns whether an operand may be data to a `~`, as no temporary is.
+
+        The guard then evaluates it again, which for data costs nothing after loading.
+        """
+        operand = operands_of(node)[position]
+        is_plain = drops_constants(node) and not has_effects(operand)
+        return is_plain and not dependence_in(self._tree).must_vary(operand)
+
     def _in_function(self, node: t.Expression, changed: t.Expression) -> t.Call:
+        """The method returns a call of a new function that guards the node and evaluates it."""
         kinds = [self._kinds.of(each) for each in operands_of(node)]
         is_density = drops_constants(node)
         if is_density and function_of(node).endswith("_lpdf") and kinds[0].name == "int":
