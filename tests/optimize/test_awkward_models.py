@@ -64,7 +64,9 @@ def test_hard_walls_never_get_a_better_verdict_than_they_deserve(statements, exa
     ],
 )
 def test_a_wrong_index_or_size_is_an_error_and_no_rejection(statements):
-    with pytest.raises(StanVIError, match=r"index or a size.*(out of range|same size)"):
+    with pytest.raises(
+        StanVIError, match=r"line 1: in .*(out of range|must match in size).*would stop"
+    ):
         stanvi.fit(model("real x;", f"x ~ std_normal(); {statements}"), seed=1)
 
 
