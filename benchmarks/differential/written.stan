@@ -777,3 +777,19 @@ model {
 transformed data { matrix[2, 2] S = [[1, 0.5], [0.2, 2]]; vector[2] v = [1, 2]'; }
 parameters { real b; }
 model { if (b > 0) target += sum(quad_form_diag(S, b * v)) + quad_form_diag(S * b, v')[1, 2]; }
+
+// case: large Jacobians
+functions { real scaled_jacobian(real x) { jacobian += 30000 * x; return 2 * x; } }
+parameters { real m; vector[2] v; }
+transformed parameters {
+  real twice = scaled_jacobian(m);
+  jacobian += 50000 * m;
+  jacobian += 9000 * v;
+  if (m > 0) jacobian += scaled_jacobian(v[1]);
+  for (n in 1 : 40) jacobian += {v, 0.1 * n * v};
+}
+
+// case: a Jacobian beside the library's
+functions { real both_jacobian(real x) { jacobian += x; return lower_bound_jacobian(x, 1); } }
+parameters { real m; real q; }
+transformed parameters { real above = both_jacobian(m); jacobian += 50000 * q; }

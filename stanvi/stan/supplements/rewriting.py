@@ -10,6 +10,7 @@ from stanvi.stan.passes import building as b
 from stanvi.stan.passes.functions import mentioned_in
 from stanvi.stan.passes.naming import fresh
 from stanvi.stan.supplements.catalogue import PREFIX, definitions, is_supplied
+from stanvi.stan.supplements.jacobians import jacobians_to_target
 from stanvi.stan.supplements.truncation import without_truncations
 
 FATAL = "fatal_error: "  # begins the message of a rejection that stands for one
@@ -23,7 +24,7 @@ _EVERYWHERE = frozenset(t.TITLES)
 
 def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
     """No two of the tree's variables may share a name."""
-    tree = without_truncations(tree)
+    tree = jacobians_to_target(without_truncations(tree))
     kinds, own, used = Kinds(tree), {function.name for function in tree.functions}, set[str]()
 
     def supplied(call: t.Call) -> t.Call:
