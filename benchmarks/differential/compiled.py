@@ -4,6 +4,7 @@ import hashlib
 import re
 import shlex
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
@@ -18,6 +19,12 @@ from stanvi.stan.inputs.stan_json import encode
 
 Row = list[float] | None
 _ADAPTER = Path(__file__).with_name("adapter.hpp")
+_EAGER = Path(__file__).with_name("eager.hpp")
+_MOST_LAYERS = 5  # of precompiled code. Clang 14 has crashed on a sixth
+_PRECOMPILING = "-fpch-instantiate-templates", "-fpch-codegen", "-c", "-x", "c++-header"
+# Each layer's plain functions are in every later object, and no model calls SUNDIALS's profiler.
+_LINKING_LAYERS = "-Wl,-z,muldefs,--defsym=SUNProfiler_Begin=0,--defsym=SUNProfiler_End=0"
+_MAIN = "int main(int, char** v) { return serve(atoi(v[1]), atoi(v[2]), atof(v[3])); }"
 
 
 class Entry(NamedTuple):
@@ -59,14 +66,23 @@ def _row(line: str) -> Row:
     return None if "rejected" in line else [float(word) for word in line.split()]
 
 
-def build(codes: Sequence[str], folder: Path, level: int = 0) -> list[Entry | None]:
-    """For each program its place in an executable, unless it can't be compiled. Builds are kept."""
+def build(
+    codes: Sequence[str], folder: Path, level: int = 0, is_eager: bool = False
+) -> list[Entry | None]:
+    """The function returns each program's place in an executable, unless it can't be compiled.
+
+    Builds are kept. An eager one, which needs Clang on Linux, is several times quicker to make.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    key = hashlib.sha256(repr([codes, level, _ADAPTER.read_text()]).encode()).hexdigest()[:24]
+    key = digest(codes, level, _ADAPTER.read_text(), *[_EAGER.read_text()] * is_eager)
     executable, failure = folder.resolve() / key, folder / f"{key}.failed"
     if not (executable.exists() or failure.exists()):
         try:
-            _compile("\n".join(_source(codes)), executable, level)
+            source = "\n".join(_source(codes))
+            if is_eager:
+                _compile_eagerly(source, executable)
+            else:
+                _compile(f"{source}\n{_MAIN}", executable, level)
         except subprocess.CalledProcessError as error:
             if error.returncode < 0:
                 raise
@@ -80,8 +96,16 @@ def build(codes: Sequence[str], folder: Path, level: int = 0) -> list[Entry | No
     if not blamed:
         raise SystemExit(f"The build failed: {failure.read_text()[:2000]}")
     others = [code for k, code in enumerate(codes) if k not in blamed]
-    entries = iter(build(others, folder, level) if others else ())
+    entries = iter(build(others, folder, level, is_eager) if others else ())
     return [None if k in blamed else next(entries) for k in range(len(codes))]
+
+
+def can_be_eager() -> bool:
+    return sys.platform == "linux" and "clang" in _run([_toolchain()[0][0], "--version"])
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(list(parts)).encode()).hexdigest()[:24]
 
 
 def translated(code: str, name: str = "model") -> str:
@@ -102,22 +126,65 @@ def _source(codes: Sequence[str]) -> Iterator[str]:
     for k in range(len(codes)):
         yield f"if (which == {k}) return new Adapted<m{k}_model_namespace::m{k}_model>(data, seed);"
     yield "return nullptr; }"
-    yield "int main(int, char** v) { return serve(atoi(v[1]), atoi(v[2]), atof(v[3])); }"
 
 
 def _compile(source: str, executable: Path, level: int) -> None:
-    compiler, linking = _toolchain()
-    compiler = [*compiler, f"-O{level}", "-w", "-Wno-narrowing", "-pipe", "-pthread"]
-    digest = hashlib.sha256(repr([compiler, _ADAPTER.read_text()]).encode()).hexdigest()[:12]
-    header = executable.parent / f"adapter-{digest}.hpp"
+    compiler = _compiler(level)
+    header = executable.parent / f"adapter-{digest(compiler, _ADAPTER.read_text())[:12]}.hpp"
     with FileLock(header.with_suffix(".lock")):
         if not header.exists():
             _run([*compiler, "-c", "-x", "c++-header", _ADAPTER, "-o", f"{header}.gch"])
             header.write_text(_ADAPTER.read_text())
+    _link([*compiler, "-include", header], source, executable)
+
+
+def _compile_eagerly(source: str, executable: Path) -> None:
+    """The first builds in a folder become layers of a precompiled header, with their object code.
+
+    So a later build compiles only what of Stan's library none of them has used.
+    """
+    header = _ADAPTER.read_text() + _EAGER.read_text()
+    names = "|".join(["assign", "rvalue", *re.findall(r"EAGER\((\w\w+)\)", header)])
+    source = re.sub(rf"stan::(?:math|model)::({names})\(", r"eager::\1(", source)
+    source = re.sub(r"#include .*", "", source)
+    (folder := executable.parent / f"layers-{digest(_compiler(0), header)}").mkdir(exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (folder / "0.o").exists():
+            _add_layer(folder, header)
+        if (number := len(_layers(folder))) < _MOST_LAYERS:
+            inner = source.replace("Model* made", "inline Model* made")
+            _add_layer(folder, f"namespace layer{number} {{\n{inner}\n}}")
+            source = (
+                "Model* made(int which, stan::io::var_context& data, unsigned seed) "
+                f"{{ return layer{number}::made(which, data, seed); }}"
+            )
+        layers = _layers(folder)
+    compiler = [*_compiler(0), "-include-pch", layers[-1].with_suffix(".pch")]
+    _link(compiler, f"{source}\n{_MAIN}", executable, *layers, _LINKING_LAYERS)
+
+
+def _layers(folder: Path) -> list[Path]:
+    return sorted(folder.glob("?.o"))
+
+
+def _add_layer(folder: Path, source: str) -> None:
+    below = [layer.with_suffix(".pch") for layer in _layers(folder)]
+    (file := folder / f"{len(below)}.hpp").write_text(source, encoding="utf-8")
+    included = ["-include-pch", below[-1]] if below else []
+    _run([*_compiler(0), *included, *_PRECOMPILING, file, "-o", file.with_suffix(".pch")])
+    _run([*_compiler(0), "-c", file.with_suffix(".pch"), "-o", file.with_suffix(".o")])
+
+
+def _link(compiler: list[Any], source: str, executable: Path, *others: Any) -> None:
     with tempfile.TemporaryDirectory(dir=executable.parent) as folder:
         (file := Path(folder) / "models.cpp").write_text(source, encoding="utf-8")
-        _run([*compiler, "-include", header, file, *linking, "-o", f"{file}.bin"])
+        _run([*compiler, file, *others, *_toolchain()[1], "-o", f"{file}.bin"])
         Path(f"{file}.bin").replace(executable)
+
+
+def _compiler(level: int) -> list[str]:
+    flags = f"-O{level}", "-w", "-Wno-narrowing", "-pipe", "-pthread"
+    return [*_toolchain()[0], *flags]
 
 
 @cache
@@ -129,7 +196,8 @@ def _toolchain() -> tuple[list[str], list[str]]:
     )
     rule = f"flags: ; $(info {compiling})$(info {linking})"
     lines = _run(["make", "--silent", f"--eval={rule}", "flags"]).splitlines()
-    return shlex.split(lines[-2]), shlex.split(lines[-1])
+    # CmdStan's libraries may need the C++ library beside them, and not the compiler's older one.
+    return shlex.split(lines[-2]), shlex.split(lines[-1].replace("-Wl,-L,", "-L"))
 
 
 def _run(command: Sequence[Any]) -> str:

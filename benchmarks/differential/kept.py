@@ -4,13 +4,15 @@ import gzip
 import json
 from pathlib import Path
 
-from benchmarks.differential import comparison, compiled
-from benchmarks.differential.generator import Case, generated
+from benchmarks.differential import comparison, compiled, coverage
+from benchmarks.differential.generator import Case
 
 FILE = Path(__file__).parents[2] / "tests" / "files" / "compiled-values.json.gz"
 _WRITTEN = Path(__file__).with_name("written.stan")
+# These name kept programs, which stay as they are whatever the generator now makes of the numbers.
 SEEDS = range(300)
 ONCE_WRONG = 1303, 1354, 2985, 3443, 3572, 4396, 100236, 101328, 200161, 200286, 200942, 201085
+OF_THE_GRAMMAR = "grammar "  # begins the names of those that between them cover the grammar
 _IN_A_BUILD = 100
 
 
@@ -23,23 +25,40 @@ def written() -> dict[str, Case]:
     return {name: Case(code.strip(), {}) for name, code in parts}
 
 
-def rewrite(folder: Path) -> None:
-    """Only those programs are compiled that are new or have changed."""
-    every = {str(seed): generated(seed) for seed in (*SEEDS, *ONCE_WRONG)} | written()
+def rewrite(folder: Path, covering: dict[str, dict] | None = None) -> None:
+    """The function compiles the written programs that are new or have changed, and keeps them.
+
+    Generated programs stay as they are, unless `covering` replaces those that cover the grammar.
+    """
+    cases = written()
     records = {
-        name: own
-        for name, own in (read() if FILE.exists() else {}).items()
-        if (own["code"], own["data"]) == every.get(name)
+        name: record
+        for name, record in read().items()
+        if name.isdigit()
+        or (name.startswith(OF_THE_GRAMMAR) and not covering)
+        or (name in cases and record["code"] == cases[name].code)
     }
-    cases = [(name, case) for name, case in every.items() if name not in records]
-    for first in range(0, len(cases), _IN_A_BUILD):
-        batch = cases[first : first + _IN_A_BUILD]
+    waiting = [(name, case) for name, case in cases.items() if name not in records]
+    for first in range(0, len(waiting), _IN_A_BUILD):
+        batch = waiting[first : first + _IN_A_BUILD]
         entries = compiled.build([case.code for _, case in batch], folder)
         for (name, case), entry in zip(batch, entries, strict=True):
             if entry:
-                records[name] = case._asdict() | {
-                    "truth": comparison.compiled_values(entry, case.data)
-                }
+                truth = comparison.compiled_values(entry, case.data)
+                records[name] = {"code": case.code, "data": case.data, "truth": truth}
             else:
                 print(f"{name} can't be compiled")
-    FILE.write_bytes(gzip.compress(json.dumps(records).encode(), mtime=0))
+    FILE.write_bytes(gzip.compress(json.dumps(records | (covering or {})).encode(), mtime=0))
+
+
+def covering_records(cases: dict[int, Case], truths: dict[int, dict | None]) -> dict[str, dict]:
+    """The function returns few records that cover what Stan's informative answers do."""
+    usable = {
+        seed: cases[seed]
+        for seed, truth in truths.items()
+        if truth and comparison.is_informative(truth)
+    }
+    return {
+        f"{OF_THE_GRAMMAR}{seed}": cases[seed]._asdict() | {"truth": truths[seed]}
+        for seed in coverage.covering(usable)
+    }

@@ -6,21 +6,27 @@ from typing import NamedTuple
 _INNER = {"int": 0, "real": 0, "vector": 1, "row_vector": 1, "matrix": 2}
 
 
+def inner_rank(kind: str) -> int:
+    return _INNER[kind.removeprefix("complex_").replace("complex", "real")]
+
+
 class Shape(NamedTuple):
     kind: str
     sizes: tuple[int, ...] = ()  # the array's, then those of what it holds
 
     @property
     def outer(self) -> tuple[int, ...]:
-        return self.sizes[: len(self.sizes) - _INNER[self.kind]]
+        return self.sizes[: len(self.sizes) - inner_rank(self.kind)]
 
     @property
     def unsized(self) -> str:
         return f"array[{',' * (len(self.outer) - 1)}] " * bool(self.outer) + self.kind
 
-    def sized(self, sizes: list[str]) -> str:
+    def sized(self, sizes: list[str] | None = None, constraints: str = "") -> str:
+        sizes = sizes or [str(size) for size in self.sizes]
         outer, inner = ", ".join(sizes[: len(self.outer)]), ", ".join(sizes[len(self.outer) :])
-        return f"array[{outer}] " * bool(outer) + self.kind + f"[{inner}]" * bool(inner)
+        kind = self.kind + constraints + f"[{inner}]" * bool(inner)
+        return f"array[{outer}] " * bool(outer) + kind
 
     def indexed(self, sizes: list[int | None]) -> "Shape":
         """With a size for each dimension that stays, and None for one with a single index."""
@@ -43,6 +49,7 @@ class Variable(NamedTuple):
     shape: Shape
     is_mutable: bool = False
     most: int | None = None  # if all its values lie between 1 and this
+    is_positive: bool = False
 
 
 class Signature(NamedTuple):
@@ -62,6 +69,7 @@ class Scope:
     in_loop: bool = False
     long_counter: str = ""  # inside a loop of many steps, which the engine doesn't unroll
     depth: int = 0
+    has_total: bool = False  # a variable `total` is in scope, and what is added to it is compared
 
     def nested(self, *variables: Variable, in_loop: bool = False) -> "Scope":
         return replace(
@@ -79,6 +87,8 @@ DATA = {
     Variable("Z", INT): 0,
     Variable("on", INT, most=1): 1,
     Variable("c", REAL): 0.37,
+    Variable("scale", REAL, is_positive=True): 1.42,
+    Variable("scales", Shape("vector", (3,)), is_positive=True): [0.72, 1.93, 1.18],
     Variable("y", Shape("vector", (3,))): [0.81, -0.44, 1.29],
     Variable("X", Shape("matrix", (3, 2))): [[0.15, -1.02], [0.66, 0.23], [-0.58, 0.94]],
     Variable("obs", Shape("real", (2, 3))): [[0.52, -0.13, 0.77], [-0.96, 1.11, 0.08]],
@@ -91,7 +101,8 @@ DATA = {
 }
 PARAMETERS = [
     Variable("mu", REAL),
-    Variable("tau", REAL),
+    Variable("tau", REAL, is_positive=True),
+    Variable("sigma", Shape("vector", (3,)), is_positive=True),
     Variable("beta", Shape("vector", (3,))),
     Variable("r", Shape("row_vector", (2,))),
     Variable("z", Shape("real", (2,))),

@@ -1,16 +1,12 @@
-"""A valid Stan program for each seed, which exercises the language and not its library."""
+"""Random statements and functions, which nest loops, jumps and recursion."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
-from random import Random
-from typing import Any, NamedTuple
 
-from benchmarks.differential.expressions import Expressions
-from benchmarks.differential.shapes import (
+from benchmarks.differential.generator.expressions import Expressions
+from benchmarks.differential.generator.shapes import (
     DATA,
     INT,
-    PARAMETERS,
     REAL,
     Scope,
     Shape,
@@ -20,66 +16,21 @@ from benchmarks.differential.shapes import (
 
 # Few, so that functions and sibling blocks reuse them. Some are also a function's or a global's.
 _NAMES = ["a", "b", "i", "j", "k", "x", "gamma", "s", "t", "w", "mu", "y", "N", "beta"]
-_BLOCKS = "transformed data", "transformed parameters", "model", "generated quantities"
-_DEEPEST, _LONG = 3, 40
+_OUTPUT_BLOCKS = "transformed parameters", "generated quantities"
+_DEEPEST = 3  # levels of nesting, beyond which programs grow too long to compile quickly
+_LONG = 40  # steps, which is more than the engine unrolls
 
 
-class Case(NamedTuple):
-    code: str
-    data: dict[str, Any]
-
-
-def generated(seed: int) -> Case:
-    return _Programs(Random(seed)).program()
-
-
-class _Programs(Expressions):
-    def program(self) -> Case:
-        title = self.rng.choices(_BLOCKS, [2, 2, 3, 3])[0]
-        effects = "_lp" if title in _BLOCKS[1:3] else "_rng"
-        variables = [*DATA, *PARAMETERS * (title != "transformed data")]
-        scope = Scope(variables, effects=effects, has_target=title == "model")
-        definitions = []
-        for number in range(self.rng.choice([0, 1, 1, 2, 2])):
-            signature, text = self._function(scope, number)
-            scope = replace(scope, functions=(*scope.functions, signature))
-            definitions.append(text)
-        known = len(scope.variables)
-        lines = [self._declaration(scope, title, f.result) for f in scope.functions if f.result]
-        lines += [self._declaration(scope, title) for _ in range(2 - len(lines))]
-        lines += [self._void_call(scope, f) for f in scope.functions if not f.result]
-        lines += [self._statement(scope) for _ in range(self.rng.randint(1, 3))]
-        own = [v for v in scope.variables[known:] if v.is_mutable]
-        blocks = {title: lines, **dict(self._observed(scope, title, own, lines))}
-        used = {"N", "M", "Z", "mu", *re.findall(r"\w+", str(blocks))}
-        data = {v: value for v, value in DATA.items() if v.name in used}
-        for block, declared in (("data", data), ("parameters", PARAMETERS)):
-            blocks[block] = [self._plain(v) for v in declared if v.name in used]
-        blocks["functions"] = definitions
-        order = "functions", "data", _BLOCKS[0], "parameters", *_BLOCKS[1:]
-        code = "\n".join(f"{name} {_braced(blocks[name])}" for name in order if blocks.get(name))
-        return Case(code, {v.name: value for v, value in data.items()})
-
-    def _observed(
-        self, scope: Scope, title: str, own: list[Variable], lines: list[str]
-    ) -> Iterator[tuple[str, list[str]]]:
-        """Blocks in which every element of these variables shows, with a weight of its own."""
-        if title == "transformed data":
-            yield _BLOCKS[3], [self._plain(v, "out_", f" = {v.name}") for v in own]
-        if title != "generated quantities":
-            scale = "mu * " * (title == "transformed data")
-            terms = [_weighed(v.name, v.shape, scale) for v in own]
-            yield "model", [*lines * (title == "model"), *terms]
-
-    def _plain(self, variable: Variable, prefix: str = "", rest: str = "") -> str:
-        kind = variable.shape.sized([str(size) for size in variable.shape.sizes])
-        return f"{kind}{'<lower=0>' * (variable.name == 'tau')} {prefix}{variable.name}{rest};"
+class Statements(Expressions):
+    def construct(self, scope: Scope) -> str | None:
+        """The method returns one of the grammar's constructs, which a subclass knows of."""
+        raise NotImplementedError
 
     def _name(self, scope: Scope) -> str:
         free = [name for name in _NAMES if name not in {v.name for v in scope.variables}]
         return self.rng.choice(free[:8]) if free else f"v{len(scope.variables)}"
 
-    def _function(self, outer: Scope, number: int) -> tuple[Signature, str]:
+    def function(self, outer: Scope, number: int) -> tuple[Signature, str]:
         suffix = self.rng.choices(["", outer.effects, "_lpdf"], [5, 5, outer.has_target])[0]
         is_void = self.chance({"_lp": 0.6, "": 0.05}.get(suffix, 0))
         result = (
@@ -91,41 +42,44 @@ class _Programs(Expressions):
         variables = [Variable("depth", INT)] * is_recursive + list(map(Variable, names, shapes))
         if all(len(f.arguments) != len(variables) for f in outer.functions) and self.chance(0.3):
             number = 0  # an overload, if the suffixes match
-        own = Signature(
+        signature = Signature(
             f"f{number}{suffix}", result, tuple(v.shape for v in variables), is_recursive
         )
         effects = suffix if suffix == outer.effects else ""
-        scope = Scope(variables, outer.functions, effects, effects == "_lp", own, depth=1)
+        scope = Scope(variables, outer.functions, effects, effects == "_lp", signature, depth=1)
+        scope = replace(scope, has_total=result == REAL)
         arguments = ", ".join(f"{v.shape.unsized} {v.name}" for v in variables)
-        lines = [self._declaration(scope) for _ in range(self.rng.randint(0, 2))]
+        lines = ["real total = 0;"] * scope.has_total
+        lines += [self.declaration(scope) for _ in range(self.rng.randint(0, 2))]
         if is_recursive:
             self.may_draw = True
             lines.append(f"if (depth < 1) {self._return(scope)}")
             self.may_draw = True
-            again = self.call(scope, own, 1)
-            lines.append(self._declaration(scope, "", result, again) if result else f"{again};")
-        lines += [self._statement(scope) for _ in range(self.rng.randint(0, 2))]
+            again = self.call(scope, signature, 1)
+            lines.append(self.declaration(scope, "", result, again) if result else f"{again};")
+        lines += [self.statement(scope) for _ in range(self.rng.randint(0, 2))]
         lines += [self._return(scope) if result else self._density(scope) or self._rejection(scope)]
         return (
-            own,
-            f"{result.unsized if result else 'void'} {own.name}({arguments}) {_braced(lines)}",
+            signature,
+            f"{result.unsized if result else 'void'} {signature.name}({arguments}) {braced(lines)}",
         )
 
-    def _statement(self, scope: Scope) -> str:
+    def statement(self, scope: Scope) -> str:
         self.may_draw, nests = True, scope.depth < _DEEPEST
         voids = [f for f in scope.functions if not f.result]
         return self.first_of(
             (7, lambda: self._assignment(scope)),
-            (1.5 * (scope.depth > 0), lambda: self._declaration(scope)),
+            (4 * scope.has_total, lambda: self.construct(scope)),
+            (1.5 * (scope.depth > 0), lambda: self.declaration(scope)),
             (3, lambda: self._density(scope)),
-            (2 * bool(voids), lambda: self._void_call(scope, self.rng.choice(voids)) or None),
+            (2 * bool(voids), lambda: self.void_call(scope, self.rng.choice(voids)) or None),
             (0.1, lambda: self._rejection(scope)),
             (3 * nests, lambda: self._branch(scope)),
             (3 * nests, lambda: self._counted_loop(scope)),
             (1 * (scope.depth < 2 and not scope.in_loop), lambda: self._long_loop(scope)),
             (1 * nests, lambda: self._each_loop(scope)),
             (1.2 * nests, lambda: self._while_loop(scope)),
-            (0.5 * nests, lambda: self._body(scope.nested())),
+            (0.5 * nests, lambda: self.body(scope.nested())),
             (
                 2.5,
                 lambda: (
@@ -134,10 +88,10 @@ class _Programs(Expressions):
             ),
         )
 
-    def _body(self, scope: Scope, *first: str, may_jump: bool = False) -> str:
-        lines = [*first, *(self._statement(scope) for _ in range(self.rng.choice([1, 1, 2, 2, 3])))]
+    def body(self, scope: Scope, *first: str, may_jump: bool = False) -> str:
+        lines = [*first, *(self.statement(scope) for _ in range(self.rng.choice([1, 1, 2, 2, 3])))]
         jump = self._jump(scope) if self.chance(0.3 if may_jump else 0.05) else None
-        return _braced([*lines, jump or ""])
+        return braced([*lines, jump or ""])
 
     def _jump(self, scope: Scope) -> str | None:
         kinds = ["break;", "continue;"] * scope.in_loop + ["return"] * bool(scope.function)
@@ -146,13 +100,21 @@ class _Programs(Expressions):
 
     def _return(self, scope: Scope) -> str:
         self.may_draw, result = True, scope.function.result
-        return f"return {self.of(scope, result)};" if result else "return;"
+        if not result:
+            return "return;"
+        value = "total + " * scope.has_total + self.of(scope, result)
+        words = re.findall(r"\w+", value)
+        given = [v for v in scope.variables if not v.is_mutable and v.shape.kind != "int"]
+        if result.outer and result.kind != "int" and any(v.name in words for v in given):
+            # Stan's C++ can't return an array whose type comes from only some of the arguments.
+            return f"{{ {result.sized()} result = {value}; return result; }}"
+        return f"return {value};"
 
     def _fresh_condition(self, scope: Scope) -> str:
         self.may_draw = True
         return self.condition(scope)
 
-    def _declaration(
+    def declaration(
         self, scope: Scope, block: str = "", shape: Shape | None = None, value: str | None = None
     ) -> str:
         self.may_draw = True
@@ -167,13 +129,13 @@ class _Programs(Expressions):
         if by_element:
             value = self.of(scope.nested(counter), shape.element)
         value = value or self.of(scope, shape)
-        sizing = replace(scope, variables=list(DATA)) if block in _BLOCKS[1::2] else scope
+        sizing = replace(scope, variables=list(DATA)) if block in _OUTPUT_BLOCKS else scope
         kind, name = (
             shape.sized([self.size(sizing, size) for size in shape.sizes]),
             self._name(scope),
         )
         scope.variables.append(Variable(name, shape, is_mutable=True))
-        if block in _BLOCKS[1::2] and self.chance(0.1):
+        if block in _OUTPUT_BLOCKS and self.chance(0.1):
             kind = re.sub(
                 rf"\b{shape.kind}\b", f"{shape.kind}<lower=-1{'.1' * (shape.kind != 'int')}>", kind
             )
@@ -220,16 +182,16 @@ class _Programs(Expressions):
         self.may_draw = True
         shape = self.rng.choice([REAL, REAL, Shape("vector", (self.rng.choice([0, 2, 3, 3]),))])
         left, right = self.of(scope, shape, 1), self.of(scope, self.rng.choice([REAL, shape]), 1)
-        own = self.recent([f for f in scope.functions if f.name.endswith("_lpdf")])
-        rest = own and ", ".join(self.of(scope, each, 1) for each in own.arguments[1:])
+        density = self.recent([f for f in scope.functions if f.name.endswith("_lpdf")])
+        rest = density and ", ".join(self.of(scope, each, 1) for each in density.arguments[1:])
         return self.first_of(
             (4, lambda: f"{left} ~ normal({right}, 1.5);"),
             (2, lambda: f"target += normal_lpdf({left} | {right}, 2);"),
             (2, lambda: f"target += {left};"),
-            (3, lambda: own and f"{self.of(scope, REAL, 1)} ~ {own.name[:-5]}({rest});"),
+            (3, lambda: density and f"{self.of(scope, REAL, 1)} ~ {density.name[:-5]}({rest});"),
         )
 
-    def _void_call(self, scope: Scope, function: Signature) -> str:
+    def void_call(self, scope: Scope, function: Signature) -> str:
         call = self.call(scope, function, 1)
         return f"{call};" if call else ""
 
@@ -238,10 +200,10 @@ class _Programs(Expressions):
         return f'if ({self.of(scope, REAL, 1)} > 1.2345) reject("too large");'
 
     def _branch(self, scope: Scope) -> str:
-        text = f"if ({self._fresh_condition(scope)}) {self._body(scope.nested(), may_jump=True)}"
+        text = f"if ({self._fresh_condition(scope)}) {self.body(scope.nested(), may_jump=True)}"
         return self.first_of(
             (5, lambda: text),
-            (4, lambda: f"{text} else {self._body(scope.nested(), may_jump=True)}"),
+            (4, lambda: f"{text} else {self.body(scope.nested(), may_jump=True)}"),
             (1, lambda: f"{text} else {self._branch(scope.nested())}"),
         )
 
@@ -250,13 +212,13 @@ class _Programs(Expressions):
         first = self.index(plain, 3) if self.chance(0.2) else "1"
         last = self.index(plain, most) if most and self.chance(0.2) else self.size(scope, most)
         counter = Variable(self._name(scope), INT, most=most)
-        body = self._body(scope.nested(counter, in_loop=True))
+        body = self.body(scope.nested(counter, in_loop=True))
         return f"for ({counter.name} in {first} : {last}) {body}"
 
     def _long_loop(self, scope: Scope) -> str:
         counter = Variable(self._name(scope), INT)
         inner = replace(scope.nested(counter, in_loop=True), long_counter=counter.name)
-        return f"for ({counter.name} in 1 : {_LONG}) {self._body(inner)}"
+        return f"for ({counter.name} in 1 : {_LONG}) {self.body(inner)}"
 
     def _each_loop(self, scope: Scope) -> str | None:
         if not (over := self.recent([v for v in scope.variables if v.shape.sizes])):
@@ -267,7 +229,7 @@ class _Programs(Expressions):
             over.name if self.chance(0.7) else self.of(replace(scope, effects=""), over.shape, 1)
         )
         each = each if source == over.name else each._replace(most=None)
-        return f"for ({each.name} in {source}) {self._body(scope.nested(each, in_loop=True))}"
+        return f"for ({each.name} in {source}) {self.body(scope.nested(each, in_loop=True))}"
 
     def _while_loop(self, scope: Scope) -> str:
         counter = Variable(self._name(scope), INT)
@@ -281,19 +243,20 @@ class _Programs(Expressions):
         inner = replace(
             scope, variables=[*scope.variables[:-1], counter._replace(most=3)], in_loop=True
         )
-        return _braced([f"int {name} = 0;", f"while ({condition}) {self._body(inner, *first)}"])
+        return braced([f"int {name} = 0;", f"while ({condition}) {self.body(inner, *first)}"])
 
 
-def _weighed(name: str, shape: Shape, scale: str) -> str:
+def weighed(name: str, shape: Shape, sink: str = "total += ") -> str:
+    """The function returns a statement that adds up the elements, each with its own weight."""
     counters = [f"n{k}" for k in range(len(shape.sizes))]
     loops = "".join(
         f"for ({n} in 1 : {size}) " for n, size in zip(counters, shape.sizes, strict=True)
     )
     weight = " + ".join(["1", *(f"0.{3**k}1 * {n}" for k, n in enumerate(counters))])
     element = f"{name}[{','.join(counters)}]" if counters else name
-    return f"{loops}target += {scale}({weight}) * {element};"
+    return f"{loops}{sink}({weight}) * {element};" if counters else f"{sink}{name};"
 
 
-def _braced(lines: list[str]) -> str:
+def braced(lines: list[str]) -> str:
     inside = "\n".join(filter(None, lines)).replace("\n", "\n  ")
     return f"{{\n  {inside}\n}}"

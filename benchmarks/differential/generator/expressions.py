@@ -6,7 +6,7 @@ from itertools import combinations
 from random import Random
 from typing import TypeVar
 
-from benchmarks.differential.shapes import INT, REAL, Scope, Shape, Signature, Variable
+from benchmarks.differential.generator.shapes import INT, REAL, Scope, Shape, Signature, Variable
 
 Item = TypeVar("Item")
 _DATA_SIZES = {0: "Z", 2: "M", 3: "N"}
@@ -191,6 +191,9 @@ class Expressions:
 
     def _chosen(self, scope: Scope, shape: Shape, depth: int) -> str:
         condition = self.condition(scope, depth)
+        if scope.function and shape.sizes:  # Stan's C++ can't mix arguments' types in the arms
+            usable = [v for v in scope.variables if v.is_mutable or v.shape.kind == "int"]
+            scope = replace(scope, variables=usable, functions=())
         return f"({condition} ? {self.of(scope, shape, depth)} : {self.of(scope, shape, depth)})"
 
     def _built(self, scope: Scope, shape: Shape, depth: int) -> str:
