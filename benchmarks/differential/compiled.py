@@ -132,9 +132,9 @@ def _compile(source: str, executable: Path, level: int) -> None:
     compiler = _compiler(level)
     header = executable.parent / f"adapter-{digest(compiler, _ADAPTER.read_text())[:12]}.hpp"
     with FileLock(header.with_suffix(".lock")):
-        if not header.exists():
-            _run([*compiler, "-c", "-x", "c++-header", _ADAPTER, "-o", f"{header}.gch"])
-            header.write_text(_ADAPTER.read_text())
+        if not Path(f"{header}.gch").exists():
+            header.write_text(_ADAPTER.read_text())  # a copy, whose time no checkout changes
+            _run([*compiler, "-c", "-x", "c++-header", header, "-o", f"{header}.gch"])
     _link([*compiler, "-include", header], source, executable)
 
 
