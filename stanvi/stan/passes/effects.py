@@ -3,8 +3,33 @@
 from dataclasses import replace
 
 from stanvi.stan.language import tree as t
+from stanvi.stan.language.kinds import Kinds
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.functions import mentioned_in, run_within
+from stanvi.stan.passes.functions import has_effects, mentioned_in, run_within
+from stanvi.stan.passes.naming import fresh
+
+
+def effects_before_prints(tree: t.Tree) -> t.Tree:
+    """The function returns the tree with a variable for each printed value that has an effect.
+
+    In the outputs the engine drops a `print`, and with it the draws that it would make.
+    """
+    prints = (node for node in t.found_in(t.Evaluate, tree) if node.call.name == "print")
+    if not (with_effects := set(filter(has_effects, prints))):
+        return tree
+    kinds = Kinds(tree)
+
+    def visit(node: t.Node) -> t.Node:
+        if not (isinstance(node, t.Evaluate) and node in with_effects):
+            return t.with_children(node, visit)
+        before, printed = list[t.Statement](), list(node.call.arguments)
+        for place, value in enumerate(printed):
+            if has_effects(value):
+                before += b.temporary(kinds.of(value), name := fresh("printed"), value)
+                printed[place] = t.Name(name)
+        return b.block(*before, replace(node, call=b.call("print", *printed)))
+
+    return visit(tree)
 
 
 def kept_draws(tree: t.Tree) -> t.Tree:

@@ -53,6 +53,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, functions.without_overloads),
         (True, functions.with_copies_for_solvers),
         (depth > 0, partial(recursion.unrolled, depth=depth)),
+        (True, effects.effects_before_prints),
         (True, heads.counted_loops),
         (True, constants.without_data_densities),
         (True, terms.summed_targets),
