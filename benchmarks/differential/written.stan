@@ -797,8 +797,26 @@ transformed parameters { real above = both_jacobian(m); jacobian += 50000 * q; }
 // case: effects among what is printed
 functions { real added_lp(real x) { target += -x ^ 2; return x; } }
 parameters { real m; }
-model { print(added_lp(m)); if (m > 0) print("it is ", added_lp(2 * m)); }
+model { print(added_lp(m)); if (m > 0) print("twice: ", added_lp(2 * m)); }
 generated quantities {
   print("it is ", uniform_rng(0, 1), normal_rng([m, m], 1));
   real u = uniform_rng(0, 1);
+}
+
+// case: stochastic matrices that aren't parameters
+transformed data { array[1] column_stochastic_matrix[2, 1] fixed = {[[0.3], [0.7]]}; }
+parameters { real m; vector[2] v; }
+transformed parameters { row_stochastic_matrix[1, 2] a = [softmax(v)' + (m > 0.5)]; }
+model { target += a[1, 1] * fixed[1, 1, 1]; }
+generated quantities { array[2, 1] column_stochastic_matrix[2, 1] b = {{a'}, {a' + (m < -0.3)}}; }
+
+// case: a number over a matrix
+parameters { real m; }
+model { target += sum(m / [[1, 2, 3], [3, 4, m + 5]]); }
+
+// case: a bound that a parameter chooses
+parameters {
+  real m;
+  array[2] vector[2] u;
+  array[2, 2] real<upper=(m < 0.2 ? rep_array(u[:, 1], 2) : rep_array(u[:, 2], 2))> below;
 }

@@ -17,6 +17,7 @@ CASES = kept.read()
 REFUSED = {
     "complex numbers in transformed data": "complex numbers",
     "a matrix as an array": "calls to_array_2d",
+    "a bound that a parameter chooses": "line 4, a bound of below",
     "a tuple in a function": "a tuple",
     "a stochastic matrix": "a stochastic matrix as a parameter",
     "recursion to a depth that a parameter sets": "a recursion that is",

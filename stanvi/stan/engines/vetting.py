@@ -9,6 +9,7 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
+from stanvi.stan.passes.branches import sized_in_branches
 from stanvi.stan.passes.building import temporaries_in
 from stanvi.stan.passes.calls.constants import (
     leading_to_sensitive,
@@ -30,6 +31,7 @@ def vetted(running: Program, is_inlined: bool) -> Program:
     faults, unsafe = list(_unknown_functions(tree)), list[tuple[t.Node, str]]()
     faults += _kept_constants(tree) if may_drop_what_varies(tree) else ()
     if tree.functions:
+        faults += _chosen_bounds(tree)
         varying = dependence_in(tree).under_conditions(in_whole_loops=False)
         unsafe += _Calls(tree, is_inlined).faults(varying)
     if not (faults or unsafe):
@@ -60,6 +62,17 @@ def _unknown_functions(tree: t.Tree) -> _Faults:
             case _:
                 continue
         yield node, f"it calls {name}, which has not been compared with compiled Stan"
+
+
+def _chosen_bounds(tree: t.Tree) -> _Faults:
+    """The function yields each declaration whose bound is a container that is made in a branch.
+
+    The engine corrupts its memory on those, and no statement can be put around a bound.
+    """
+    for node in t.found_in(t.Declare, tree):
+        called = node.type.constraints and functions.reached_from(tree, *node.type.constraints)
+        if called and not sized_in_branches(tree).isdisjoint(called):
+            yield node, f"a bound of {node.name} is a container that a parameter chooses"
 
 
 def _kept_constants(tree: t.Tree) -> _Faults:

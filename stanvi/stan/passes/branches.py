@@ -40,18 +40,25 @@ def choices_by_branches(tree: t.Tree, everywhere: bool) -> t.Tree:
     return b.with_functions(visit(tree), helpers)
 
 
+def sized_in_branches(tree: t.Tree, with_integers: bool = True) -> set[str]:
+    """The function returns the functions whose container gets its sizes in a branch."""
+    uncertain = dependence_in(tree, counting_reals=True).under_conditions()
+
+    def is_branching(function: t.Function) -> bool:
+        kind = Kind.of(function.result)
+        if not kind.rank or (kind == Kind("int", 1) and not with_integers):
+            return False
+        assigned = t.assigned_in(*uncertain.intersection(t.walk(function)))
+        return not assigned.isdisjoint(b.temporaries_in(function))
+
+    return {function.name for function in tree.functions if is_branching(function)}
+
+
 def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
     """A container that takes its sizes in a branch has no value if that isn't taken, and an array
     loses its sizes on leaving. So a statement that needs one is made one piece."""
     dependence = dependence_in(tree, counting_reals=True)
-    uncertain, solved = dependence.under_conditions(), run_by_solvers(tree)
-
-    def is_branching(function: t.Function) -> bool:
-        kind = Kind.of(function.result)
-        if not kind.rank or (kind == Kind("int", 1) and not everywhere):
-            return False
-        assigned = t.assigned_in(*uncertain.intersection(t.walk(function)))
-        return not assigned.isdisjoint(b.temporaries_in(function))
+    solved, branching = run_by_solvers(tree), sized_in_branches(tree, everywhere)
 
     def is_needed(statement: t.Statement, in_function: bool) -> bool:
         parts = _expressions(statement)
@@ -67,7 +74,6 @@ def whole_statements(tree: t.Tree, everywhere: bool) -> t.Tree:
         in_function |= isinstance(node, t.Function)
         return t.with_children(node, lambda child: visit(child, in_function))
 
-    branching = {own.name for own in tree.functions if is_branching(own)}
     # The same goes for these in an arm of `c ? a : b`, where a change to the target is also lost.
     wary = {
         own.name for own in tree.functions if Kind.of(own.result).rank or own.name.endswith("_lp")

@@ -21,7 +21,7 @@ class Dependence:
         self._functions = {own.name: own for own in reversed(tree.functions)}
         flows = dict[str, list[tuple[t.Expression, ...]]]()  # each value, and what decides on it
         for section in tree.sections:
-            if section.title not in ("data", "transformed data", "parameters"):
+            if section.title not in ("data", "transformed data"):
                 for name, *sources in self._flows(section, (), ""):
                     flows.setdefault(name, []).append(tuple(sources))
         parameters = {own.name for own in tree.block("parameters") if isinstance(own, t.Declare)}

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kinds, normalised
+from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.functions import mentioned_in
 from stanvi.stan.passes.naming import fresh
 from stanvi.stan.supplements.catalogue import PREFIX, definitions, is_supplied
 from stanvi.stan.supplements.jacobians import jacobians_to_target
+from stanvi.stan.supplements.stochastic import without_stochastic_types
 from stanvi.stan.supplements.truncation import without_truncations
 
 FATAL = "fatal_error: "  # begins the message of a rejection that stands for one
@@ -24,7 +25,8 @@ _EVERYWHERE = frozenset(t.TITLES)
 
 def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
     """No two of the tree's variables may share a name."""
-    tree = jacobians_to_target(without_truncations(tree))
+    for rewrite in (without_truncations, jacobians_to_target, without_stochastic_types):
+        tree = rewrite(tree)
     kinds, own, used = Kinds(tree), {function.name for function in tree.functions}, set[str]()
 
     def supplied(call: t.Call) -> t.Call:
@@ -42,6 +44,9 @@ def supplemented(tree: t.Tree, lacking: Lacking) -> t.Tree:
             match node:
                 case t.Call(name) if normalised(name) in own and kinds.overload(node):
                     return node
+                case t.Binary(left, "/", right) if kinds.of(right) == Kind("matrix"):
+                    # The engine would take a number over a matrix for a system to be solved.
+                    return node if kinds.of(left).rank else replace(node, operator="./")
                 case t.Call("fatal_error", words):
                     return b.call("reject", t.Literal(f'"{FATAL}"'), *words)
                 case t.Call("cumulative_sum", (argument,)) if part.title in _WITH_GRADIENTS:
