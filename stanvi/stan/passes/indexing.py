@@ -44,49 +44,6 @@ def closed_ranges(tree: t.Tree) -> t.Tree:
     return visit(tree)
 
 
-def is_selection(value: t.Expression) -> bool:
-    """The function returns whether it is a variable or a part of one, with no call in an index."""
-    return t.variable_in(value) is not None and not any(t.found_in(t.Call, value))
-
-
-def without_integer_copies(tree: t.Tree) -> t.Tree:
-    """The function returns the tree with `k[i]` read from `data[n]` itself after `k = data[n]`.
-
-    In the outputs the engine doesn't know a local array's integers as it loads. If it needs them,
-    it runs all the outputs statement by statement, which can take a hundred times as long.
-    """
-    kinds = Kinds(tree)
-    fixed = t.found_in(t.Declare, *tree.block("data"), *tree.block("transformed data"))
-    sources = {node.name for node in fixed if node.type.name == "int"}
-    sources |= {parameter.name for function in tree.functions for parameter in function.parameters}
-
-    def copy_made(statement: t.Statement) -> tuple[str, t.Expression] | None:
-        match statement:
-            case t.Declare(_, name, value) | t.Assign(t.Name(name), "=", value) if value:
-                is_copy = t.variable_in(value) in sources and is_selection(value)
-                if is_copy and kinds.of(t.Name(name)) == kinds.of(value) == Kind("int", 1):
-                    return name, value
-        return None
-
-    def rule(node: t.Node) -> t.Node:
-        if not isinstance(node, t.Block):
-            return node
-        statements = list(node.statements)
-        for place in range(len(statements)):
-            if not (copy := copy_made(statements[place])):
-                continue
-            name, value = copy
-            for later, statement in enumerate(statements[place + 1 :], start=place + 1):
-                if t.assigned_in(statement) & {name, *t.names_in(value)}:
-                    break
-                statements[later] = b.substituted(statement, name, value)
-        is_same = tuple(statements) == node.statements
-        return node if is_same else replace(node, statements=tuple(statements))
-
-    titles = "functions", "transformed parameters", "generated quantities"
-    return b.in_blocks(tree, titles, lambda section: t.rewritten(section, rule))
-
-
 def with_empty_indices_set(tree: t.Tree) -> t.Tree:
     """The function returns the tree with a value for each local array of integers that is empty.
 

@@ -58,7 +58,6 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, constants.without_data_densities),
         (True, terms.summed_targets),
         (True, terms.unfused_densities),
-        (True, indexing.without_integer_copies),
         (True, indexing.joined_indices),
         (True, indexing.integer_rows_by_loops),
         (is_last, spelling.without_empty_parts),

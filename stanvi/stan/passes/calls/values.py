@@ -16,7 +16,6 @@ from stanvi.stan.passes.functions import (
     unnormalised,
     with_calls,
 )
-from stanvi.stan.passes.indexing import is_selection
 from stanvi.stan.passes.naming import fresh
 
 
@@ -72,16 +71,6 @@ def builtins_by_value(tree: t.Tree, everywhere: bool) -> t.Tree:
         )
 
     def visit(node: t.Node) -> Any:
-        match node:
-            case t.Declare(declared, _, t.Call(name, (measured,)) as call) if (
-                name in set(MEASURES) - own
-                and declared not in outer_types
-                and is_misread(call)
-                and not kinds.of(measured).array_rank
-            ):
-                # In the outputs, the engine would not know what a function returns as it loads.
-                copy = b.temporary(kinds.of(measured), held := fresh("measured"), visit(measured))
-                return [*copy, replace(node, value=b.call(name, t.Name(held)))]
         changed: Any = node if node in outer_types else t.with_children(node, visit)
         if not (isinstance(node, t.Call) and node.name not in own and is_misread(node)):
             return changed
@@ -97,10 +86,21 @@ def builtins_by_value(tree: t.Tree, everywhere: bool) -> t.Tree:
 def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
     """Inlining puts an argument's expression at each of its uses, and so may draw a random number
     twice or multiply by a matrix in every step of a loop. A wrapper evaluates it once. The
-    engine can't hold a nested array there if it is empty, so those may be spared. So is a
-    part of an array of integers, for the reason that `without_integer_copies` gives."""
+    engine can't hold a nested array there if it is empty, so those may be spared.
+
+    In the outputs it doesn't know a copy's integers as it loads, and if it needs them it runs 50
+    times slower. So the part of an array that belongs to one step of a loop isn't copied. A longer
+    one must be, or loading would take the square of its length.
+    """
     own, cyclic, wrappers = unambiguous(tree), recursive(tree), list[t.Function]()
     own = {name: own[name] for name in own.keys() - run_by_solvers(tree)}
+    inlined = (section for section in tree.sections if section.title in b.INLINED_BLOCKS)
+    loops = list(t.found_in(t.For, *inlined))
+    counters = {loop.name for loop in loops} | t.assigned_in(*loops)
+
+    def is_of_one_step(argument: t.Expression) -> bool:
+        in_indices = t.names_in(argument) - {t.variable_in(argument)}
+        return _is_part(argument) and not counters.isdisjoint(in_indices)
 
     def wrap(call: t.Call) -> t.Call:
         if not (callee := own.get(normalised(call.name))):
@@ -110,10 +110,10 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
             kind = Kind.of(given.type)
             is_dear = kind.rank and not isinstance(argument, t.Name) and callee.name not in cyclic
             is_dear = is_dear and not (spares_nested and kind.is_nested)
-            is_dear = is_dear and not (kind.name == "int" and is_selection(argument))
+            is_dear = is_dear and not (kind.name == "int" and is_of_one_step(argument))
             if not given.type.is_data and (is_dear or has_effects(argument)):
                 passed[k] = fresh(given.name)
-                body += b.temporary(kind, passed[k], t.Name(given.name))
+                body += _copy(kind, passed[k], t.Name(given.name), argument)
                 body += [b.pretend_use(t.Name(passed[k]))] * has_effects(argument)
         if not body:
             return call
@@ -122,3 +122,18 @@ def by_value(tree: t.Tree, spares_nested: bool) -> t.Tree:
         return renamed(call, wrappers[-1].name)
 
     return b.with_functions(with_calls(tree, wrap), wrappers)
+
+
+def _is_part(value: t.Expression) -> bool:
+    """The function returns whether it is a part of a variable, with no call in its indices."""
+    return t.variable_in(value) is not None and not any(t.found_in(t.Call, value))
+
+
+def _copy(kind: Kind, name: str, given: t.Name, argument: t.Expression) -> list[t.Statement]:
+    """The function returns the statements that copy an argument to a new variable.
+
+    An array of integers gets its size where that is cheap, since the outputs need it as they load.
+    """
+    if kind == Kind("int", 1) and _is_part(argument):
+        return [t.Declare(kind.sized([b.call("size", given)]), name, given)]
+    return b.temporary(kind, name, given)
