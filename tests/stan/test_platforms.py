@@ -6,6 +6,7 @@ These tests run on Windows too (`.ci/windows`). Some simulate it as well, for ev
 import ctypes
 import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -14,15 +15,20 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import bridgestan
+import filelock
 import numpy as np
 import pytest
 import stanli
 
 import stanvi
+from benchmarks.differential import comparison, kept
 from stanvi.stan.engines import constructing
+from stanvi.stan.engines.builds import cached_build
 from stanvi.stan.language import stanc
+from stanvi.stan.language.program import Program
 from stanvi.stan.model import opened
 from stanvi.support import memory
+from stanvi.support.cache import cache_folder
 
 PRINTING = 'transformed data { print("hello"); } parameters { real x; } model { x ~ std_normal(); }'
 
@@ -162,6 +168,16 @@ def test_a_program_too_large_to_inline_is_right_or_refused(name):
         np.testing.assert_allclose(found - found[0], right - right[0])
 
 
+@pytest.mark.skipif(sys.platform != "win32", reason="a long test takes all of them elsewhere")
+def test_the_first_generated_programs_agree_with_compiled_stan():
+    cases = kept.read()
+    names = [name for name in map(str, kept.SEEDS) if name in cases][:50]
+    outcomes = {name: comparison.outcome(**cases[name]) for name in names}
+    others = {name: found for name, found in outcomes.items() if found[0] != "agrees"}
+    assert all(outcome == "refused" for outcome, _ in others.values()), others
+    assert len(others) <= 0.02 * len(kept.SEEDS), others  # as the long test allows among them all
+
+
 STORING = """parameters { vector[3] b; }
     transformed parameters {
       vector[40] base = rep_vector(0, 40);
@@ -251,6 +267,21 @@ def test_the_installed_command_takes_any_names_in_any_encoding(tmp_path):
     assert [Path(file).parent for file in record["csv_files"]] == [folder]
 
 
+def test_a_build_holds_its_lock_and_leaves_its_product(empty_cache, monkeypatch):
+    monkeypatch.setattr(shutil, "copy2", shutil.copy)  # Wine 8 lacks the CopyFile2 that it calls
+
+    def build(source):
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(cache_folder() / "build.lock").acquire(blocking=False)
+        return source
+
+    program = Program("locked", "// é\nmodel { }")
+    product = cached_build(program, [], ".exe", build)
+    assert product.read_text("utf-8") == program.code
+    assert cached_build(program, [], ".exe", pytest.fail) == product
+    assert cached_build(program, ["other settings"], ".exe", build) != product
+
+
 # As the key does, `press` signals every process of the terminal or console.
 CTRL_C = """
 import os, signal, sys, threading, time, stanvi
@@ -279,7 +310,9 @@ def in_its_own_terminal(script):
 def test_ctrl_c_spares_the_compiler_of_a_run_that_will_finish():
     done = in_its_own_terminal("""
 import subprocess
+from stanvi.stan.engines.builds import cached_build
 from stanvi.stan.language import stanc
+from stanvi.stan.language.program import Program
 from stanvi.support.runtime import is_interrupted, on_first_interrupt
 communicate = subprocess.Popen.communicate
 def pressed_meanwhile(process, *arguments, **options):
