@@ -134,6 +134,26 @@ def test_a_flag_is_followed_through_transformed_data_and_into_functions():
     assert slope(code) == 11
 
 
+@pytest.mark.parametrize(
+    ("model", "is_dropped", "right"),
+    [
+        ("for (i in 1:3) if (list[i] > 3) target += 11 * x;", True, 0),
+        ("for (i in 1:3) if (list[i] > 2) target += 11 * x;", False, 11),
+        ("for (i in 1:3) for (j in 1:i) if (i + j > 6) target += 11 * x;", True, 0),
+        ("for (i in 1:3) for (j in 1:i) if (i + j > 5) target += 11 * x;", False, 11),
+        ("for (i in 1:4) if (i < 4 && list[i] > 3) target += 11 * x;", False, 0),
+        ("for (i in 1:3) if (i == 1 || off) target += 11 * x;", False, 11),
+        ("int k = 1; if (x > 0) k = 3; if (k == 2) target += 11 * x;", True, 0),
+        ("target += f(1, x) + f(3, x);", True, 2),
+        ("target += f(1, x) + f(two, x);", False, 12),
+    ],
+)
+def test_a_branch_is_dropped_only_if_none_of_an_integers_values_takes_it(model, is_dropped, right):
+    code = program(model, "real f(int k, real z) { if (k == 2) return 11 * z; return z; }")
+    assert ("11" not in left_of(code)) == is_dropped
+    assert slope(code) == right
+
+
 def test_a_function_that_loses_its_only_return_is_still_valid():
     functions = "real f(int k) { while (1) { if (k) return 1; } }"
     assert "return" not in left_of(program("if (x > 100) target += f(off);", functions))

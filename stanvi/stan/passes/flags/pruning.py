@@ -11,7 +11,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.flags.facts import Evaluator, Fact, Facts, shared
+from stanvi.stan.passes.flags.facts import Evaluator, Fact, Facts, joined
 from stanvi.stan.passes.functions import mentioned_in
 
 _STOPS = "reject", "fatal_error"
@@ -133,7 +133,9 @@ class _Pruner:
         after_then = dict(facts)
         then = self._block(node.then, after_then)
         otherwise = node.otherwise and self._block(node.otherwise, facts)
-        _forget(facts, facts.keys() - shared(facts, after_then).keys())
+        after = joined(facts, after_then)
+        facts.clear()
+        facts.update(after)
         if then is node.then and otherwise is node.otherwise:
             return [node]
         has_otherwise = otherwise and otherwise.statements
@@ -141,23 +143,18 @@ class _Pruner:
 
     def _loop(self, node: t.For | t.While, facts: Facts) -> Sequence[t.Statement]:
         head = node.over if isinstance(node, t.For) else node.condition
-        if self._has_no_steps(node, facts):
+        if isinstance(node, t.While) and self._evaluator.truth(head, facts) is False:
             return []
-        _forget(facts, t.assigned_in(node.body))
+        _forget(facts, t.assigned_in(node.body))  # which the end of a range is computed anew from
+        steps = self._evaluator.steps(head, facts)
+        if steps and steps.integers is not None and not len(steps.integers):
+            return []
         self._note_calls([head], facts)
         within = dict(facts)
         if isinstance(node, t.For):
-            within.pop(node.name, None)
+            _learn(within, node.name, steps)
         body = self._block(node.body, within)
         return [node if body is node.body else replace(node, body=body)]
-
-    def _has_no_steps(self, loop: t.For | t.While, facts: Facts) -> bool:
-        match loop:
-            case t.For(over=t.Range(t.Expression() as first, t.Expression() as last)):
-                return self._evaluator.truth(t.Binary(first, ">", last), facts) is True
-            case t.While(condition):
-                return self._evaluator.truth(condition, facts) is False
-        return False
 
     def _note_calls(self, nodes: Sequence[t.Node], facts: Facts) -> None:
         for node in t.walk(*nodes) if self._overloads else ():
@@ -181,8 +178,8 @@ class _Pruner:
                 if fact and fact.kind == Kind.of(parameter.type):  # and so is not promoted
                     known[parameter.name] = fact
             before = self._arguments.get(function)
-            self._arguments[function] = now = known if before is None else shared(before, known)
-            if before is None or len(now) < len(before):
+            self._arguments[function] = now = known if before is None else joined(before, known)
+            if before is None or any(now.get(name) is not fact for name, fact in before.items()):
                 self._waiting[function] = None
 
 
