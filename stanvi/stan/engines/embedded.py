@@ -1,11 +1,13 @@
 """The default engine: the interpreter, given only forms of Stan that it is known to get right."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import bridgestan
 
+from stanvi.stan.engines import optimising
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
 from stanvi.stan.engines.messages import (
     MISTAKE,
@@ -46,6 +48,9 @@ def build_embedded(
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
     program = program.with_tree(pruned(program.tree, data))
     plan = Plan(is_undivided=is_undivided)
+    if optimising.is_better_unoptimised(program.tree):
+        with suppress(UnsupportedProgramError, RuntimeError):  # the optimised form may yet load
+            return _built(program, data, seed, quiet, plan, is_optimised=False)
     try:
         return _built(program, data, seed, quiet, plan)
     except UnsupportedProgramError as refusal:
@@ -60,14 +65,21 @@ def build_embedded(
 
 
 def _built(
-    program: Program, data: Mapping[str, Any], seed: int, quiet: bool, plan: Plan
+    program: Program,
+    data: Mapping[str, Any],
+    seed: int,
+    quiet: bool,
+    plan: Plan,
+    is_optimised: bool = True,
 ) -> tuple[bridgestan.StanModel, Program]:
-    """With no more effort than the engine needs."""
+    """The function returns the model and its program, with no more effort than the engine needs."""
     lacking: Lacking = {}
     efforts, refusals = list(_WHEN_UNROLLED if plan.depth else Effort), list[Exception]()
+    efforts = efforts if is_optimised else [Effort.NEEDED]
     while efforts:
         try:
-            running = _lowered(program, tuple(lacking.items()), plan._replace(effort=efforts[0]))
+            plan = plan._replace(effort=efforts[0])
+            running = _lowered(program, tuple(lacking.items()), plan, is_optimised)
             return interpreted(running, data, seed, quiet), running
         except UnsupportedProgramError as error:
             refusals.append(error)
@@ -92,14 +104,23 @@ def _built(
 
 @lru_cache(maxsize=8)
 def _lowered(
-    program: Program, lacking: tuple[tuple[str, frozenset[str]], ...], plan: Plan
+    program: Program,
+    lacking: tuple[tuple[str, frozenset[str]], ...],
+    plan: Plan,
+    is_optimised: bool,
 ) -> Program:
+    """The function returns the program as the engine is to have it."""
     start_numbering(program.code)
     try:
         with t.deep_recursion():
             tree = supplemented(prepared(program.tree), dict(lacking))
+            if not is_optimised:
+                running = vetted(program.with_tree(lowered(tree, plan, False)), False)
+                return running.with_tree(optimising.with_ballast(running.tree))
             for is_inlined in (True, False)[plan.effort == Effort.APART :]:
-                running = program.with_tree(lowered(tree, plan, is_inlined))
+                low = lowered(tree, plan, is_inlined)
+                low = optimising.with_gathers_made_once(low) if is_inlined else low
+                running = program.with_tree(low)
                 if stanc.is_inlined(running.code) or not is_inlined:
                     break
             return vetted(running, is_inlined)

@@ -226,27 +226,32 @@ def found_in(kind: type[AnyNode], *nodes: Node) -> Iterator[AnyNode]:
 
 
 def with_children(node: AnyNode, change: Callable[[Any], Any]) -> AnyNode:
-    """The node itself if nothing changes. In a sequence, a child may become a list of nodes."""
-    changes: dict[str, Any] = {}
-    for name, value in list(vars(node).items()) if children(node) else ():
+    """The function returns the node with each child changed, or itself if none is.
+
+    In a sequence, a child may become a list of nodes.
+    """
+    before = children(node)
+    if (after := [change(child) for child in before]) == before:
+        return node
+    changed, fields = iter(after), dict[str, Any]()
+    for name, value in vars(node).items():
         if isinstance(value, Node):
-            if (new := change(value)) is not value:
-                changes[name] = new
+            fields[name] = next(changed)
         elif isinstance(value, tuple):
             parts = []
             for each in value:
-                new = each and change(each)
+                new = each and next(changed)
                 parts += new if isinstance(new, list) else [new]
-            if tuple(parts) != value:
-                changes[name] = tuple(parts)
-    return replace(node, **changes) if changes else node
+            fields[name] = tuple(parts)
+    is_same = all(vars(node)[name] == value for name, value in fields.items())
+    return node if is_same else replace(node, **fields)
 
 
 def rewritten(node: AnyNode, rule: Callable[[Any], Any]) -> AnyNode:
-    """With `rule` applied to every node, the innermost first."""
+    """The function returns the tree with `rule` applied to every node, the innermost first."""
 
-    def visit(own: Node) -> Any:
-        return rule(with_children(own, visit))
+    def visit(part: Node) -> Any:
+        return rule(part if type(part) in (Name, Literal) else with_children(part, visit))
 
     with deep_recursion():
         return visit(node)

@@ -3,8 +3,9 @@
 The engine works out the rest once, when it loads. No two of the tree's variables may share a name.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -12,6 +13,8 @@ from stanvi.stan.language.kinds import normalised
 from stanvi.stan.passes.functions import DENSITIES, given_by_name, run_within
 
 MEASURES = "size", "rows", "cols", "num_elements", "dims"
+_ALWAYS = "<always>"  # stands for a name, in what varies by itself
+_NEVER = "<never>"  # and in what never varies
 
 
 class Dependence:
@@ -39,12 +42,7 @@ class Dependence:
             self._may |= {
                 own.name for own in declared if own.type.name != "int" and own not in given
             }
-        while more := [
-            name
-            for name, own in flows.items()
-            if name not in self._may and any(self.may_vary(each) for flow in own for each in flow)
-        ]:
-            self._may.update(more)
+        self._spread(flows)
         self._must &= self._may
         while fewer := [
             name
@@ -52,6 +50,32 @@ class Dependence:
             if not all(self.must_vary(value) for value, *_ in flows[name])
         ]:
             self._must.difference_update(fewer)
+
+    def _spread(self, flows: Mapping[str, list[tuple[t.Expression, ...]]]) -> None:
+        """The method adds each name that may vary because another does, reading each flow once."""
+        readers, read = dict[str, set[str]](), dict[t.Node, set[str]]()
+        for name, sources in flows.items():
+            for source in chain.from_iterable(sources):
+                if source not in read:
+                    read[source] = self._names_read(source)
+                for other in read[source]:
+                    readers.setdefault(other, set()).add(name)
+        waiting = [_ALWAYS, *self._may]
+        while waiting:
+            more = readers.get(waiting.pop(), set()) - self._may
+            self._may |= more
+            waiting += more
+
+    def _names_read(self, node: t.Node) -> set[str]:
+        """The method returns the names of which one must vary, for an expression to."""
+        found, waiting = set[str](), [node]
+        while waiting:
+            name = self._deciding(part := waiting.pop())
+            if name is None:
+                waiting += t.children(part)
+            else:
+                found.add(name)
+        return found
 
     def may_vary(self, node: t.Node) -> bool:
         if (known := self._looked_up(node, self._may)) is not None:
@@ -88,15 +112,21 @@ class Dependence:
         return self._conditional[in_whole_loops]
 
     def _looked_up(self, node: t.Node, varying: set[str]) -> bool | None:
-        """None where its parts decide."""
-        match node:
-            case t.Name(name):
-                return name in varying
-            case t.Call(name) if normalised(name) in self._functions:
-                return normalised(name) in varying
-            case t.Call(name) if name in MEASURES or name.endswith(("_rng", "target")):
-                return name not in MEASURES
-        return None
+        """The method returns whether a node varies, or None where its parts decide."""
+        name = self._deciding(node)
+        return None if name is None else name == _ALWAYS or name in varying
+
+    def _deciding(self, node: t.Node) -> str | None:
+        """The method returns the name that a node varies with, or None where its parts decide."""
+        if isinstance(node, t.Name):
+            return node.name
+        if not isinstance(node, t.Call):
+            return None
+        if (name := normalised(node.name)) in self._functions:
+            return name
+        if name in MEASURES:
+            return _NEVER
+        return _ALWAYS if name.endswith(("_rng", "target")) else None
 
     def _flows(
         self, node: t.Node, deciding: tuple[t.Expression, ...], function: str

@@ -192,7 +192,7 @@ def _element(whole: Fact, indices: tuple[AnyArray, ...]) -> Fact | None:
     if not 0 < len(indices) <= whole.kind.array_rank:
         return None
     pairs = zip(indices, whole.shape, strict=False)
-    if not all(1 <= index.min() and index.max() <= size for index, size in pairs):
+    if not all(index.min() >= 1 and index.max() <= size for index, size in pairs):
         return None
     kind = Kind(whole.kind.name, whole.kind.array_rank - len(indices))
     element = Fact(whole.shape[len(indices) :], kind)
