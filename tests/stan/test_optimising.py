@@ -14,8 +14,8 @@ TOTAL = """real total%s(vector v) {
 }"""
 
 
-def loaded(code, data=None):
-    return opened(stanvi.Model(code=code, data=data, engine="embedded"))
+def loaded(code):
+    return opened(stanvi.Model(code=code, engine="embedded"))
 
 
 def slopes(model):
@@ -32,21 +32,3 @@ def test_a_large_program_of_plain_functions_is_not_optimised(suffix, calls, is_o
     )
     assert stanc.is_inlined(model.running.code) == is_optimised
     assert slopes(model) == [calls, 2 * calls]
-
-
-@pytest.mark.parametrize(("argument", "is_inlined"), [("k[picked]", False), ("k[2:3]", True)])
-def test_a_function_that_loops_over_gathered_integers_is_not_inlined(argument, is_inlined):
-    code = f"""functions {{
-          int ones(array[] int given) {{
-            int found = 0;
-            for (i in 1:size(given)) found += given[i] == 1;
-            return found;
-          }}
-          real scaled(array[] int passed, real z) {{ return ones(passed) * z; }}
-        }}
-        data {{ array[3] int k; array[2] int picked; }}
-        parameters {{ real x; }} model {{ target += scaled({argument}, x); }}"""
-    model = loaded(code, {"k": [0, 1, 1], "picked": [3, 2]})
-    names = [function.name for function in model.running.tree.functions]
-    assert (names.count("ones"), names.count("scaled")) == (1 if is_inlined else 2, 1)
-    assert slopes(model) == [2]

@@ -118,9 +118,7 @@ def _lowered(
                 running = vetted(program.with_tree(lowered(tree, plan, False)), False)
                 return running.with_tree(optimising.with_ballast(running.tree))
             for is_inlined in (True, False)[plan.effort == Effort.APART :]:
-                low = lowered(tree, plan, is_inlined)
-                low = optimising.with_gathers_made_once(low) if is_inlined else low
-                running = program.with_tree(low)
+                running = program.with_tree(lowered(tree, plan, is_inlined))
                 if stanc.is_inlined(running.code) or not is_inlined:
                     break
             return vetted(running, is_inlined)

@@ -1,16 +1,15 @@
 """Where Stan's optimiser would make a program slow to load, and how to keep it from doing so.
 
-The engine has more faults in functions that are not inlined. So only plain ones are left as they
-are: those that draw nothing, add nothing to the target and drop no constants.
+Without it no function is inlined, and the engine has more faults in those. So it is skipped only if
+all are plain: they draw nothing, add nothing to the target and drop no constants.
 """
 
 from functools import cache
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import EFFECTS, Kinds
+from stanvi.stan.language.kinds import EFFECTS
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes import functions
-from stanvi.stan.passes.dependence import dependence_in
 
 _MOST_STATEMENTS = 700  # in the blocks, with calls inlined, beyond which it takes 1 to 6 s
 _NESTING = 40  # of the ballast's branches, since the limit is on statements times their depth
@@ -49,40 +48,6 @@ def with_ballast(tree: t.Tree) -> t.Tree:
     The compiler has no switch for its optimiser, but leaves it out if any function is that large.
     """
     return tree.with_blocks({"functions": (*tree.functions, _ballast())})
-
-
-def with_gathers_made_once(tree: t.Tree) -> t.Tree:
-    """The function returns the tree with no function inlined that is given `k[rows]` to loop over.
-
-    Inlined, it would gather all those integers again for each one that it reads. The compiler
-    inlines no function that has an overload.
-    """
-    gathered, overloads = _gathered_parameters(tree), list[t.Function]()
-    for name, function in functions.unambiguous(tree).items() if gathered else ():
-        in_loops = t.found_in(t.Indexed, *t.found_in(t.For, function))
-        if gathered.isdisjoint(map(t.variable_in, in_loops)):
-            continue
-        within = functions.run_within(tree, function)
-        uncertain = dependence_in(tree, counting_reals=True).under_conditions()
-        is_plain = all(_is_plain(node) for node in within if isinstance(node, t.Function))
-        if is_plain and within.isdisjoint(uncertain):
-            overloads += b.parsed(f"real {name}(array[,,,,,,,] real stanvi_unused) {{ return 0; }}")
-    return tree.with_blocks({"functions": (*tree.functions, *overloads)}) if overloads else tree
-
-
-def _gathered_parameters(tree: t.Tree) -> set[str]:
-    """The function returns the parameters that are given integers picked by an array of indices."""
-    kinds, given = Kinds(tree), list(functions.arguments_in(tree))
-    gathered = {
-        parameter
-        for _, parameter, value in given
-        if isinstance(value, t.Indexed) and kinds.of(value).name == "int"
-        if any(not (isinstance(k, t.Range) or kinds.is_single(k)) for k in value.indices)
-    }
-    passed = [(value.name, parameter) for _, parameter, value in given if isinstance(value, t.Name)]
-    while more := {parameter for name, parameter in passed if name in gathered} - gathered:
-        gathered |= more
-    return gathered
 
 
 def _is_plain(function: t.Function) -> bool:
