@@ -87,6 +87,16 @@ def test_a_function_named_before_jacobian_was_a_suffix_is_an_ordinary_one():
         stanvi.Model(code=code % "jacobian += x;")
 
 
+def test_a_local_variable_may_have_a_name_that_stan_has_since_reserved():
+    code = """functions { real width(real lower, real lower_1) { return lower_1 - 2 * lower; } }
+        parameters { real<offset=0> %s; }
+        model { real upper = 7 * %s; target += width(%s, upper); }"""
+    with pytest.warns(StanVIWarning, match="`lower` as a variable's name"):
+        assert slopes(code % (("m",) * 3)) == 5
+        with pytest.raises(StanVIError, match='reserved keyword "offset"'):
+            stanvi.Model(code=code % (("offset",) * 3))
+
+
 def test_a_densitys_suffix_means_nothing_in_the_middle_of_a_name():
     code = """functions { real mix_lupmf_part(real x) { return 3 * x; } }
         parameters { real m; } model { target += mix_lupmf_part(m); }"""

@@ -1,8 +1,10 @@
 """What Stan's compiler would refuse in programs that are still shipped, in a form that it takes."""
 
 from dataclasses import replace
+from itertools import count
 
 from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import read_declarations
 from stanvi.stan.language.kinds import Kind
 
 _RENAMED = {
@@ -12,6 +14,7 @@ _RENAMED = {
     "cov_exp_quad": "gp_exp_quad_cov",
     "get_lp": "target",
 }
+_RESERVED = "lower", "upper", "offset", "multiplier"  # which were once names like any other
 
 
 def in_present_syntax(tree: t.Tree) -> tuple[t.Tree, list[str]]:
@@ -20,7 +23,7 @@ def in_present_syntax(tree: t.Tree) -> tuple[t.Tree, list[str]]:
     Writing the tree out mends its arrays.
     """
     defined, found = {function.name for function in tree.functions}, dict[str, None]()
-    misnamed = _only_named_for_jacobians(tree)
+    misnamed, unreserved = _only_named_for_jacobians(tree), _for_reserved_names(tree)
 
     def rule(node: t.Node) -> t.Node:
         match node:
@@ -36,9 +39,25 @@ def in_present_syntax(tree: t.Tree) -> tuple[t.Tree, list[str]]:
             case t.Call(name) | t.Function(name=name) if name in misnamed:
                 found["`_jacobian` at the end of an ordinary function's name"] = None
                 return replace(node, name=f"{name}_function")
+            case t.Name(name) | t.Declare(_, name) | t.For(name) if name in unreserved:
+                found[f"`{name}` as a variable's name"] = None
+                return replace(node, name=unreserved[name])
         return node
 
     return t.rewritten(tree, rule), list(found)
+
+
+def _for_reserved_names(tree: t.Tree) -> dict[str, str]:
+    """The function returns a new name for each variable that has one of Stan's own words.
+
+    The data and the outputs are known by their names, so theirs are left for Stan to refuse.
+    """
+    declared = {node.name for node in t.walk(tree) if isinstance(node, t.Declare | t.For)}
+    taken = declared | {function.name for function in tree.functions}
+    renamed = {}
+    for word in declared.intersection(_RESERVED).difference(read_declarations(tree)):
+        renamed[word] = next(name for k in count(1) if (name := f"{word}_{k}") not in taken)
+    return renamed
 
 
 def _only_named_for_jacobians(tree: t.Tree) -> set[str]:
