@@ -18,6 +18,8 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import stanvi
 from benchmarks import harness
 from benchmarks.differential import comparison, compiled
@@ -28,7 +30,6 @@ from stanvi.stan.recipe import Recipe
 
 _LIMIT = 3600  # seconds for one program, which may include building it
 _MOST_CHARACTERS = 60_000  # in the programs of one build, so that it needs no more than a few GB
-_OUTCOMES = "agrees", "refused", "differs", "not comparable", "failed"
 
 
 def loading(file: Path) -> harness.Record:
@@ -86,7 +87,7 @@ def compared(file: Path, results: Path) -> harness.Record:
     truth = json.loads(gzip.decompress(answers.read_bytes()))
     if truth is None:
         outcome, reason = "not comparable", "compiled Stan can't build or run it"
-    elif not any(truth.get("densities", ())):
+    elif not any(row and np.isfinite(row).all() for row in truth.get("densities", ())):
         outcome, reason = "not comparable", f"Stan rejects {'every point' if truth else 'the data'}"
     else:
         outcome, reason = comparison.outcome(code, data, truth)
@@ -105,13 +106,13 @@ def measured(file: Path, options: argparse.Namespace) -> harness.Record:
 
 def summary(records: dict[str, harness.Record]) -> str:
     """The function returns the counts of the outcomes, and the median and longest loading time."""
-    counts = Counter(record.get("outcome") for record in records.values())
+    counts = Counter(record["outcome"] for record in records.values() if "outcome" in record)
     packages = {name.partition("/")[0] for name in records}
     times = [record["seconds"] for record in records.values() if "seconds" in record]
     columns = {
         "packages": len(packages),
         "programs": len(records),
-        **{outcome: counts[outcome] for outcome in _OUTCOMES if counts[outcome]},
+        **dict(counts.most_common()),
         "median seconds to load": harness.middle(list(records.values()), "seconds"),
         "longest": max(times, default=None),
     }

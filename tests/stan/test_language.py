@@ -68,7 +68,7 @@ model { real m[1] = {if_else(N > 1, v[2, 1], 0)};
 
 def test_the_syntax_from_before_stan_2_33_runs_with_one_notice():
     data = {"N": 2, "k": [[1], [3]], "v": [[0, 0], [5, 0]]}
-    with pytest.warns(StanVIWarning, match="Stan has since removed") as caught:
+    with pytest.warns(StanVIWarning, match="Stan 2.33 removed") as caught:
         found = slopes(OUTDATED % "a[1]", data, at=0)
         assert len(caught) == 1
         model = stanvi.Model(code=OUTDATED % "0", data=data)

@@ -135,7 +135,7 @@ class Program:
             return self
         if outdated:
             warn(
-                f"{self.label} has syntax that Stan has since removed ({', '.join(outdated)}). "
+                f"{self.label} has syntax that Stan 2.33 removed ({', '.join(outdated)}). "
                 "It is read as it was meant."
             )
         return self.with_tree(with_external_functions(tree))

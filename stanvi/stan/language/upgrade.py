@@ -37,7 +37,7 @@ def in_present_syntax(tree: t.Tree) -> tuple[t.Tree, list[str]]:
                 found["`if_else` for `? :`"] = None
                 return t.Conditional(condition, then, otherwise)
             case t.Call(name) | t.Function(name=name) if name in misnamed:
-                found["`_jacobian` at the end of an ordinary function's name"] = None
+                found["`_jacobian` at the end of an ordinary function, removed later"] = None
                 return replace(node, name=f"{name}_function")
             case t.Name(name) | t.Declare(_, name) | t.For(name) if name in unreserved:
                 found[f"`{name}` as a variable's name"] = None
