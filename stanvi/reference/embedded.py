@@ -27,12 +27,14 @@ from stanvi.errors import StanVIError
 from stanvi.reference.runs import Plan, Run
 from stanvi.reference.watching import Watch
 from stanvi.stan.engines.constructing import ONE_AT_A_TIME
-from stanvi.stan.engines.printing import limited_prints
+from stanvi.stan.engines.printing import captured_prints, limited_prints
 from stanvi.stan.inputs.stan_json import encode
 from stanvi.stan.language.stanc import intermediate
 from stanvi.stan.loaded import Loaded
+from stanvi.stan.rejections import rejection_notes
 
 _UNWRITTEN = -1.2345678901234567e-301  # marks a row that is still to come; NaN is a real output
+_TRIALS = 100  # points at which a mistake is looked for, which cost as much as a few draws
 _MESSAGE_BYTES = 8192  # as much as stanli itself allows for an error
 
 
@@ -47,7 +49,25 @@ def run_embedded(model: Loaded, plan: Plan, watch: Watch) -> Run:
             sampled.set_result(None)
     watching.result()
     watch.check_ending(chains.lengths().max())
-    return chains.run()
+    run = chains.run()
+    _raise_if_mistaken(model, run, plan.seed)
+    return run
+
+
+def _raise_if_mistaken(model: Loaded, run: Run, seed: int) -> None:
+    """The function raises the error of a wrong size or index that the chains diverged on.
+
+    The sampler takes one for a rejection, and doesn't say where it was. So it is looked for
+    around the draws from which a path diverged.
+    """
+    points, column = np.vstack(run.points), run.columns.index("divergent__")
+    starts = points[np.vstack(run.chains)[:, column] > 0]
+    if len(starts):
+        rng = np.random.default_rng(seed)
+        steps = points.std(axis=0) * rng.normal(size=(_TRIALS, model.dimension))
+        near = rng.choice(starts, _TRIALS) + rng.uniform(size=(_TRIALS, 1)) * steps
+        with captured_prints():
+            rejection_notes(model, list(near[np.isinf(model.backend.log_density(near))]), 0)
 
 
 class _Chains:

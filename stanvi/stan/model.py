@@ -38,8 +38,8 @@ class Model:
     code
         The program's text, in place of `source`.
     engine
-        ``"embedded"`` needs no compiler and ``"native"`` compiles with BridgeStan. ``"auto"`` is
-        the first, unless the program needs the second.
+        ``"embedded"`` needs no compiler and ``"native"`` compiles with CmdStan or BridgeStan.
+        ``"auto"`` is the first, unless the program needs the second.
     include_paths
         Folders to search for ``#include`` files, before the program's own.
     seed

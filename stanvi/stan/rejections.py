@@ -61,7 +61,7 @@ def _raise_if_mistake(model: Loaded, said: str, point: Array) -> None:
     if isinstance(model.backend, GuardedCalls):
         model.backend.mistakes.raise_if_any(said, point[None])
     elif model.engine != "python" and is_mistake(said, program):
-        raise mistake(said, model.name, program, model.data)
+        raise mistake(said, model.name)
     if any(len(text) > 3 and text in said for text in messages_of(program, "fatal_error")):
         raise StanVIError(f"{model.name} called {FATAL}{said}")  # as a compiled model passes it on
 

@@ -103,3 +103,16 @@ def test_a_column_of_integers_leaves_the_outputs_on_the_engines_quick_path(monke
         { array[0] int l; l = least[, 1]; for (m in 1 : 3) for (n in 1 : l[m]) s += n; } }"""
     with pytest.raises(RuntimeError, match="interpreter"):
         interpreted(Program.from_code(slow, []), loaded.data)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [("y ~ normal([b]', 1);", "must match in size"), ("target += y[1 + 3 * (b > 0)];", "index 4")],
+)
+def test_nuts_stops_at_a_mistake_in_a_branch(mistake, message, seed):
+    code = f"""transformed data {{ vector[3] y = [1, 2, 3]'; }} parameters {{ real b; }}
+        model {{ b ~ std_normal(); if (b > 0.5 && b < 1.5) {mistake} }}"""
+    model = stanvi.Model(code=code)
+    with pytest.raises(stanvi.StanVIError, match=f"line 2.*{message}"):
+        stanvi.nuts(model, sampler="embedded", seed=seed, progress=False)

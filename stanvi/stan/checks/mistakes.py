@@ -72,7 +72,7 @@ class Mistakes:
         self.raise_if_guarded(said)
         if _OF_BOUNDS in said or is_mistake(said, self._source):
             self._locate(list(points[np.isfinite(points).all(axis=1)]))
-            raise mistake(said, self._source.name, self._source, self._data)
+            raise mistake(said, self._source.name)
 
     def _locate(self, points: Sequence[Array] = ()) -> None:
         """The method raises the first mistake that a copy with every guard meets, if any."""

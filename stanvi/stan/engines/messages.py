@@ -1,16 +1,14 @@
 """What an engine says when it can't load a model, as a message that names the cause."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from stanvi.errors import StanVIError, listing
 from stanvi.stan.inputs.values import Values, first_of, missing_variable
-from stanvi.stan.language import tree as t
 from stanvi.stan.language.program import Program
-from stanvi.stan.language.writing import written
 
 # BridgeStan passes on an exception's text, but not its type.
 MISTAKE = re.compile(
@@ -46,7 +44,6 @@ _BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be 
 _OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown data|negative|extent")
 _STAGE = re.compile(r"stanli [\w ]+: ")
 _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
-_MOST_SUSPECTS = 3
 
 
 class UnsupportedProgramError(StanVIError):
@@ -97,25 +94,16 @@ def explained(
     if problem := _broken_bound(said, data) or (program and _bad_size(said, program, data)):
         return StanVIError(f"{given.source}: {problem}")
     if program and MISTAKE.search(said):
-        return mistake(said, program.name, program, data)
+        return mistake(said, program.name)
     return StanVIError(f"{given.source}: {said}")
 
 
-def mistake(said: str, name: str, program: Program | None, data: Mapping[str, Any]) -> StanVIError:
-    """The embedded engine gives neither a line nor a name, so the likely ones are looked for."""
+def mistake(said: str, name: str) -> StanVIError:
+    """The function returns the error for a wrong index or size, in the engine's own words."""
     said = re.sub(r"(\w+)__: incompatible logical views", r"the sizes differ in \1", said)
-    said = said.partition("; a function was called with")[0]
-    found = re.search(r"index (-?\d+) out of (?:bounds for size|range.*between 1 and) (\d+)", said)
-    suspects = (
-        sorted(set(_suspects(program, data, int(found[1]), int(found[2]))))
-        if found and program
-        else []
-    )
-    likeliest = [text for doubt, _, text in suspects if doubt == suspects[0][0]]
-    where = f" See {'; or '.join(likeliest[:_MOST_SUSPECTS])}." if suspects else ""
+    said = _STAGE.sub("", said.partition("; a function was called with")[0]).rstrip(". ")
     return StanVIError(
-        f"{name} has an index or a size that is wrong, on which Stan would stop: "
-        f"{_STAGE.sub('', said).rstrip('. ')}.{where}"
+        f"{name} has an index or a size that is wrong, on which Stan would stop: {said}."
     )
 
 
@@ -154,26 +142,6 @@ def _bad_size(said: str, program: Program, data: Mapping[str, Any]) -> str | Non
                 return f"the {own.type_name} {name} can't have a size of {size}{source}"
     negative = [n for n, v in data.items() if np.ndim(v) == 0 and re.fullmatch(r"-\d+", str(v))]
     return f"{said} (negative: {listing(negative)})" if negative else None
-
-
-def _suspects(
-    program: Program, data: Mapping[str, Any], index: int, size: int
-) -> Iterator[tuple[int, int, str]]:
-    """Indexed variables that may have this size, each with a doubt and a line to sort them by."""
-    for node in t.found_in(t.Indexed, program.tree):
-        if not isinstance(node.base, t.Name):
-            continue
-        name, line = node.base.name, node.base.line
-        shape = declared_shape(program, data, name) if name in program.declarations else [None]
-        if not {size, None} & set(shape):
-            continue
-        text = f"{written(node)} ({program.place(line)})"
-        used = (own.name for own in t.found_in(t.Name, *node.indices))
-        held = [n for n in used if n in data and np.any(data[n] == index)]
-        if held:
-            text += f", where {held[0]} has {first_of(data[held[0]], data[held[0]] == index)}"
-        is_shifted = any(t.found_in(t.Binary, node)) or str(index) in map(written, node.indices)
-        yield 3 * (size not in shape) + (0 if held else 2 if is_shifted else 4), line, text
 
 
 def _cause_of_absence(name: str, program: Program | None, given: Values) -> str:

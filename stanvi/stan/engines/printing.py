@@ -61,11 +61,12 @@ def limited_prints() -> Iterator[None]:
 
 @contextmanager
 def captured_prints() -> Iterator[list[str]]:
-    _captured.texts = texts = list[str]()
+    """This context yields a list of what Stan prints on this thread, which is then not shown."""
+    outer, _captured.texts = getattr(_captured, "texts", None), list[str]()
     try:
-        yield texts
+        yield _captured.texts
     finally:
-        del _captured.texts
+        _captured.texts = outer
 
 
 def _receive(pointer: Any, length: int) -> None:
