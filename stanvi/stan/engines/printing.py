@@ -71,7 +71,7 @@ def captured_prints() -> Iterator[list[str]]:
 
 def _receive(pointer: Any, length: int) -> None:
     global _lines_left
-    is_captured = hasattr(_captured, "texts")
+    is_captured = getattr(_captured, "texts", None) is not None
     if _lines_left == 0 and not is_captured:
         return
     text = ctypes.string_at(pointer, length).decode("utf-8", errors="replace")
