@@ -139,8 +139,10 @@ class Site:
             if not shape.sizes:
                 return f"total += 0.7 * ({expression});"
             return f"{{ {shape.sized()} {name} = {expression}; {weighed(name, shape)} }}"
-        if shape.kind == "int":  # an array of them can't be a real array's bound
-            shape, expression = shape._replace(kind="real"), f"sin({expression})"
+        if shape.kind == "int":
+            # An array of them can't be a real array's bound, and Stan 2.39 rounds its `sin`.
+            real = f"({expression}) .^ 1.0" if shape.sizes else f"sin({expression})"
+            shape, expression = shape._replace(kind="real"), real
         if self.place == "data":  # where all that shows is whether the bound is kept
             self.additions.data[name] = np.full(shape.sizes, self.pick(*[1e4] * 30, 0.6)).tolist()
             return f"{shape.sized(constraints=f'<lower=({expression})>')} {name};"
