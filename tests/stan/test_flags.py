@@ -154,6 +154,15 @@ def test_a_branch_is_dropped_only_if_none_of_an_integers_values_takes_it(model, 
     assert slope(code) == right
 
 
+@pytest.mark.parametrize(("column", "right"), [(1, 22), (2, 11)])
+def test_a_column_of_a_table_of_integers_is_known(column, right):
+    code = f"""data {{ array[3, 2] int table; }} parameters {{ real x; }}
+        model {{ if (sum(table[:, {column}]) == 12) target += 11 * x; else target += 22 * x; }}"""
+    data = {"table": np.array([[1, 2], [3, 4], [5, 6]])}
+    assert str(33 - right) not in written(pruned(Program("model", code).tree, data))
+    assert slope(code, data) == right
+
+
 def test_a_function_that_loses_its_only_return_is_still_valid():
     functions = "real f(int k) { while (1) { if (k) return 1; } }"
     assert "return" not in left_of(program("if (x > 100) target += f(off);", functions))

@@ -95,7 +95,7 @@ class Evaluator:
         is_known = len(shape) == len(sizes) and min(shape, default=0) >= 0
         return Fact(shape, Kind.of(declared)) if is_known and not declared.members else None
 
-    def given(self, declare: t.Declare, data: Mapping[str, Any], facts: Facts) -> Fact | None:
+    def _given(self, declare: t.Declare, data: Mapping[str, Any], facts: Facts) -> Fact | None:
         """The method returns what is known of a variable of the data, which may yet be wrong."""
         fact = self.declared(declare.type, facts)
         if fact is None or declare.type.name != "int":
@@ -103,6 +103,14 @@ class Evaluator:
         value = np.asarray(data.get(declare.name))
         is_right = value.shape == fact.shape and value.dtype.kind == "i"
         return fact._replace(integers=np.atleast_1d(value)) if is_right else fact
+
+    def of_data(self, tree: t.Tree, data: Mapping[str, Any]) -> Facts:
+        """The method returns what is known of the variables of the data block."""
+        facts = Facts()
+        for declare in t.found_in(t.Declare, *tree.block("data")):
+            if fact := self._given(declare, data, facts):
+                facts[declare.name] = fact
+        return facts
 
     def steps(self, over: t.Expression, facts: Facts) -> Fact | None:
         """The method returns the values that a loop's variable may take, which may be none."""
@@ -123,6 +131,9 @@ class Evaluator:
         match node:
             case t.Name(name):
                 return facts.get(name)
+            case t.Indexed(base, (t.Range(None, None), column)):
+                whole = self.fact(base, facts)
+                return whole and _column(whole, self._cases([column], facts))
             case t.Indexed(base, indices):
                 whole = self.fact(base, facts)
                 return whole and _element(whole, self._cases(indices, facts))
@@ -201,6 +212,13 @@ def _element(whole: Fact, indices: tuple[AnyArray, ...]) -> Fact | None:
     found = whole.integers[tuple(index - 1 for index in indices)]
     values = found.reshape(element.shape) if element.shape else np.unique(found)
     return element._replace(integers=values)
+
+
+def _column(whole: Fact, index: tuple[AnyArray, ...]) -> Fact | None:
+    """The function returns what is known of `whole[:, index]`, for a table of known integers."""
+    if whole.integers is None or len(whole.shape) != 2:
+        return None
+    return _element(Fact(whole.shape[::-1], whole.kind, whole.integers.T), index)
 
 
 def _operated(operation: str, left: AnyArray, right: AnyArray) -> Any:

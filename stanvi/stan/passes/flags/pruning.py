@@ -49,10 +49,8 @@ class _Pruner:
 
     def _blocks(self, tree: t.Tree, data: Mapping[str, Any]) -> dict[str, tuple[t.Statement, ...]]:
         """The method returns the statements that are left of each block after the data's."""
-        facts = Facts()
-        for declare in t.found_in(t.Declare, *tree.block("data")):
-            self._note_calls([declare], facts)
-            _learn(facts, declare.name, self._evaluator.given(declare, data, facts))
+        facts = self._evaluator.of_data(tree, data)
+        self._note_calls(tree.block("data"), facts)
         return {title: self._statements(tree.block(title), facts) for title in t.TITLES[2:]}
 
     def _function(self, function: t.Function) -> t.Function:
