@@ -163,6 +163,13 @@ def test_a_column_of_a_table_of_integers_is_known(column, right):
     assert slope(code, data) == right
 
 
+def test_the_sum_of_no_integers_is_known():
+    code = """data { array[0] int none; } parameters { real x; }
+        model { if (sum(none)) target += 11 * x; else target += 22 * x; }"""
+    assert "11" not in written(pruned(Program("model", code).tree, {}))
+    assert slope(code, {}) == 22
+
+
 def test_a_function_that_loses_its_only_return_is_still_valid():
     functions = "real f(int k) { while (1) { if (k) return 1; } }"
     assert "return" not in left_of(program("if (x > 100) target += f(off);", functions))

@@ -100,7 +100,7 @@ class Evaluator:
         fact = self.declared(declare.type, facts)
         if fact is None or declare.type.name != "int":
             return fact
-        value = np.asarray(data.get(declare.name))
+        value = np.zeros(fact.shape, int) if 0 in fact.shape else np.asarray(data.get(declare.name))
         is_right = value.shape == fact.shape and value.dtype.kind == "i"
         return fact._replace(integers=np.atleast_1d(value)) if is_right else fact
 
@@ -240,5 +240,9 @@ def _summarised(function: str, of: Fact) -> int | None:
             rows, columns = (1, *of.shape) if is_row else (*of.shape, 1)[:2]
             return rows if function == "rows" else columns
         case "sum" | "min" | "max" if of.integers is not None and len(of.shape) == 1:
-            return int(_REDUCTIONS[function](of.integers)) if of.shape[0] else None
+            return (
+                int(_REDUCTIONS[function](of.integers))
+                if of.shape[0] or function == "sum"
+                else None
+            )
     return None
