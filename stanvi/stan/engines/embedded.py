@@ -27,6 +27,8 @@ from stanvi.stan.passes.lowering import Effort, Plan, lowered, prepared
 from stanvi.stan.passes.naming import as_written, start_numbering
 from stanvi.stan.supplements.rewriting import Lacking, supplemented, with_more_lacking
 
+_Lacking = tuple[tuple[str, frozenset[str]], ...]  # the items of a `Lacking`, as a cache's key
+
 _DEEPEST = 1000  # beyond what the engine reads
 _DEPTHS, _MOST_COPIES = (4, 8, 16), 256  # to which a recursion is written out, if it must be
 _WHEN_UNROLLED = Effort.NEEDED, Effort.SPARING, Effort.LAST  # since each is slow to load
@@ -103,27 +105,30 @@ def _built(
 
 
 @lru_cache(maxsize=8)
-def _lowered(
-    program: Program,
-    lacking: tuple[tuple[str, frozenset[str]], ...],
-    plan: Plan,
-    is_optimised: bool,
-) -> Program:
+def _lowered(program: Program, lacking: _Lacking, plan: Plan, is_optimised: bool) -> Program:
     """The function returns the program as the engine is to have it."""
-    start_numbering(program.code)
     try:
         with t.deep_recursion():
-            tree = supplemented(prepared(program.tree), dict(lacking))
+            is_inlined = is_optimised and plan.effort != Effort.APART
+            running = _rewritten(program, lacking, plan, is_inlined)
+            if is_inlined and not (is_inlined := stanc.is_inlined(running.code)):
+                running = _rewritten(program, lacking, plan, is_inlined)
+            start_numbering(running.code)
+            running = vetted(running, is_inlined)
             if not is_optimised:
-                running = vetted(program.with_tree(lowered(tree, plan, False)), False)
-                return running.with_tree(optimising.with_ballast(running.tree))
-            for is_inlined in (True, False)[plan.effort == Effort.APART :]:
-                running = program.with_tree(lowered(tree, plan, is_inlined))
-                if stanc.is_inlined(running.code) or not is_inlined:
-                    break
-            return vetted(running, is_inlined)
+                running = running.with_tree(optimising.with_ballast(running.tree))
+            stanc.intermediate(running.code)  # so that its objection is taken for a rewrite's fault
+            return running
     except (RuntimeError, UnknownKindError) as error:  # the program itself is valid
         said = " ".join(as_written(str(error)).rpartition("--\n")[2].split())
         raise UnsupportedProgramError(
             f"stanvi could not rewrite it for the engine ({said})"
         ) from None
+
+
+@lru_cache(maxsize=2)
+def _rewritten(program: Program, lacking: _Lacking, plan: Plan, is_inlined: bool) -> Program:
+    """The function returns the program with its supplements, after all the passes."""
+    start_numbering(program.code)
+    tree = supplemented(prepared(program.tree), dict(lacking))
+    return program.with_tree(lowered(tree, plan, is_inlined))
