@@ -189,6 +189,6 @@ def _beyond_embedded(
                 "variables= (--variables) naming what to keep. "
             )
     return StanVIError(
-        f"the embedded engine can't run {program.label}: {reason}. {way_round}"
+        f"the embedded engine can't run {program.label}: {reason.located_in(program)}. {way_round}"
         f'The native engine (engine="native") runs all of Stan. {native.SET_UP}'
     )

@@ -8,7 +8,9 @@ import stanvi
 from stanvi.stan.engines.interpreter import interpreted
 from stanvi.stan.language import stanc
 from stanvi.stan.language.program import Program
+from stanvi.stan.language.tree import Block, found_in
 from stanvi.stan.model import opened
+from stanvi.stan.passes.flags.pruning import pruned
 from tests.support import error, fit_quietly
 
 
@@ -116,3 +118,83 @@ def test_nuts_stops_at_a_mistake_in_a_branch(mistake, message, seed):
     model = stanvi.Model(code=code)
     with pytest.raises(stanvi.StanVIError, match=f"line 2.*{message}"):
         stanvi.nuts(model, sampler="embedded", seed=seed, progress=False)
+
+
+FORWARD = """data { int T; vector[T] y; } parameters { vector[2] mu; }
+    model {
+      matrix[2, 2] A = [[0.9, 0.1], [0.2, 0.8]];
+      array[2] real terms;
+      array[T, 2] real paths;
+      for (k in 1 : 2) paths[1, k] = normal_lpdf(y[1] | mu[k], 1);
+      for (t in 2 : T)
+        for (k in 1 : 2) {
+          for (j in 1 : 2) terms[j] = paths[t - 1, j] + log(A[j, k]) + normal_lpdf(y[t] | mu[k], 1);
+          paths[t, k] = log_sum_exp(terms);
+        }
+      target += log_sum_exp(paths[T]);
+    }"""
+
+
+@pytest.mark.parametrize(("steps", "is_whole"), [(50, False), (5000, True)])
+def test_a_long_forward_algorithm_is_run_step_by_step_and_rightly(steps, is_whole):
+    y, mu = np.random.default_rng(0).normal(size=steps), np.array([-0.5, 0.7])
+    weights, exact = np.ones(2), 0.0
+    for value in y:
+        weights = weights * stats.norm.pdf(value, mu)
+        exact += np.log(weights.sum())
+        weights = weights / weights.sum() @ [[0.9, 0.1], [0.2, 0.8]]
+    model = stanvi.Model(code=FORWARD, data=dict(T=steps, y=y))
+    assert model.log_density(mu) == pytest.approx(exact, rel=1e-10)
+    assert ("break" in opened(model).running.code) == is_whole
+
+
+@pytest.mark.parametrize(
+    ("body", "is_whole"),
+    [
+        ("v[n] += m * v[n - 1];", True),
+        ("s = s * m + v[n];", True),
+        ("v[n] += m; target += v[n];", False),
+        ("s += m * v[n];", False),
+        ("s = m * v[n]; target += s;", False),
+    ],
+)
+def test_only_steps_that_need_the_last_are_kept_from_being_joined(body, is_whole):
+    code = (
+        f"parameters {{ real m; }} model {{ vector[N] v; real s; for (n in 2 : N) {{ {body} }} }}"
+    )
+    tree = pruned(Program.from_code(f"data {{ int N; }} {code}", []).tree, {"N": np.array(10**6)})
+    assert any(block.profile for block in found_in(Block, tree)) == is_whole
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [
+        (0, r"line 4, it needs an integer that a parameter decides \(`\(1 \+ \(x > 0\)\) ~"),
+        (1, r"line 11, it needs an integer that a parameter decides \(`\(1 \+ \(m > 0\)\) ~"),
+        (2, r"line 13, it has a tuple \(`target \+= \(m, 1\).1;`\)"),
+    ],
+)
+def test_a_refusal_gives_the_construct_and_its_line_in_the_users_words(place, message):
+    lines = [
+        "(1 + (x > 0)) ~ poisson(exp(x));",
+        "(1 + (m > 0)) ~ poisson(s);",
+        "target += (m, 1).1;",
+    ]
+    code = """functions {{
+          void count_lp(real x) {{
+            target += x;
+            {}
+            target += -x ^ 2;
+          }}
+        }}
+        parameters {{ real m; }}
+        model {{
+          real s = exp(m);
+          {}
+          count_lp(m);
+          {}
+          m ~ normal(0, s);
+        }}""".format(*(line * (k == place) for k, line in enumerate(lines)))
+    with pytest.raises(stanvi.StanVIError, match=message) as refusal:
+        stanvi.Model(code=code, engine="embedded")
+    assert "__" not in str(refusal.value)

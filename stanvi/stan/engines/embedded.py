@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import bridgestan
 
 from stanvi.stan.engines import optimising
 from stanvi.stan.engines.interpreter import OutputsError, interpreted
+from stanvi.stan.engines.locating import refused_line
 from stanvi.stan.engines.messages import (
     MISTAKE,
     TOO_DEEP,
     UnsupportedProgramError,
     missing_feature,
 )
-from stanvi.stan.engines.vetting import vetted
+from stanvi.stan.engines.vetting import refuse_lacking_types, vetted
 from stanvi.stan.language import stanc
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import UnknownKindError
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes.calls.recursion import branching
@@ -42,13 +42,10 @@ def build_embedded(
     is_undivided: bool = False,
 ) -> tuple[bridgestan.StanModel, Program]:
     """With the program as it is run. A RuntimeError blames the data, or an index or a size."""
-    for name, own in program.declarations.items():
-        if own.kind == "tuple" or (own.kind == "complex" and own.block in OUTPUT_BLOCKS):
-            in_outputs = own.block == "generated quantities"
-            raise UnsupportedProgramError(f"it has a {own.kind} variable, {name}", in_outputs)
     if t.depth(program.tree) > _DEEPEST:
         raise UnsupportedProgramError(f"it has an expression or branches more than {_DEEPEST} deep")
     program = program.with_tree(pruned(program.tree, data))
+    refuse_lacking_types(program.tree)
     plan = Plan(is_undivided=is_undivided)
     if optimising.is_better_unoptimised(program.tree):
         with suppress(UnsupportedProgramError, RuntimeError):  # the optimised form may yet load
@@ -95,9 +92,9 @@ def _built(
             feature = missing_feature(said, in_outputs, program.declared_in("data"))
             if not (feature or MISTAKE.search(said)):  # the engine errs on sizes too
                 raise RuntimeError(said) from None
-            refusals.append(
-                UnsupportedProgramError(feature, in_outputs) if feature else RuntimeError(said)
-            )
+            find_line = partial(refused_line, running, data, str(error))
+            refusal = UnsupportedProgramError(feature, in_outputs, find_line) if feature else None
+            refusals.append(refusal or RuntimeError(said))
             if feature == TOO_DEEP:
                 break
         del efforts[0]

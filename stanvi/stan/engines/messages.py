@@ -1,7 +1,8 @@
 """What an engine says when it can't load a model, as a message that names the cause."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ _FEATURES = {
 }
 _BEYOND = re.compile(r"^stanli compile:|^mir:|unsupported|not supported|must be int data")
 _OF_THE_DATA = re.compile(r"MIR check|variable name=|unknown data|negative|extent")
+_QUOTED = 120  # characters of a refused line, so that the message stays short
 _STAGE = re.compile(r"stanli [\w ]+: ")
 _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to (\S+)")
 
@@ -49,9 +51,22 @@ _BOUND = re.compile(r"(\w+) is \S+, but must be (greater|less) than or equal to 
 class UnsupportedProgramError(StanVIError):
     """The program is valid Stan, but beyond the embedded engine."""
 
-    def __init__(self, reason: str, in_outputs: bool = False) -> None:
+    def __init__(
+        self, reason: str, in_outputs: bool = False, find_line: Callable[[], int] = lambda: 0
+    ) -> None:
+        """`find_line` returns the construct's line, or 0. It may have to load the program again."""
         super().__init__(reason)
-        self.in_outputs = in_outputs
+        self.in_outputs, self.find_line = in_outputs, find_line
+
+    def located_in(self, program: Program) -> str:
+        """The method returns the reason, with the line and its text if those can be found."""
+        if not (line := self.find_line()):
+            return str(self)
+        place = program.place(line).removeprefix(f"{program.label}, ")
+        text = shorten(
+            " ".join(program.bare.split("\n")[line - 1 : line]), _QUOTED, placeholder=" ..."
+        )
+        return f"at {place}, {self} (`{text}`)"
 
 
 def missing_feature(said: str, in_outputs: bool, of_the_data: Collection[str]) -> str | None:

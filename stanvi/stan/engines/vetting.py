@@ -1,11 +1,12 @@
 """Refuses, by name, what the embedded engine is not known to get right."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 
 from stanvi.stan.engines.messages import UnsupportedProgramError
 from stanvi.stan.language import tree as t
+from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
@@ -41,8 +42,30 @@ def vetted(running: Program, is_inlined: bool) -> Program:
     if not (faults := faults + [each for each in unsafe if each[0] in needed]):
         return running.with_tree(interpreted_outputs(tree))
     node, fault = min(faults, key=lambda each: (each[0] not in needed, each[0].line, each[1]))
-    where = f"at {running.place(node.line)}, " if node.line else ""
-    raise UnsupportedProgramError(where + as_written(fault), in_outputs=node not in needed)
+    raise UnsupportedProgramError(as_written(fault), node not in needed, lambda: node.line)
+
+
+def refuse_lacking_types(tree: t.Tree) -> None:
+    """The function raises for a tuple that is reached, or a complex number among the outputs."""
+    sections = [section for section in tree.sections if section.title != "functions"]
+    outputs = {node for title in OUTPUT_BLOCKS for node in tree.block(title)}
+    for section in sections:
+        for node in sorted(functions.run_within(tree, section), key=lambda node: node.line):
+            if isinstance(node, t.Statement) and (fault := _lacking_type(node, node in outputs)):
+                in_outputs = section.title == "generated quantities"
+                raise UnsupportedProgramError(fault, in_outputs, partial(int, node.line))
+
+
+def _lacking_type(statement: t.Statement, is_output: bool) -> str | None:
+    """The function returns the type that this statement itself has and the engine lacks."""
+    match statement:
+        case t.Declare(t.Type("tuple"), name):
+            return f"it has a tuple variable, {name}"
+        case t.Declare(declared, name) if is_output and declared.name.startswith("complex"):
+            return f"it has a complex variable, {name}"
+    parts = (part for part in t.children(statement) if isinstance(part, t.Expression))
+    is_tuple = (container.brackets == "()" for container in t.found_in(t.Container, *parts))
+    return "it has a tuple" if any(is_tuple) else None
 
 
 @cache

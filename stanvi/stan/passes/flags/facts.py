@@ -114,12 +114,22 @@ class Evaluator:
 
     def steps(self, over: t.Expression, facts: Facts) -> Fact | None:
         """The method returns the values that a loop's variable may take, which may be none."""
-        if not (isinstance(over, t.Range) and over.first and over.last):
-            return None
-        first, last = self._values(over.first, facts), self._values(over.last, facts)
+        first, last = self._ends(over, facts)
         if first is None or last is None or last[-1] - first[0] >= _MOST_CASES:
             return None
         return Fact((), INT, np.arange(first[0], last[-1] + 1))
+
+    def usual_count(self, over: t.Expression, facts: Facts) -> int | None:
+        """The method returns about how many steps a loop takes, if its ends are known."""
+        first, last = self._ends(over, facts)
+        if first is None or last is None:
+            return None
+        return max(round(last.mean() - first.mean()) + 1, 0)
+
+    def _ends(self, over: t.Expression, facts: Facts) -> tuple[AnyArray | None, AnyArray | None]:
+        if not (isinstance(over, t.Range) and over.first and over.last):
+            return None, None
+        return self._values(over.first, facts), self._values(over.last, facts)
 
     def truth(self, condition: t.Expression, facts: Facts) -> bool | None:
         """The method returns whether a condition holds, or None if that isn't known."""

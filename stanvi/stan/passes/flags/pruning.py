@@ -13,6 +13,7 @@ from stanvi.stan.language.kinds import Kind, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.flags.facts import Evaluator, Fact, Facts, joined
 from stanvi.stan.passes.functions import mentioned_in
+from stanvi.stan.passes.loops.recurrences import marked_if_long
 
 _STOPS = "reject", "fatal_error"
 
@@ -32,6 +33,7 @@ class _Pruner:
 
     def __init__(self, tree: t.Tree, data: Mapping[str, Any]) -> None:
         self._evaluator = Evaluator(tree.functions)
+        self._counts = dict[t.For, int]()  # of the steps of the loops that are left
         self._overloads = dict[str, list[t.Function]]()
         for function in tree.functions:
             if function.body:
@@ -152,7 +154,11 @@ class _Pruner:
         if isinstance(node, t.For):
             _learn(within, node.name, steps)
         body = self._block(node.body, within)
-        return [node if body is node.body else replace(node, body=body)]
+        loop = node if body is node.body else replace(node, body=body)
+        if not isinstance(loop, t.For):
+            return [loop]
+        self._counts[loop] = self._evaluator.usual_count(head, facts) or 1
+        return [marked_if_long(loop, self._counts)]
 
     def _note_calls(self, nodes: Sequence[t.Node], facts: Facts) -> None:
         for node in t.walk(*nodes) if self._overloads else ():

@@ -4,7 +4,7 @@ The engine unrolls a loop so as to join its steps into operations on vectors. Th
 joined, so it would gain nothing, and take five times the memory that it needs to run them in turn.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.writing import written
@@ -13,15 +13,13 @@ from stanvi.stan.passes.branches import has_changing_sizes
 WHOLE = '"stanvi_whole"'  # the name of a `profile` around a loop that is not to be unrolled
 _MOST_UNROLLED = 200_000  # nodes of the syntax tree, for which the engine takes about 100 MB
 
-Counter = Callable[[t.For], int | None]
 
-
-def marked_if_long(loop: t.For, steps_of: Counter) -> t.Statement:
+def marked_if_long(loop: t.For, counts: Mapping[t.For, int]) -> t.Statement:
     """The function returns the loop, in a block that says so if it is a long recurrence.
 
-    `steps_of` gives the number of steps of a loop, where that is known.
+    `counts` has the number of steps of it and of the loops in it.
     """
-    is_long = _unrolled_size(loop, steps_of) > _MOST_UNROLLED
+    is_long = _unrolled_size(loop, counts) > _MOST_UNROLLED
     return (
         t.Block((loop,), WHOLE)
         if is_long and _is_recurrence(loop) and not has_changing_sizes(loop)
@@ -29,9 +27,9 @@ def marked_if_long(loop: t.For, steps_of: Counter) -> t.Statement:
     )
 
 
-def _unrolled_size(node: t.Node, steps_of: Counter) -> int:
-    size = 1 + sum(_unrolled_size(child, steps_of) for child in t.children(node))
-    return size * (steps_of(node) or 1) if isinstance(node, t.For) else size
+def _unrolled_size(node: t.Node, counts: Mapping[t.For, int]) -> int:
+    size = 1 + sum(_unrolled_size(child, counts) for child in t.children(node))
+    return size * counts.get(node, 1) if isinstance(node, t.For) else size
 
 
 def _is_recurrence(loop: t.For) -> bool:
