@@ -62,7 +62,7 @@ def test_an_edited_program_or_include_is_read_again(tmp_path):
         ("#include b.stan\nmodel {}", "parameters {\n reel x;\n}", r"b\.stan, line 2"),
         ("parameters {\n real x; }\nmodel { x ~ normal(y, 1); }", "", r'(?s)a\.stan, line 3.*"y"'),
         ("\n#include absent.stan", "", r"a\.stan, line 2: cannot find .*absent\.stan"),
-        ("model {\n target += \x1b1; }", "", r"a\.stan, line 2, column 11"),
+        ("model {\n target += \x1b1; }" + "\n// text" * 20, "", r"a\.stan, line 2, column 11"),
         ("#include b.stan", "#include b.stan", "includes itself"),
         ("#include b.stan\n" * 2000, "", "past a limit"),
         ("model { target += " + "(" * 10**5 + "1" + ")" * 10**5 + "; }", "", "nests brackets"),

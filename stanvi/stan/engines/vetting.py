@@ -63,9 +63,10 @@ def _lacking_type(statement: t.Statement, is_output: bool) -> str | None:
             return f"it has a tuple variable, {name}"
         case t.Declare(declared, name) if is_output and declared.name.startswith("complex"):
             return f"it has a complex variable, {name}"
+        case t.Assign(t.Container()):
+            return "it unpacks a tuple"
     parts = (part for part in t.children(statement) if isinstance(part, t.Expression))
-    is_tuple = (container.brackets == "()" for container in t.found_in(t.Container, *parts))
-    return "it has a tuple" if any(is_tuple) else None
+    return "it has a tuple" if any(t.found_in(t.Projection, *parts)) else None
 
 
 @cache

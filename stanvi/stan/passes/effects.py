@@ -1,6 +1,7 @@
 """Keeps what Stan's optimiser would drop as unused, though it has an effect."""
 
 from dataclasses import replace
+from typing import Any
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kinds
@@ -19,7 +20,7 @@ def effects_before_prints(tree: t.Tree) -> t.Tree:
         return tree
     kinds = Kinds(tree)
 
-    def visit(node: t.Node) -> t.Node:
+    def visit(node: t.Node) -> Any:
         if not (isinstance(node, t.Evaluate) and node in with_effects):
             return t.with_children(node, visit)
         before, printed = list[t.Statement](), list(node.call.arguments)

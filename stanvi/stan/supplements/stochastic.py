@@ -31,8 +31,10 @@ def without_stochastic_types(tree: t.Tree) -> t.Tree:
         ]
         if not found:
             continue
-        plain = {node: replace(node, type=replace(node.type, name="matrix")) for node in found}
-        tree = tree.with_blocks({title: tuple(plain.get(s, s) for s in tree.block(title))})
+        plain: dict[t.Statement, t.Statement] = {
+            node: replace(node, type=replace(node.type, name="matrix")) for node in found
+        }
+        tree = tree.with_blocks({title: tuple(plain.get(each, each) for each in tree.block(title))})
         checkers = list(map(_checker, found))
         checks = tuple(map(_check, found, checkers))
         statements = checks + tree.block(place) if title == "data" else tree.block(place) + checks
