@@ -820,3 +820,28 @@ parameters {
   array[2] vector[2] u;
   array[2, 2] real<upper=(m < 0.2 ? rep_array(u[:, 1], 2) : rep_array(u[:, 2], 2))> below;
 }
+
+// case: a constant that a branch replaces, and a later one tests
+functions {
+  real capped(real x) { real t = 0; if (x > 0) t = 2 * x; if (t > 1) return 5; return t; }
+}
+parameters { real m; }
+transformed parameters { real a = 0; real b = 0; if (m > 0) a = 2 * m; if (a > 1) b = 5; }
+model {
+  real t = 0;
+  vector[2] v = [0, 0]';
+  if (m > 0) { t = 2 * m; v[1] = m; }
+  real copy = t;
+  if (copy > 1) target += 3 * m;
+  target += b + capped(m) + (v[1] > 0.5 ? m : 0);
+}
+generated quantities { real c = 0; real d = 0; if (m > 0) c = 2 * m; if (c > 1) d = 5; }
+
+// case: a container that a function makes of data and a branch drops
+functions {
+  void both_lp(real m, vector y) {
+    if (m > 0) { [y[1], y[2]] ~ normal(0.94, 1.42); m ~ normal(0, {y[1], y[2]}); }
+  }
+}
+parameters { real m; }
+model { both_lp(m, [0.66, 0.94]'); }

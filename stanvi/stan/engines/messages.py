@@ -83,12 +83,11 @@ def missing_feature(said: str, in_outputs: bool, of_the_data: Collection[str]) -
     for pattern, feature in _FEATURES.items():
         if found := re.search(pattern, said):
             return found.expand(feature)
-    is_beyond = in_outputs or (_BEYOND.search(said) and not _OF_THE_DATA.search(said))
-    return (
-        "it has a statement of a form that the engine lacks"
-        if is_beyond and not MISTAKE.search(said)
-        else None
-    )
+    if MISTAKE.search(said):
+        return None
+    if _BEYOND.search(said) and (in_outputs or not _OF_THE_DATA.search(said)):
+        return "it has a statement of a form that the engine lacks"
+    return "its outputs are rejected at each point that the engine tries" if in_outputs else None
 
 
 def explained(

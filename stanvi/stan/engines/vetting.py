@@ -10,7 +10,6 @@ from stanvi.stan.language.declarations import OUTPUT_BLOCKS
 from stanvi.stan.language.kinds import Kind, Kinds, normalised
 from stanvi.stan.language.program import Program
 from stanvi.stan.passes import functions
-from stanvi.stan.passes.branches import sized_in_branches
 from stanvi.stan.passes.building import temporaries_in
 from stanvi.stan.passes.calls.constants import (
     leading_to_sensitive,
@@ -18,6 +17,7 @@ from stanvi.stan.passes.calls.constants import (
     sensitive_densities,
 )
 from stanvi.stan.passes.calls.data_types import DataTypes, reals_read, undeclared_reals
+from stanvi.stan.passes.conditions.branches import sized_in_branches
 from stanvi.stan.passes.dependence import dependence_in, is_kept_whole
 from stanvi.stan.passes.naming import as_written
 from stanvi.stan.passes.spelling import interpreted_outputs

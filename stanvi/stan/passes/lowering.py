@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.passes import (
-    branches,
     effects,
     functions,
     indexing,
@@ -16,6 +15,7 @@ from stanvi.stan.passes import (
     spelling,
 )
 from stanvi.stan.passes.calls import constants, recursion, values
+from stanvi.stan.passes.conditions import branches, hiding
 from stanvi.stan.passes.loops import heads, pieces, terms
 
 Pass = Callable[[t.Tree], t.Tree]
@@ -83,7 +83,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, branches.whole_loops),
         (True, pieces.whole_recurrences),
         (is_undivided, pieces.undivided_loops),
-        (True, branches.hidden_constants),
+        (True, hiding.hidden_constants),
         (True, indexing.without_aliases),
         (True, branches.visible_targets),
         (True, terms.guarded_loops),
@@ -91,6 +91,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, effects.kept_checks),
         (effort >= Effort.WITNESSED, spelling.without_idle_branches),
         (effort >= Effort.WITNESSED, spelling.witnessed_branches),
+        (effort >= Effort.WITNESSED, hiding.hidden_constants),
         (True, pieces.measured_apart),
         (True, functions.only_reached),
         (True, partial(functions.in_calling_order, inlines=effort < Effort.APART)),

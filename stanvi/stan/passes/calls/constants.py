@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from stanvi.stan.language import tree as t
-from stanvi.stan.language.kinds import Kind, Kinds, normalised
+from stanvi.stan.language.kinds import REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.calls.data_types import TRUTHS, DataTypes, reals_read
 from stanvi.stan.passes.dependence import dependence_in
@@ -23,7 +23,7 @@ from stanvi.stan.passes.functions import (
     unambiguous,
     with_calls,
 )
-from stanvi.stan.passes.naming import fresh
+from stanvi.stan.passes.naming import fresh, with_fresh_names
 
 _DATA_BLOCKS = "data", "transformed data", "generated quantities"
 # The library's functions that make an integer of a real, as the engine or a supplement names them.
@@ -164,7 +164,8 @@ def with_data_shown(tree: t.Tree) -> t.Tree:
         return tree
     given = {value for callee, _, value in arguments_in(tree) if callee in holding}
     given.update(*(density.arguments for density in sensitive.values()))
-    defined = {function.name for function in tree.functions}
+    defined, within_given = {function.name for function in tree.functions}, set(t.walk(*given))
+    one = t.Name(fresh("one"))  # a local variable, which is never data
     (identity,) = b.parsed(f"int {fresh('truth')}(int truth) {{ return truth; }}")
 
     def visit(node: Any, is_within_data: bool = False) -> Any:
@@ -172,6 +173,11 @@ def with_data_shown(tree: t.Tree) -> t.Tree:
         changed: Any = t.with_children(
             node, partial(visit, is_within_data=is_within_data or is_data)
         )
+        if types.is_promoted(node) and node in within_given and kinds.of(node).name != "int":
+            return _times(changed, kinds.of(node), one)
+        if isinstance(node, t.Function) and one in t.walk(changed):
+            declared = t.Declare(REAL.unsized, one.name, b.ONE)
+            return with_fresh_names(b.with_body(changed, declared, *changed.body.statements))
         if is_within_data and _is_truth(node) and types.has_others(node):
             return b.call(identity.name, changed)
         if is_data and not defined.isdisjoint(mentioned_in(node)):
@@ -179,6 +185,19 @@ def with_data_shown(tree: t.Tree) -> t.Tree:
         return changed
 
     return _with_data_declared(b.with_functions(visit(tree), [identity]), holding)
+
+
+def _times(value: t.Expression, kind: Kind, one: t.Name) -> t.Expression:
+    """The function returns the same value, with a factor of `one` in it."""
+    if not kind.array_rank:
+        return t.Binary(one, "*", value)
+    inner = kind._replace(array_rank=kind.array_rank - 1)
+    match value:
+        case t.Container(_, (first, *rest)):
+            return replace(value, items=(_times(first, inner, one), *rest))
+        case t.Conditional(_, then):
+            return replace(value, then=_times(then, kind, one))
+    return value
 
 
 def _as_operation(value: t.Expression, kind: Kind) -> t.Expression:

@@ -64,6 +64,10 @@ class DataTypes:
             return False
         return not self.has_others(node) or self._kinds.of(node).name != "int"
 
+    def is_promoted(self, node: t.Node) -> bool:
+        """The method returns whether it has the type of its function's variables."""
+        return node in self._promoted
+
     def has_others(self, node: t.Node) -> bool:
         """The method returns whether it reads a variable that isn't data, if only for an index."""
         return not self._others.isdisjoint(reals_read(node, self._kinds))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.writing import written
-from stanvi.stan.passes.branches import has_changing_sizes
+from stanvi.stan.passes.conditions.branches import has_changing_sizes
 
 WHOLE = '"stanvi_whole"'  # the name of a `profile` around a loop that is not to be unrolled
 _MOST_UNROLLED = 200_000  # nodes of the syntax tree, for which the engine takes about 100 MB

@@ -4,7 +4,6 @@ The engine unrolls loops and decides what branches it can as it loads. It runs e
 as a piece apart, and most of its faults lie where values pass into or out of such a piece.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from stanvi.stan.language import tree as t
@@ -131,49 +130,6 @@ def steady_branches(tree: t.Tree) -> t.Tree:
         return t.with_children(node, lambda child: visit(child, is_repeated))
 
     return b.in_blocks(tree, ("functions", "transformed parameters", "model"), visit)
-
-
-def hidden_constants(tree: t.Tree) -> t.Tree:
-    """The engine may go on reading the constants that it saw while loading: in a container that a
-    piece changes, and in a real that a `while` sets and tests. So it is shown none."""
-    kinds, dependence = Kinds(tree), dependence_in(tree)
-    varying, temporaries = dependence.under_conditions(), b.temporaries_in(tree)
-
-    def of_kind(names: set[str], is_wanted: Callable[[Kind], bool]) -> set[str]:
-        variables = filter(kinds.is_variable, map(t.Name, names - temporaries))
-        return {own.name for own in variables if is_wanted(kinds.of(own))}
-
-    def hiding(names: set[str]) -> Callable[[t.Node], Any]:
-        def visit(node: t.Node) -> Any:
-            match node:
-                case t.Declare(value=value) | t.Assign(t.Name(), _, value) if (
-                    value and dependence.must_vary(value)
-                ):
-                    return node
-                case t.Declare(_, name, value) if value and name in names and node not in varying:
-                    return b.one_piece(node)
-                case t.For() if has_changing_sizes(node):
-                    pass
-                case t.Assign() | t.For() if node not in varying and names & t.assigned_in(node):
-                    return b.one_piece(node)
-            return t.with_children(node, visit)
-
-        return visit
-
-    branched = dependence.under_conditions(in_whole_loops=False)
-    changed = t.assigned_in(*(own for own in branched if isinstance(own, t.Assign)))
-    if integers := of_kind(changed, lambda kind: kind.name == "int" and kind.rank > 0):
-        tree = b.in_blocks(tree, ("functions", "transformed parameters", "model"), hiding(integers))
-    loops = [own for own in t.found_in(t.While, tree) if own in branched]
-    tested = {
-        name for own in loops for name in t.names_in(*conditions_in(own)) & t.assigned_in(own)
-    }
-    reals = of_kind(tested, lambda kind: kind.name != "int")
-    changed = t.assigned_in(*(own for own in varying if isinstance(own, t.Assign)))
-    reals |= of_kind(changed, lambda kind: kind.name != "int" and kind.rank > 0)
-    containers = of_kind(changed, lambda kind: kind.rank > 0)
-    tree = b.in_blocks(tree, ("functions", "transformed parameters") * bool(reals), hiding(reals))
-    return b.in_blocks(tree, ("generated quantities",), hiding(reals | containers))
 
 
 def whole_loops(tree: t.Tree) -> t.Tree:
