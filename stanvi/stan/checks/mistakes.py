@@ -18,6 +18,7 @@ from stanvi.stan.engines.printing import captured_prints
 from stanvi.stan.inputs.values import first_of
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.program import Program
+from stanvi.stan.passes.flags.pruning import pruned
 
 # The engine has many ways to refuse a program for a size or an index.
 _SUSPICIOUS = re.compile(r"(?i)size|ind(ex|ices)|range|bound|match|view|length|row|square|shape")
@@ -34,6 +35,7 @@ class Mistakes:
     """This class finds the mistakes in a program with its data, for the embedded engine."""
 
     def __init__(self, source: Program, data: Mapping[str, Any], seed: int) -> None:
+        source = source.with_tree(pruned(source.tree, data))  # what never runs needs no guard
         self._source, self._data, self._seed = source, data, seed
         self.program = guarded(source, data)
         self.has_guards = self.program is not source

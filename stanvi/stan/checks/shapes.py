@@ -11,7 +11,7 @@ from stanvi.stan.engines.messages import wrong_shape
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.declarations import sizes_of
 from stanvi.stan.language.program import Program
-from stanvi.stan.language.writing import written
+from stanvi.stan.passes.flags.facts import Evaluator
 
 
 def check_shapes(program: Program, data: Mapping[str, Any], source: str) -> None:
@@ -21,19 +21,18 @@ def check_shapes(program: Program, data: Mapping[str, Any], source: str) -> None
         if isinstance(own, t.Declare) and (value := data.get(own.name)) is not None
         if value.size and (value.ndim > 1 or program.declarations[own.name].rank != 1)
     }
-    sizes = iter(_evaluate(program, data, [size for sizes in doubtful.values() for size in sizes]))
+    known = Evaluator(program.tree.functions).of_data(program.tree, data)
+    unknown = [size for name, sizes in doubtful.items() if name not in known for size in sizes]
+    sizes = iter(_evaluate(program, data, unknown) if unknown else ())
     for name, expressions in doubtful.items():
-        declared = tuple(next(sizes) for _ in expressions)
+        declared = known[name].shape if name in known else tuple(next(sizes) for _ in expressions)
         found = data[name].shape[: -1 if program.declarations[name].kind == "complex" else None]
         if found != declared:
             raise wrong_shape(source, name, *(",".join(map(str, s)) for s in (declared, found)))
 
 
 def _evaluate(program: Program, data: Mapping[str, Any], sizes: list[t.Expression]) -> list[int]:
-    """Stan itself works out any size that isn't just a number or a name."""
-    texts = list(map(written, sizes))
-    if all(text.isdecimal() or text in data for text in texts):
-        return [int(data.get(text, text)) for text in texts]
+    """The function returns the sizes as Stan itself works them out."""
     outputs = tuple(
         t.Declare(t.Type("int"), f"stanvi_size{k}", size) for k, size in enumerate(sizes)
     )

@@ -29,12 +29,11 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
 
 def _hidden_once(tree: t.Tree) -> t.Tree:
     kinds, dependence = Kinds(tree), dependence_in(tree)
-    if not (varying := dependence.under_conditions()):
+    cautious = dependence_in(tree, counting_reals=True)  # a hidden real varies, for the engine
+    if not (uncertain := cautious.under_conditions()):
         return tree
-    branched, temporaries = (
-        dependence.under_conditions(in_whole_loops=False),
-        b.temporaries_in(tree),
-    )
+    varying, branched = dependence.under_conditions(), cautious.under_conditions(False)
+    temporaries = b.temporaries_in(tree)
 
     def changed_in(nodes: frozenset[t.Node], is_wanted: Callable[[Kind], bool]) -> set[str]:
         names = t.assigned_in(*(node for node in nodes if isinstance(node, t.Assign)))
@@ -42,8 +41,8 @@ def _hidden_once(tree: t.Tree) -> t.Tree:
         return {variable.name for variable in variables if is_wanted(kinds.of(variable))}
 
     integers = changed_in(branched, lambda kind: kind.name == "int" and kind.rank > 0)
-    reals = changed_in(varying, lambda kind: kind.name != "int")
-    containers, tested = changed_in(varying, lambda kind: kind.rank > 0), reals & _tested(tree)
+    reals = changed_in(uncertain, lambda kind: kind.name != "int")
+    containers, tested = changed_in(uncertain, lambda kind: kind.rank > 0), reals & _tested(tree)
     hidden = {
         "functions": integers | tested | (reals & containers),
         "transformed parameters": integers | tested | (reals & containers),
