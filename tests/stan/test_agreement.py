@@ -11,7 +11,10 @@ import pytest
 import stanvi
 from benchmarks.differential import comparison, kept
 from benchmarks.differential.generator import generated
+from stanvi.stan.engines import embedded
+from stanvi.stan.engines.optimising import with_ballast
 from stanvi.stan.language.program import Program
+from stanvi.stan.passes.lowering import lowered
 
 CASES = kept.read()
 REFUSED = {
@@ -94,3 +97,18 @@ def test_the_engines_own_trouble_with_sizes_is_not_put_on_the_user():
         model { int n = 1; if (m > 0) n = 2; vector[n] v = rep_vector(m, n); target += v; }"""
     with pytest.raises(stanvi.StanVIError, match="the embedded engine can't run"):
         stanvi.Model(code=code, engine="embedded")
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("unnormalised densities", "refused"),
+        ("a container that a function makes of data and a branch drops", "refused"),
+        ("103", "agrees"),
+    ],
+)
+def test_a_program_too_large_to_inline_agrees_or_is_refused(name, expected, monkeypatch):
+    monkeypatch.setattr(embedded, "lowered", lambda *given: with_ballast(lowered(*given)))
+    case = CASES[name] | {"code": CASES[name]["code"] + " // so that no rewriting is remembered"}
+    outcome, reason = comparison.outcome(**case)
+    assert outcome == expected, reason

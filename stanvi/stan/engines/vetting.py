@@ -133,6 +133,22 @@ class _Calls:
             yield from self._sizing(uncertain)
             yield from self._dropping(varying)
             yield from self._adding(uncertain)
+        if not self._is_inlined:
+            yield from self._within_functions(varying)
+
+    def _within_functions(self, varying: frozenset[t.Node]) -> _Faults:
+        """The method yields what goes wrong in a branch of a function that isn't inlined.
+
+        The engine drops other terms than Stan does, and corrupts its memory on the sizes.
+        """
+        for function in self._tree.functions:
+            branched = varying.intersection(t.walk(function))
+            for node in filter(functions.drops_constants, branched):
+                yield node, f"{_IN_A_BRANCH}, {function.name} drops terms in a very large program"
+        sized, empty = sized_in_branches(self._tree), temporaries_in(self._tree)
+        for node in t.found_in(t.Assign, self._tree):
+            if _whole(node.target) in empty and not sized.isdisjoint(functions.mentioned_in(node)):
+                yield node, "in a very large program, it passes on a container made in a branch"
 
     def _called_by(self, node: t.Node) -> list[str]:
         is_any = node in self._apart or not self._is_inlined

@@ -52,6 +52,7 @@ def with_empty_indices_set(tree: t.Tree) -> t.Tree:
     bases = {indexed.base for indexed in t.found_in(t.Indexed, tree)}
     bases |= {assignment.target for assignment in t.found_in(t.Assign, tree)}
     read_whole = {name.name for name in t.found_in(t.Name, tree) if name not in bases}
+    read_whole -= b.temporaries_in(tree)
 
     def with_values(block: t.Node) -> t.Node:
         if not isinstance(block, t.Block):

@@ -32,7 +32,7 @@ def jacobians_to_target(tree: t.Tree) -> t.Tree:
     def rule(node: t.Node) -> t.Node:
         match node:
             case t.Assign(t.Name("jacobian"), "+=", value):
-                text = f"void {fresh('add_lp')}({kinds.of(value)} term) {{ target += term; }}"
+                text = f"void {fresh('jacobian_lp')}({kinds.of(value)} term) {{ target += term; }}"
                 helpers.extend(b.parsed(text))
                 return t.Evaluate(b.call(helpers[-1].name, value), line=node.line)
         return node
