@@ -3,7 +3,7 @@
 The engine works out the rest once, when it loads. No two of the tree's variables may share a name.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -18,7 +18,9 @@ _NEVER = "<never>"  # and in what never varies
 
 
 class Dependence:
-    def __init__(self, tree: t.Tree, counting_reals: bool = False) -> None:
+    def __init__(
+        self, tree: t.Tree, counting_reals: bool = False, also_varying: Iterable[str] = ()
+    ) -> None:
         """The engine may also take any real that isn't data to vary, whatever it holds."""
         self._tree, self._conditional = tree, dict[bool, frozenset[t.Node]]()
         self._functions = {own.name: own for own in reversed(tree.functions)}
@@ -28,7 +30,7 @@ class Dependence:
                 for name, *sources in self._flows(section, (), ""):
                     flows.setdefault(name, []).append(tuple(sources))
         parameters = {own.name for own in tree.block("parameters") if isinstance(own, t.Declare)}
-        self._may, self._must = set(parameters), parameters | set(flows)
+        self._may, self._must = {*parameters, *also_varying}, parameters | set(flows)
         named = {normalised(own.name) for own in given_by_name(tree)}
         for function in (own for own in tree.functions if own.name in named):
             reals = (own for own in function.parameters if own.type.name != "int")

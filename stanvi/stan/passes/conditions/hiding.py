@@ -13,7 +13,7 @@ from stanvi.stan.language.kinds import Kind, Kinds
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.calls.data_types import TRUTHS
 from stanvi.stan.passes.conditions.branches import has_changing_sizes
-from stanvi.stan.passes.dependence import conditions_in, dependence_in
+from stanvi.stan.passes.dependence import Dependence, conditions_in, dependence_in
 from stanvi.stan.passes.functions import arguments_in, mentioned_in
 
 
@@ -29,10 +29,8 @@ def hidden_constants(tree: t.Tree) -> t.Tree:
 
 def _hidden_once(tree: t.Tree) -> t.Tree:
     kinds, dependence = Kinds(tree), dependence_in(tree)
-    cautious = dependence_in(tree, counting_reals=True)  # a hidden real varies, for the engine
-    if not (uncertain := cautious.under_conditions()):
+    if not (varying := dependence.under_conditions()):
         return tree
-    varying, branched = dependence.under_conditions(), cautious.under_conditions(False)
     temporaries = b.temporaries_in(tree)
 
     def changed_in(nodes: frozenset[t.Node], is_wanted: Callable[[Kind], bool]) -> set[str]:
@@ -40,6 +38,11 @@ def _hidden_once(tree: t.Tree) -> t.Tree:
         variables = filter(kinds.is_variable, map(t.Name, names - temporaries))
         return {variable.name for variable in variables if is_wanted(kinds.of(variable))}
 
+    # Whatever a piece stores varies for the engine, even if it is made of data.
+    stored = changed_in(varying, lambda kind: kind.name != "int")
+    is_known = all(dependence.may_vary(t.Name(name)) for name in stored)
+    engines = dependence if is_known else Dependence(tree, also_varying=stored)
+    uncertain, branched = engines.under_conditions(), engines.under_conditions(in_whole_loops=False)
     integers = changed_in(branched, lambda kind: kind.name == "int" and kind.rank > 0)
     reals = changed_in(uncertain, lambda kind: kind.name != "int")
     containers, tested = changed_in(uncertain, lambda kind: kind.rank > 0), reals & _tested(tree)
