@@ -10,6 +10,7 @@ programs that should cost the same.
 
 import argparse
 import json
+import re
 import subprocess
 import time
 from collections import Counter
@@ -161,6 +162,12 @@ def speed(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
         yield example.name, harness.isolated(partial(work, example, program, entry), _LIMIT)
 
 
+def cause_of(refusal: str) -> str:
+    """The function returns a refusal's reason, without the names and lines of its program."""
+    reason = refusal.partition(": ")[2].partition(". Th")[0]
+    return re.sub(r"^at .*?, line \d+, |,? ?\b[a-z]+\d[\w.]*", "", reason)[:100].strip()
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parts = "cases", "compile", "coverage", "show", "corpora", "speed", "cliffs", "keep"
@@ -205,6 +212,11 @@ def main() -> None:
     (options.results / f"differential-{options.part}.json").write_text(json.dumps(records))
     counts = Counter(record.get("outcome", "failed") for record in records.values())
     print(harness.markdown(["outcome", "programs"], counts.most_common()))
+    refusals = (
+        record["reason"] for record in records.values() if record.get("outcome") == "refused"
+    )
+    if causes := Counter(map(cause_of, refusals)):
+        print(f"\n{harness.markdown(['refused, since', 'programs'], causes.most_common())}")
     if timed := sorted((r["ratio"], name) for name, r in records.items() if "ratio" in r):
         print(
             f"\nThe median gradient takes {timed[len(timed) // 2][0]:.2f} of compiled Stan's time."
