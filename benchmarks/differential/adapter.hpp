@@ -19,21 +19,24 @@ struct Model {
   int dimension;
 };
 
+// Stan evaluates a print's arguments only if it has a stream, as it has in CmdStan.
+inline std::ostream unheard(nullptr);
+
 template <typename M>
 struct Adapted : Model {
   M model;
 
-  Adapted(stan::io::var_context& data, unsigned seed) : model(data, seed) {
+  Adapted(stan::io::var_context& data, unsigned seed) : model(data, seed, &unheard) {
     dimension = model.num_params_r__;
   }
 
   stan::math::var density(Eigen::Matrix<stan::math::var, -1, 1>& point) override {
-    return model.template log_prob<true, true>(point);
+    return model.template log_prob<true, true>(point, &unheard);
   }
 
   Eigen::VectorXd outputs(Eigen::VectorXd point, stan::rng_t rng) override {
     Eigen::VectorXd row;
-    model.write_array(rng, point, row);
+    model.write_array(rng, point, row, true, true, &unheard);
     return row;
   }
 };

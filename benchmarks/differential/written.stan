@@ -797,7 +797,7 @@ transformed parameters { real above = both_jacobian(m); jacobian += 50000 * q; }
 // case: effects among what is printed
 functions { real added_lp(real x) { target += -x ^ 2; return x; } }
 parameters { real m; }
-model { print(added_lp(m)); if (m > 0) print("twice ", added_lp(2 * m)); }
+model { print(added_lp(m)); if (m > 0) print("and ", added_lp(2 * m)); }
 generated quantities {
   print("it is ", uniform_rng(0, 1), normal_rng([m, m], 1));
   real u = uniform_rng(0, 1);
