@@ -122,6 +122,7 @@ class _Calls:
 
     def __init__(self, tree: t.Tree, is_inlined: bool) -> None:
         self._tree, self._is_inlined = tree, is_inlined
+        self._callees = {function.name: function for function in reversed(tree.functions)}
         self._cyclic, given = functions.recursive(tree), functions.given_by_name(tree)
         self._apart = functions.run_within(tree, *given, *map(t.Name, self._cyclic))
 
@@ -161,6 +162,10 @@ class _Calls:
         sizing: list[t.Node] = [
             own for own in t.found_in(t.Assign, tree) if _whole(own.target) in empty
         ]
+        copied = t.names_in(*sizing) if self._is_inlined else set()
+        for _, name, value in functions.arguments_in(tree):  # which inlining puts in its place
+            if name in copied and isinstance(value, t.Call) and value.name in self._cyclic:
+                sizing += [value] if Kind.of(self._callees[value.name].result).rank else []
         inlined = (f for f in tree.functions if f not in self._apart and Kind.of(f.result).rank)
         sizing += t.found_in(t.Jump, *inlined) if self._is_inlined else ()
         for own in uncertain.intersection(sizing):
