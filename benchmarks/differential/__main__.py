@@ -79,6 +79,19 @@ def cases(options: argparse.Namespace) -> Iterator[tuple[str, harness.Record]]:
         yield str(seed), harness.isolated(partial(compared, every[seed], truth), _LIMIT)
 
 
+def covering_records(cases: dict[int, Case], truths: dict[int, dict | None]) -> dict[str, dict]:
+    """The function returns few records that cover what Stan's informative answers do."""
+    usable = {
+        seed: cases[seed]
+        for seed, truth in truths.items()
+        if truth and comparison.is_informative(truth)
+    }
+    return {
+        f"{kept.OF_THE_GRAMMAR}{seed}": cases[seed]._asdict() | {"truth": truths[seed]}
+        for seed in coverage.covering(usable)
+    }
+
+
 def report_coverage(options: argparse.Namespace) -> None:
     """The function prints what the cases cover, and what those that agreed in the last run do."""
     every, file = chosen_cases(options), options.results / "differential-cases.json"
@@ -189,7 +202,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.part == "keep":
         every = chosen_cases(options) if options.grammar else {}
-        covering = every and kept.covering_records(every, truths(every, options))
+        covering = every and covering_records(every, truths(every, options))
         return kept.rewrite(options.results / "builds", covering)
     if options.part == "compile":
         return print(len(truths(chosen_cases(options), options)), "cases have their answers")

@@ -4,7 +4,7 @@ import gzip
 import json
 from pathlib import Path
 
-from benchmarks.differential import comparison, compiled, coverage
+from benchmarks.differential import comparison, compiled
 from benchmarks.differential.generator import Case
 
 FILE = Path(__file__).parents[2] / "tests" / "files" / "compiled-values.json.gz"
@@ -49,16 +49,3 @@ def rewrite(folder: Path, covering: dict[str, dict] | None = None) -> None:
             else:
                 print(f"{name} can't be compiled")
     FILE.write_bytes(gzip.compress(json.dumps(records | (covering or {})).encode(), mtime=0))
-
-
-def covering_records(cases: dict[int, Case], truths: dict[int, dict | None]) -> dict[str, dict]:
-    """The function returns few records that cover what Stan's informative answers do."""
-    usable = {
-        seed: cases[seed]
-        for seed, truth in truths.items()
-        if truth and comparison.is_informative(truth)
-    }
-    return {
-        f"{OF_THE_GRAMMAR}{seed}": cases[seed]._asdict() | {"truth": truths[seed]}
-        for seed in coverage.covering(usable)
-    }

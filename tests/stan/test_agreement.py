@@ -50,6 +50,14 @@ def test_no_generated_program_differs_and_few_are_refused():
     assert sum(outcome == "refused" for outcome, _ in outcomes.values()) <= 0.02 * len(outcomes)
 
 
+@pytest.mark.long
+def test_no_program_of_those_that_cover_the_grammar_differs():
+    names = [name for name in CASES if name.startswith(kept.OF_THE_GRAMMAR)]
+    outcomes = {name: comparison.outcome(**CASES[name]) for name in names}
+    assert len(outcomes) > 50
+    assert {name: why for name, (outcome, why) in outcomes.items() if outcome != "agrees"} == {}
+
+
 def test_the_generator_writes_valid_programs():
     for seed in range(1000, 1100):
         Program("case", generated(seed).code).check()
