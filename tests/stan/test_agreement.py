@@ -51,7 +51,7 @@ def test_no_generated_program_differs_and_few_are_refused():
 
 
 @pytest.mark.long
-def test_no_program_of_those_that_cover_the_grammar_differs():
+def test_the_programs_that_the_grammar_drove_still_agree():
     names = [name for name in CASES if name.startswith(kept.OF_THE_GRAMMAR)]
     outcomes = {name: comparison.outcome(**CASES[name]) for name in names}
     assert len(outcomes) > 50
