@@ -198,3 +198,10 @@ def test_a_refusal_gives_the_construct_and_its_line_in_the_users_words(place, me
     with pytest.raises(stanvi.StanVIError, match=message) as refusal:
         stanvi.Model(code=code, engine="embedded")
     assert "__" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("last", "slope"), [(1, 0), (3, 80)])
+def test_a_long_loop_over_a_slice_that_may_be_empty(last, slope):
+    code = f"""parameters {{ real m; vector[3] v; }}
+        model {{ for (n in 1 : 40) for (each in v[2 : {last}]) target += m; }}"""
+    assert stanvi.Model(code=code).log_density_gradient(np.ones(4))[1][0] == slope

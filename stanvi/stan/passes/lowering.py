@@ -86,6 +86,7 @@ def lowered(tree: t.Tree, plan: Plan, is_inlined: bool) -> t.Tree:
         (True, hiding.hidden_constants),
         (True, indexing.without_aliases),
         (True, branches.visible_targets),
+        (True, terms.with_a_term_in_each_step),
         (True, terms.guarded_loops),
         (True, effects.kept_draws),
         (True, effects.kept_checks),

@@ -9,7 +9,7 @@ from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
 from stanvi.stan.passes.calls.constants import density_of
-from stanvi.stan.passes.dependence import dependence_in, is_kept_whole
+from stanvi.stan.passes.dependence import MEASURES, conditions_in, dependence_in, is_kept_whole
 from stanvi.stan.passes.functions import has_effects, unnormalised
 from stanvi.stan.passes.naming import fresh
 
@@ -37,6 +37,31 @@ def guarded_loops(tree: t.Tree) -> t.Tree:
         return loop
 
     return visit(tree)
+
+
+def with_a_term_in_each_step(tree: t.Tree) -> t.Tree:
+    """The function returns the tree with zero added in each loop whose terms hang on a size.
+
+    The engine crashes on a long loop if an empty slice leaves it nothing to add to the target.
+    """
+
+    def is_term(node: t.Node) -> bool:
+        return isinstance(node, t.Tilde) or (
+            isinstance(node, t.Assign) and t.variable_in(node.target) == "target"
+        )
+
+    def rule(loop: t.Node) -> t.Node:
+        if not isinstance(loop, t.For) or any(map(is_term, loop.body.statements)):
+            return loop
+        indices = (index for part in t.found_in(t.Indexed, loop.body) for index in part.indices)
+        is_sliced = any(isinstance(index, t.Range) and index.last for index in indices)
+        if not (is_sliced and any(map(is_term, t.walk(loop.body)))):
+            return loop
+        if not any(call.name in MEASURES for call in t.found_in(t.Call, *conditions_in(loop.body))):
+            return loop
+        return replace(loop, body=b.block(b.add_to_target(b.ZERO), *loop.body.statements))
+
+    return t.rewritten(tree, rule)
 
 
 def _has_steady_term(loop: t.For) -> bool:
