@@ -116,13 +116,13 @@ class Terms:
         match node:
             case t.Tilde(truncation=bounds) if not bounds or len(self.terms) in self._instead:
                 term = self._term(self._density(node), node.line, node)
-                return t.Assign(t.Name("target"), "+=", term, line=node.line)
+                return b.add_to_target(term, line=node.line)
             case t.Tilde(truncation=truncation):  # which Stan is left to work out
                 density = self._density(node)
                 constants = t.Binary(
                     density, "-", replace(density, name=unnormalised(density.name))
                 )
-                added = t.Assign(t.Name("target"), "+=", constants)
+                added = b.add_to_target(constants)
                 return self._measured(Term(density, node.line, node, truncation), node, added)
             case t.Assign(t.Name("target"), _, value) if self.kinds.of(value).array_rank:
                 return self._measured(Term(value, node.line, node), node)
@@ -146,9 +146,7 @@ class Terms:
         before, now = fresh("before"), b.call("target")
         excess = t.Binary(self._weight_for(term), "-", b.ONE)
         change = self._with_size(t.Binary(excess, "*", t.Binary(now, "-", t.Name(before))))
-        return b.block(
-            t.Declare(REAL.unsized, before, now), *adding, t.Assign(t.Name("target"), "+=", change)
-        )
+        return b.block(t.Declare(REAL.unsized, before, now), *adding, b.add_to_target(change))
 
     def _weight_for(self, term: Term) -> t.Expression:
         calls = [own for own in t.found_in(t.Call, term.expression) if _OF_A_VALUE.search(own.name)]

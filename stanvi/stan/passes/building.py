@@ -26,8 +26,8 @@ def assign(name: str, value: t.Expression) -> t.Assign:
     return t.Assign(t.Name(name), "=", value)
 
 
-def add_to_target(value: t.Expression) -> t.Assign:
-    return t.Assign(t.Name("target"), "+=", value)
+def add_to_target(value: t.Expression, line: int = 0) -> t.Assign:
+    return t.Assign(t.Name("target"), "+=", value, line=line)
 
 
 def summands(expression: t.Expression) -> list[t.Expression]:

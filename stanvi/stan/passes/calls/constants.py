@@ -8,7 +8,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import REAL, Kind, Kinds, normalised
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.calls.data_types import TRUTHS, DataTypes, reals_read
+from stanvi.stan.passes.calls.data_types import DataTypes, is_truth, reals_read
 from stanvi.stan.passes.dependence import dependence_in
 from stanvi.stan.passes.functions import (
     DENSITIES,
@@ -63,7 +63,7 @@ def may_drop_what_varies(tree: t.Tree) -> bool:
         return False
     if _with_values_used(tree):
         return True
-    deciding = [node for node in nodes if _is_truth(node) or _is_step(node)]
+    deciding = [node for node in nodes if is_truth(node) or _is_step(node)]
     return bool(deciding) and any(map(dependence_in(tree).may_vary, deciding))
 
 
@@ -78,10 +78,6 @@ def _with_values_used(tree: t.Tree) -> set[t.Node]:
     )
     dropping.difference_update(*map(b.summands, added))
     return run_within(tree, *(node for node in dropping if isinstance(node, t.Call)))
-
-
-def _is_truth(node: t.Node) -> bool:
-    return isinstance(node, t.Binary | t.Unary) and node.operator in TRUTHS
 
 
 def _is_step(node: t.Node) -> bool:
@@ -130,7 +126,7 @@ def without_data_densities(tree: t.Tree) -> t.Tree:
         assert density
         checked = t.Binary(density, ">", b.call("positive_infinity"))
         if isinstance(node, t.Tilde):
-            return replace(b.add_to_target(checked), line=node.line)
+            return b.add_to_target(checked, line=node.line)
         return t.Binary(t.Literal("1.0"), "*", checked)
 
     return visit(copied)
@@ -178,7 +174,7 @@ def with_data_shown(tree: t.Tree) -> t.Tree:
         if isinstance(node, t.Function) and one in t.walk(changed):
             declared = t.Declare(REAL.unsized, one.name, b.ONE)
             return with_fresh_names(b.with_body(changed, declared, *changed.body.statements))
-        if is_within_data and _is_truth(node) and types.has_others(node):
+        if is_within_data and is_truth(node) and types.has_others(node):
             return b.call(identity.name, changed)
         if is_data and not defined.isdisjoint(mentioned_in(node)):
             return _as_operation(changed, kinds.of(node))

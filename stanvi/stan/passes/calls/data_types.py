@@ -8,7 +8,7 @@ from stanvi.stan.language.kinds import Kinds, normalised
 from stanvi.stan.passes.dependence import MEASURES
 from stanvi.stan.passes.functions import arguments_in, given_by_name, unambiguous
 
-TRUTHS = "<", "<=", ">", ">=", "==", "!=", "&&", "||", "!"
+_TRUTHS = "<", "<=", ">", ">=", "==", "!=", "&&", "||", "!"
 
 
 class DataTypes:
@@ -44,7 +44,7 @@ class DataTypes:
                 return name not in self._others
             case t.Indexed(base):
                 return self.holds(base)
-            case t.Binary(operator=operator) | t.Unary(operator) if operator in TRUTHS:
+            case _ if is_truth(node):
                 return True
             case t.Call("target"):
                 return False
@@ -74,6 +74,11 @@ class DataTypes:
 
     def _is_count(self, node: t.Node) -> bool:
         return isinstance(node, t.Call) and _gives_integers(node, self._kinds)
+
+
+def is_truth(node: t.Node) -> bool:
+    """The function returns whether it is a comparison or a logical operation."""
+    return isinstance(node, t.Binary | t.Unary) and node.operator in _TRUTHS
 
 
 def undeclared_reals(tree: t.Tree, kinds: Kinds) -> set[str]:

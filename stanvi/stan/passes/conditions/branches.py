@@ -87,7 +87,7 @@ def visible_targets(tree: t.Tree) -> t.Tree:
     if not any(own.name.endswith("_lp") for own in tree.functions):
         return tree
     uncertain = dependence_in(tree, counting_reals=True).under_conditions()
-    zero = t.Assign(t.Name("target"), "+=", b.ZERO)
+    zero = b.add_to_target(b.ZERO)
 
     def opened(part: t.Node) -> t.Node:
         return b.block(zero, part) if isinstance(part, t.Block) else part

@@ -11,7 +11,7 @@ from typing import Any
 from stanvi.stan.language import tree as t
 from stanvi.stan.language.kinds import Kind, Kinds
 from stanvi.stan.passes import building as b
-from stanvi.stan.passes.calls.data_types import TRUTHS
+from stanvi.stan.passes.calls.data_types import is_truth
 from stanvi.stan.passes.conditions.branches import has_changing_sizes
 from stanvi.stan.passes.dependence import Dependence, conditions_in, dependence_in
 from stanvi.stan.passes.functions import arguments_in, mentioned_in
@@ -76,9 +76,7 @@ def _hidden_once(tree: t.Tree) -> t.Tree:
 
 def _tested(tree: t.Tree) -> set[str]:
     """The function returns the variables on which any condition or comparison depends."""
-    truths = (node for node in t.walk(tree) if isinstance(node, t.Binary | t.Unary))
-    compared = (node for node in truths if node.operator in TRUTHS)
-    names = set(mentioned_in(*conditions_in(tree), *compared))
+    names = set(mentioned_in(*conditions_in(tree), *filter(is_truth, t.walk(tree))))
     flows = [({name}, value) for _, name, value in arguments_in(tree)]
     flows += [({node.name}, node.value) for node in t.found_in(t.Declare, tree) if node.value]
     flows += [(t.assigned_in(node), node.value) for node in t.found_in(t.Assign, tree)]

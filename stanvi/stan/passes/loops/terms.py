@@ -131,7 +131,7 @@ def unfused_densities(tree: t.Tree) -> t.Tree:
         name, arguments = unnormalised(calls[node].name), changed.arguments
         if may_drop:
             term = summed(t.Call(name, arguments))
-            return t.Assign(t.Name("target"), "+=", term, line=node.line)
+            return b.add_to_target(term, line=node.line)
         # An `_lp` function can't name an unnormalised density.
         given = [
             t.Declare(kinds.of(a).unsized, f"x{k}") for k, a in enumerate(calls[node].arguments)
@@ -149,7 +149,7 @@ def summed_targets(tree: t.Tree) -> t.Tree:
 
     def total(value: t.Expression, kind: Kind) -> t.Statement:
         if kind.rank < 2 or not kind.array_rank:
-            return t.Assign(t.Name("target"), "+=", b.call("sum", value), line=value.line)
+            return b.add_to_target(b.call("sum", value), line=value.line)
         held, step = t.Name(fresh("terms")), t.Name(fresh("step"))
         each = total(t.Indexed(held, (step,)), kind._replace(array_rank=kind.array_rank - 1))
         loop = t.For(step.name, t.Range(b.ONE, b.call("size", held)), b.block(each))
